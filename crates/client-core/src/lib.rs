@@ -1,0 +1,1 @@
+//! A client's routing and resend logic, without I/O.

@@ -1,0 +1,20 @@
+//! Ids, the osdmap and its history, placement, intervals and options. No I/O.
+
+mod change;
+mod history;
+mod ids;
+mod interval;
+mod options;
+mod osdmap;
+mod placement;
+mod pool;
+mod time;
+
+pub use change::{Change, DownReason, Increment};
+pub use history::{MapHistory, MapUpdate};
+pub use ids::{ClusterId, Epoch, OsdId, ParseIdError, PgId, PoolId, Version};
+pub use interval::{Interval, Intervals, PastInterval, PgSets};
+pub use options::{OptionError, OptionKind, OptionSpec, Options};
+pub use osdmap::{Flag, Location, Osd, OsdMap, UnknownFlag};
+pub use pool::{HashRange, ObjectHash, Pool, PoolError};
+pub use time::Time;

@@ -1,0 +1,245 @@
+use std::collections::{BTreeMap, BTreeSet};
+use std::fmt;
+use std::str::FromStr;
+use std::sync::{Arc, OnceLock};
+
+use serde::{Deserialize, Serialize};
+use uuid::Uuid;
+
+use crate::placement::Placement;
+use crate::{ClusterId, Epoch, Options, OsdId, PgId, PgSets, Pool, PoolId};
+
+/// The cluster at one epoch. Only [`OsdMap::apply`] changes it.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct OsdMap {
+    pub(crate) cluster: ClusterId,
+    pub(crate) epoch: Epoch,
+    pub(crate) flags: BTreeSet<Flag>,
+    pub(crate) options: Options,
+    pub(crate) osds: BTreeMap<OsdId, Osd>,
+    pub(crate) pools: BTreeMap<PoolId, Pool>,
+    pub(crate) pg_temp: BTreeMap<PgId, Vec<OsdId>>,
+    pub(crate) pg_upmap: BTreeMap<PgId, Vec<OsdId>>,
+    pub(crate) next_osd: OsdId,
+    pub(crate) next_pool: PoolId,
+    /// Shared by the epochs between two changes to placement.
+    #[serde(skip)]
+    pub(crate) placement: Arc<OnceLock<Placement>>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Osd {
+    pub id: OsdId,
+    pub uuid: Uuid,
+    pub address: String,
+    pub location: Location,
+    /// Its capacity in MiB.
+    pub weight: u64,
+    pub is_up: bool,
+    pub is_in: bool,
+    /// It is out by the monitor's choice, and comes back in when it boots.
+    pub auto_out: bool,
+    /// Picked by the OSD for each boot, so that it can tell its own from an earlier one.
+    pub boot_nonce: u64,
+    /// The epoch of its latest boot.
+    pub up_from: Epoch,
+    /// It may have served, as primary, any interval that began at or before this epoch.
+    pub up_thru: Epoch,
+    pub down_at: Epoch,
+}
+
+/// An OSD's failure domains.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Location {
+    pub zone: String,
+    pub host: String,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Flag {
+    NoOut,
+    NoDown,
+    NoUp,
+    NoIn,
+    NoRecover,
+    NoBackfill,
+    NoRebalance,
+    NoScrub,
+}
+
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+#[error("there is no flag {0:?}; the flags are {all}", all = Flag::ALL.map(Flag::name).join(", "))]
+pub struct UnknownFlag(String);
+
+impl OsdMap {
+    /// The first map of a cluster, at epoch 1.
+    pub fn new(cluster: ClusterId) -> Self {
+        Self {
+            cluster,
+            epoch: Epoch(1),
+            flags: BTreeSet::new(),
+            options: Options::default(),
+            osds: BTreeMap::new(),
+            pools: BTreeMap::new(),
+            pg_temp: BTreeMap::new(),
+            pg_upmap: BTreeMap::new(),
+            next_osd: OsdId(0),
+            next_pool: PoolId(1),
+            placement: Arc::default(),
+        }
+    }
+
+    pub fn cluster(&self) -> ClusterId {
+        self.cluster
+    }
+
+    pub fn epoch(&self) -> Epoch {
+        self.epoch
+    }
+
+    pub fn flags(&self) -> &BTreeSet<Flag> {
+        &self.flags
+    }
+
+    pub fn has_flag(&self, flag: Flag) -> bool {
+        self.flags.contains(&flag)
+    }
+
+    pub fn options(&self) -> &Options {
+        &self.options
+    }
+
+    pub fn osds(&self) -> impl Iterator<Item = &Osd> + Clone {
+        self.osds.values()
+    }
+
+    pub fn osd(&self, id: OsdId) -> Option<&Osd> {
+        self.osds.get(&id)
+    }
+
+    pub fn osd_by_uuid(&self, uuid: Uuid) -> Option<&Osd> {
+        self.osds().find(|osd| osd.uuid == uuid)
+    }
+
+    /// The epoch of the OSD's boot, if it is up. A different answer means a different process.
+    pub fn running_since(&self, id: OsdId) -> Option<Epoch> {
+        self.osd(id).filter(|osd| osd.is_up).map(|osd| osd.up_from)
+    }
+
+    pub fn is_up(&self, id: OsdId) -> bool {
+        self.running_since(id).is_some()
+    }
+
+    pub fn next_osd_id(&self) -> OsdId {
+        self.next_osd
+    }
+
+    pub fn pools(&self) -> impl Iterator<Item = &Pool> + Clone {
+        self.pools.values()
+    }
+
+    pub fn pool(&self, id: PoolId) -> Option<&Pool> {
+        self.pools.get(&id)
+    }
+
+    pub fn pool_by_name(&self, name: &str) -> Option<&Pool> {
+        self.pools().find(|pool| pool.name == name)
+    }
+
+    pub fn next_pool_id(&self) -> PoolId {
+        self.next_pool
+    }
+
+    pub fn pgs(&self) -> impl Iterator<Item = PgId> {
+        self.pools().flat_map(Pool::pgs)
+    }
+
+    /// The PG's pool, if the PG exists.
+    pub fn pool_of(&self, pg: PgId) -> Option<&Pool> {
+        self.pool(pg.pool).filter(|pool| pg.seed < pool.pg_num)
+    }
+
+    pub fn pg_temp(&self) -> &BTreeMap<PgId, Vec<OsdId>> {
+        &self.pg_temp
+    }
+
+    /// Where the PG's copies belong, on OSDs that are up or down. An explicit mapping holds only
+    /// while all of its OSDs are in and it has the pool's size.
+    pub fn placed(&self, pg: PgId) -> &[OsdId] {
+        let holds = |osds: &&Vec<OsdId>| {
+            self.pool_of(pg).is_some_and(|pool| osds.len() == usize::from(pool.size))
+                && osds.iter().all(|&id| self.osd(id).is_some_and(|osd| osd.is_in))
+        };
+        match self.pg_upmap.get(&pg).filter(holds) {
+            Some(osds) => osds,
+            None => {
+                self.placement.get_or_init(|| Placement::new(self.osds(), self.pools())).osds(pg)
+            }
+        }
+    }
+
+    pub fn sets(&self, pg: PgId) -> PgSets {
+        let up: Vec<OsdId> = self.running(self.placed(pg)).collect();
+        let temp: Vec<OsdId> = self.running(self.temp_of(pg)).collect();
+        PgSets { acting: if temp.is_empty() { up.clone() } else { temp }, up }
+    }
+
+    pub fn primary(&self, pg: PgId) -> Option<OsdId> {
+        self.running(self.temp_of(pg)).chain(self.running(self.placed(pg))).next()
+    }
+
+    /// Whether an OSD that is up is in the PG's up set or acting set.
+    pub fn is_member(&self, pg: PgId, osd: OsdId) -> bool {
+        (self.placed(pg).contains(&osd) || self.temp_of(pg).contains(&osd)) && self.is_up(osd)
+    }
+
+    fn temp_of(&self, pg: PgId) -> &[OsdId] {
+        self.pg_temp.get(&pg).map_or(&[], Vec::as_slice)
+    }
+
+    fn running(&self, osds: &[OsdId]) -> impl Iterator<Item = OsdId> {
+        osds.iter().copied().filter(|&id| self.is_up(id))
+    }
+}
+
+impl Flag {
+    pub const ALL: [Self; 8] = [
+        Self::NoOut,
+        Self::NoDown,
+        Self::NoUp,
+        Self::NoIn,
+        Self::NoRecover,
+        Self::NoBackfill,
+        Self::NoRebalance,
+        Self::NoScrub,
+    ];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::NoOut => "noout",
+            Self::NoDown => "nodown",
+            Self::NoUp => "noup",
+            Self::NoIn => "noin",
+            Self::NoRecover => "norecover",
+            Self::NoBackfill => "nobackfill",
+            Self::NoRebalance => "norebalance",
+            Self::NoScrub => "noscrub",
+        }
+    }
+}
+
+impl fmt::Display for Flag {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.name())
+    }
+}
+
+impl FromStr for Flag {
+    type Err = UnknownFlag;
+
+    fn from_str(name: &str) -> Result<Self, UnknownFlag> {
+        let flag = Self::ALL.into_iter().find(|flag| flag.name() == name);
+        flag.ok_or_else(|| UnknownFlag(name.chars().take(64).collect()))
+    }
+}

@@ -1,0 +1,1 @@
+//! The monitor's replicated state, failure policy and health, without I/O.

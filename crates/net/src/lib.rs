@@ -1,0 +1,1 @@
+//! Peer connections, framing and the HTTP plumbing that daemons share.

@@ -1,0 +1,77 @@
+//! What goes into an [`crate::Osd`], and what comes out.
+
+use std::time::Duration;
+
+use shoal_map::{Epoch, OsdId, PgId};
+use shoal_protocol::client::{ClientToOsd, OsdToClient};
+use shoal_protocol::monitor::{FromMonitor, Incarnation, ToMonitor};
+use shoal_protocol::peer::PeerMessage;
+use shoal_protocol::pg::{CopyId, PgState, RecoveryKind, Usage};
+use shoal_store_model::{Read, ReadError, ReadResult, Transaction};
+use uuid::Uuid;
+
+use crate::completion::{AfterCommit, AfterRead};
+
+/// The driver's name for one client connection.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Session(pub u64);
+
+#[derive(Debug)]
+pub enum Event {
+    /// There is a new connection to a monitor, the first one included.
+    MonitorConnected,
+    Monitor(FromMonitor),
+    /// There is a new data connection to this peer, so earlier messages may have been lost.
+    PeerConnected(Incarnation),
+    /// Nothing listens at this peer's address, or a different daemon does.
+    PeerRefused(Incarnation),
+    Peer(PeerMessage),
+    Client(Session, ClientToOsd),
+    /// An [`Effect::Commit`] is synced. These must come in the order of their effects. A commit
+    /// that fails has no event: the driver stops the process.
+    Committed(AfterCommit, Usage),
+    /// The result of an [`Effect::Read`], in any order.
+    Read(AfterRead, Result<ReadResult, ReadError>),
+    /// The bytes that the store takes on disk.
+    SpaceUsed(u64),
+    /// Asks to be marked down and to stay so. [`Notice::Stopped`] follows if a monitor answers.
+    Stop,
+}
+
+/// The driver may drop any message, as a broken connection would.
+#[derive(Debug)]
+pub enum Effect {
+    Monitor(ToMonitor),
+    /// Keep connections to this peer from now on. It comes before any message for the peer.
+    OpenPeer { peer: Incarnation, uuid: Uuid, address: String },
+    ClosePeer(Incarnation),
+    Peer(PeerMessage),
+    Client(Session, OsdToClient),
+    Commit(Transaction, AfterCommit),
+    Read(CopyId, Read, AfterRead),
+    Notice(Notice),
+}
+
+/// News for the driver's log, metrics and life cycle.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Notice {
+    /// A map shows this boot. The driver stores the id for [`crate::OsdConfig::id`].
+    Booted { id: OsdId, epoch: Epoch },
+    /// It was marked down while running, and boots again.
+    WronglyMarkedDown,
+    /// It can never join; the driver exits with this text.
+    BootRefused(String),
+    Stopped,
+    PgState { pg: PgId, state: PgState, path: &'static str },
+    SlotGranted { pg: PgId, reserver: ReserverKind, waited: Duration },
+    RopStarted,
+    /// This OSD has stored what it received.
+    Recovered { kind: RecoveryKind, amount: Usage },
+    Warning { pg: PgId, text: String },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ReserverKind {
+    Local,
+    Remote,
+}

@@ -1,0 +1,1 @@
+//! An OSD's peering, replication, recovery and backfill, without I/O.

@@ -1,0 +1,180 @@
+//! What monitors serve. PG ids are in their written form, `1.2a`.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+use shoal_map::{ClusterId, Epoch, Flag, OsdId, PoolId};
+use uuid::Uuid;
+
+/// `GET /v1/status`
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Status {
+    pub cluster: ClusterId,
+    pub health: Health,
+    pub checks: Vec<HealthCheck>,
+    pub epoch: Epoch,
+    pub monitors: MonitorCounts,
+    pub osds: OsdCounts,
+    pub pools: usize,
+    pub pgs: PgCounts,
+    pub objects: ObjectCounts,
+    pub usage: ClusterUsage,
+    pub recovery: RecoveryRate,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum Health {
+    #[serde(rename = "HEALTH_OK")]
+    Ok,
+    #[serde(rename = "HEALTH_WARN")]
+    Warn,
+    #[serde(rename = "HEALTH_ERR")]
+    Err,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct HealthCheck {
+    pub code: String,
+    pub severity: Severity,
+    pub summary: String,
+    /// A line for each of the first OSDs or PGs concerned.
+    pub detail: Vec<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Severity {
+    Warn,
+    Error,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct MonitorCounts {
+    pub total: usize,
+    pub leader: Option<String>,
+    pub quorum: Vec<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct OsdCounts {
+    pub total: usize,
+    pub up: usize,
+    pub r#in: usize,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct PgCounts {
+    pub total: usize,
+    pub by_state: BTreeMap<String, usize>,
+}
+
+/// `degraded` and `misplaced` count copies; the others count objects.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ObjectCounts {
+    pub total: u64,
+    pub degraded: u64,
+    pub misplaced: u64,
+    pub unfound: u64,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ClusterUsage {
+    /// The objects' sizes, counted once.
+    pub stored_bytes: u64,
+    pub used_bytes: u64,
+    pub capacity_bytes: u64,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct RecoveryRate {
+    pub objects_per_second: u64,
+    pub bytes_per_second: u64,
+    pub bytes_remaining: u64,
+    pub eta_seconds: Option<f64>,
+}
+
+/// `GET /v1/osdmap`
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct OsdMapView {
+    pub cluster: ClusterId,
+    pub epoch: Epoch,
+    pub flags: Vec<Flag>,
+    pub osds: Vec<OsdView>,
+    pub pools: Vec<PoolView>,
+    pub pg_temp: Vec<PgTempView>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct OsdView {
+    pub id: OsdId,
+    pub uuid: Uuid,
+    pub address: String,
+    pub host: String,
+    pub zone: String,
+    /// Its capacity in MiB.
+    pub weight: u64,
+    pub up: bool,
+    pub r#in: bool,
+    pub up_from: Epoch,
+    pub up_thru: Epoch,
+    pub down_at: Epoch,
+}
+
+/// `GET` and `PUT /v1/pools/{name}`; `GET /v1/pools` has a list of them.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct PoolView {
+    pub id: PoolId,
+    pub name: String,
+    pub size: u8,
+    pub min_size: u8,
+    pub pg_num: u32,
+    pub recovery_priority: i8,
+}
+
+/// The body of `PUT /v1/pools/{name}`. What is left out keeps its value, or takes its default.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct PoolSettings {
+    pub size: Option<u8>,
+    pub min_size: Option<u8>,
+    pub pg_num: Option<u32>,
+    pub recovery_priority: Option<i8>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct PgTempView {
+    pub pgid: String,
+    pub osds: Vec<OsdId>,
+}
+
+/// An element of `GET /v1/pgs`.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct PgSummary {
+    pub pgid: String,
+    pub state: String,
+    pub up: Vec<OsdId>,
+    pub acting: Vec<OsdId>,
+    pub objects: u64,
+    pub bytes: u64,
+    pub degraded: u64,
+    pub misplaced: u64,
+    pub unfound: u64,
+}
+
+/// `GET /v1/pools/{name}/locate/{object}`
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Located {
+    pub pgid: String,
+    pub up: Vec<OsdId>,
+    pub acting: Vec<OsdId>,
+}
+
+/// `GET /v1/config`: each option's value, by name.
+pub type Config = BTreeMap<String, serde_json::Number>;
+
+/// The answer to a change of an OSD, a flag or an option, and to the deletion of a pool.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Applied {
+    /// The first epoch that is sure to show the change.
+    pub epoch: Epoch,
+}

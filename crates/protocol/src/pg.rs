@@ -1,0 +1,240 @@
+//! What OSDs store about a PG and tell each other and the monitor.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+use sha2::{Digest, Sha256};
+use shoal_map::{Epoch, PgId, Version};
+
+use crate::object::{ObjectId, ObjectName};
+
+/// Which part of each object a copy holds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Shard(pub u8);
+
+/// One OSD's copy of a PG.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct CopyId {
+    pub pg: PgId,
+    pub shard: Shard,
+}
+
+/// Names a write, so that it is applied once however often it is sent.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct RequestId(pub [u8; 16]);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum LogOp {
+    Modify,
+    Delete,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct LogEntry {
+    pub op: LogOp,
+    pub object: ObjectId,
+    pub version: Version,
+    /// Zero if the entry created the object.
+    pub prior_version: Version,
+    pub request: RequestId,
+    /// The object's size afterwards, which a resent request is told again.
+    pub size: u64,
+}
+
+/// The newest part of a log.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct LogSegment {
+    pub tail: Version,
+    /// Oldest first, with consecutive counters. Any at or before `tail` have been trimmed, and
+    /// are here only for their request ids.
+    pub entries: Vec<LogEntry>,
+}
+
+/// An object that the log names but the copy does not hold at that version.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Missing {
+    pub need: Version,
+    /// Zero if the copy holds none.
+    pub have: Version,
+}
+
+/// A place in hash order. Objects up to and including it lie before it.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum Cursor {
+    Start,
+    After(ObjectId),
+    End,
+}
+
+/// Facts about the whole PG. They only grow, so copies merge them by taking the larger.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct History {
+    /// Every acting member stored an activation at this epoch.
+    pub last_epoch_started: Epoch,
+    pub last_epoch_clean: Epoch,
+}
+
+/// What one copy says of itself.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct PgInfo {
+    pub last_update: Version,
+    pub last_complete: Version,
+    pub log_tail: Version,
+    pub last_backfill: Cursor,
+    /// This copy stored an activation at this epoch.
+    pub last_epoch_started: Epoch,
+    pub history: History,
+}
+
+/// What one copy holds on disk.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Usage {
+    pub objects: u64,
+    /// The sum of the objects' sizes.
+    pub bytes: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum RecoveryKind {
+    /// From the log.
+    Recovery,
+    Backfill,
+}
+
+/// A set of conditions, written as in `active+recovering+degraded`.
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct PgState(u32);
+
+impl Shard {
+    /// All of it, as in a replicated pool.
+    pub const WHOLE: Self = Self(u8::MAX);
+}
+
+impl CopyId {
+    pub fn whole(pg: PgId) -> Self {
+        Self { pg, shard: Shard::WHOLE }
+    }
+}
+
+impl RequestId {
+    /// For the `call`th request of the client that picked the random number `client`.
+    pub fn of_call(client: u64, call: u64) -> Self {
+        Self((u128::from(client) << 64 | u128::from(call)).to_be_bytes())
+    }
+
+    /// For a key that the user picked. Its scope is one object.
+    pub fn of_key(object: &ObjectName, key: &[u8]) -> Self {
+        let digest = Sha256::new()
+            .chain_update((object.len() as u64).to_be_bytes())
+            .chain_update(object.as_bytes())
+            .chain_update(key)
+            .finalize();
+        Self(std::array::from_fn(|index| digest[index]))
+    }
+}
+
+impl Cursor {
+    pub fn covers(&self, object: &ObjectId) -> bool {
+        match self {
+            Self::Start => false,
+            Self::After(last) => object <= last,
+            Self::End => true,
+        }
+    }
+}
+
+impl History {
+    pub fn merge(&mut self, other: Self) {
+        self.last_epoch_started = self.last_epoch_started.max(other.last_epoch_started);
+        self.last_epoch_clean = self.last_epoch_clean.max(other.last_epoch_clean);
+    }
+}
+
+impl PgInfo {
+    /// Of an OSD that holds nothing of the PG, which is a whole copy of the PG before any write.
+    pub fn empty() -> Self {
+        Self {
+            last_update: Version::ZERO,
+            last_complete: Version::ZERO,
+            log_tail: Version::ZERO,
+            last_backfill: Cursor::End,
+            last_epoch_started: Epoch::ZERO,
+            history: History::default(),
+        }
+    }
+
+    pub fn is_backfilled(&self) -> bool {
+        self.last_backfill == Cursor::End
+    }
+}
+
+impl RecoveryKind {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Recovery => "recovery",
+            Self::Backfill => "backfill",
+        }
+    }
+}
+
+macro_rules! pg_states {
+    ($($constant:ident = $bit:literal $name:literal,)*) => {
+        impl PgState {
+            $(pub const $constant: Self = Self(1 << $bit);)*
+
+            /// Each single condition, in the order in which they are written.
+            pub const ALL: &[(Self, &str)] = &[$((Self::$constant, $name)),*];
+        }
+    };
+}
+
+pg_states! {
+    STALE = 0 "stale",
+    ACTIVE = 1 "active",
+    CLEAN = 2 "clean",
+    DOWN = 3 "down",
+    INCOMPLETE = 4 "incomplete",
+    PEERING = 5 "peering",
+    ACTIVATING = 6 "activating",
+    RECOVERY_WAIT = 7 "recovery_wait",
+    RECOVERING = 8 "recovering",
+    RECOVERY_UNFOUND = 9 "recovery_unfound",
+    UNDERSIZED = 10 "undersized",
+    DEGRADED = 11 "degraded",
+    REMAPPED = 12 "remapped",
+    BACKFILL_WAIT = 13 "backfill_wait",
+    BACKFILLING = 14 "backfilling",
+    PEERED = 15 "peered",
+}
+
+impl PgState {
+    pub fn contains(self, other: Self) -> bool {
+        self.0 & other.0 == other.0
+    }
+
+    pub fn with_if(self, other: Self, condition: bool) -> Self {
+        if condition { self | other } else { self }
+    }
+}
+
+impl std::ops::BitOr for PgState {
+    type Output = Self;
+
+    fn bitor(self, other: Self) -> Self {
+        Self(self.0 | other.0)
+    }
+}
+
+impl fmt::Display for PgState {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let held = Self::ALL.iter().filter(|(state, _)| self.contains(*state));
+        f.write_str(&held.map(|(_, name)| *name).collect::<Vec<_>>().join("+"))
+    }
+}
+
+impl fmt::Debug for PgState {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, f)
+    }
+}

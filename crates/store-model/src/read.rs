@@ -1,0 +1,53 @@
+use shoal_map::{HashRange, Version};
+use shoal_protocol::client::KeyRange;
+use shoal_protocol::codec::Payload;
+use shoal_protocol::object::{
+    ByteRange, Chunk, Listed, ObjectId, ObjectMeta, OmapEntry, Page, Progress,
+};
+use shoal_protocol::pg::Cursor;
+
+/// A question about one copy of a PG. Each has the [`ReadResult`] of the same name.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Read {
+    Object {
+        object: ObjectId,
+        range: ByteRange,
+    },
+    /// The page also ends before it would pass `MAX_OMAP_BATCH_BYTES`.
+    Omap {
+        object: ObjectId,
+        keys: KeyRange,
+    },
+    /// Heads, in order of name.
+    List(KeyRange),
+    /// In hash order. `hashes` is the copy's own range.
+    Scan {
+        hashes: HashRange,
+        after: Cursor,
+        limit: usize,
+    },
+    /// The next chunk of the first object, then whole objects while they fit in `max_bytes` as
+    /// [`Chunk::bytes`] counts. A chunk passes `max_bytes` only to hold a single omap entry.
+    /// Nothing follows a chunk that is not its object's last.
+    Chunks {
+        objects: Vec<(ObjectId, Progress)>,
+        max_bytes: usize,
+    },
+}
+
+/// `None` is an absent object.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum ReadResult {
+    Object(Option<(ObjectMeta, Payload)>),
+    Omap(Option<(Version, Page<OmapEntry>)>),
+    List(Page<Listed>),
+    Scan(Page<(ObjectId, Version)>),
+    /// For the first one or more of the objects. A damaged one is `None` too, so that it does not
+    /// hold back the rest.
+    Chunks(Vec<Option<Chunk>>),
+}
+
+/// The stored bytes failed their checksum, or could not be read. The text says which and where.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
+pub struct ReadError(pub String);

@@ -1,0 +1,1 @@
+//! An OSD's transactional, checksummed local store.

@@ -1,0 +1,1 @@
+//! Runs the real monitor, OSD and client cores on a virtual clock, network and disk.
