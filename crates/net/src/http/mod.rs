@@ -1,0 +1,21 @@
+//! The HTTP plumbing that every daemon shares.
+
+mod error;
+mod extract;
+mod server;
+
+use axum::response::{IntoResponse, Response};
+use http::header::CONTENT_TYPE;
+
+pub use error::ApiError;
+pub use extract::{Json, Path, Query};
+pub(crate) use server::Seat;
+pub use server::{BindError, bind, serve};
+
+/// Prometheus's text format.
+pub const METRICS_CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
+
+/// The response to `GET /metrics`.
+pub fn metrics(text: String) -> Response {
+    ([(CONTENT_TYPE, METRICS_CONTENT_TYPE)], text).into_response()
+}

@@ -1,0 +1,162 @@
+//! A daemon's one port.
+
+use std::io;
+use std::net::SocketAddr;
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::Router;
+use http::{Method, Request, StatusCode};
+use hyper::body::Incoming;
+use hyper::server::conn::http1;
+use hyper::service::{Service, service_fn};
+use hyper_util::rt::{TokioIo, TokioTimer};
+use hyper_util::service::TowerToHyperService;
+use rustix::process::{Resource, getrlimit};
+use tokio::net::{TcpListener, TcpSocket, TcpStream, lookup_host};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::time::{sleep, timeout};
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+use super::ApiError;
+use crate::socket;
+
+const BACKLOG: u32 = 1024;
+const MAX_CONNECTIONS: u64 = 8192;
+/// Also how long an idle connection is kept.
+const HEADER_TIMEOUT: Duration = Duration::from_secs(30);
+const MAX_HEADER_BYTES: usize = 64 << 10;
+/// Room for an object's 64 attributes, and as many other headers.
+const MAX_HEADERS: usize = 128;
+const SHUTDOWN_GRACE: Duration = Duration::from_secs(2);
+const ACCEPT_RETRY_PAUSE: Duration = Duration::from_millis(100);
+
+#[derive(Debug, thiserror::Error)]
+pub enum BindError {
+    #[error("cannot resolve {address:?} ({reason}); give HOST:PORT, such as 127.0.0.1:6800")]
+    Unresolved { address: String, reason: io::Error },
+    #[error(
+        "{0} is not a loopback address, and a daemon with no credentials is open to whoever can \
+         reach it; listen on 127.0.0.1"
+    )]
+    NotLoopback(SocketAddr),
+    #[error("cannot listen on {address} ({reason}); stop what uses that port, or choose another")]
+    Unusable { address: SocketAddr, reason: io::Error },
+}
+
+/// One of a server's limited connections. An upgraded connection takes it along.
+#[derive(Clone, Debug)]
+pub(crate) struct Seat {
+    pub(crate) server_ended: CancellationToken,
+    _permit: Arc<OwnedSemaphorePermit>,
+}
+
+/// Listens on `address`, which is `host:port` and must be a loopback address.
+pub async fn bind(address: &str) -> Result<TcpListener, BindError> {
+    let resolved = lookup_host(address).await.and_then(|found| {
+        found.min_by_key(SocketAddr::is_ipv6).ok_or_else(|| io::ErrorKind::NotFound.into())
+    });
+    let address =
+        resolved.map_err(|reason| BindError::Unresolved { address: address.to_owned(), reason })?;
+    if !address.ip().is_loopback() {
+        return Err(BindError::NotLoopback(address));
+    }
+    listen(address).map_err(|reason| BindError::Unusable { address, reason })
+}
+
+/// Serves `router` until `shutdown`. It then stops listening, gives running requests two seconds
+/// to finish, and closes every connection, upgraded ones included.
+pub async fn serve(listener: TcpListener, router: Router, shutdown: impl Future<Output = ()>) {
+    let router = router.fallback(no_such_route).method_not_allowed_fallback(wrong_method);
+    let seats = Arc::new(Semaphore::new(connection_limit()));
+    let (draining, ended) = (CancellationToken::new(), CancellationToken::new());
+    let _end_on_return = ended.clone().drop_guard();
+    let connections = TaskTracker::new();
+
+    let accepting = async {
+        while let Ok(permit) = seats.clone().acquire_owned().await {
+            let seat = Seat { server_ended: ended.clone(), _permit: Arc::new(permit) };
+            let serving =
+                serve_one(accept(&listener).await, router.clone(), seat, draining.child_token());
+            connections.spawn(ended.child_token().run_until_cancelled_owned(serving));
+        }
+    };
+    tokio::select! {
+        () = accepting => {}
+        () = shutdown => {}
+    }
+    drop(listener);
+    draining.cancel();
+    connections.close();
+    if timeout(SHUTDOWN_GRACE, connections.wait()).await.is_err() {
+        tracing::debug!(connections = connections.len(), "cutting off unfinished requests");
+    }
+}
+
+fn listen(address: SocketAddr) -> io::Result<TcpListener> {
+    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+    socket.set_reuseaddr(true)?;
+    socket.bind(address)?;
+    socket.listen(BACKLOG)
+}
+
+/// Callers get at most half of the file descriptors, so that they cannot starve the store of them.
+fn connection_limit() -> usize {
+    let descriptors = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
+    (descriptors / 2).min(MAX_CONNECTIONS) as usize
+}
+
+async fn accept(listener: &TcpListener) -> TcpStream {
+    loop {
+        match listener.accept().await {
+            Ok((stream, _)) if socket::configure(&stream).is_ok() => return stream,
+            Ok(_already_gone) => {}
+            Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
+            Err(error) => {
+                tracing::warn!(%error, "cannot accept a connection");
+                sleep(ACCEPT_RETRY_PAUSE).await;
+            }
+        }
+    }
+}
+
+async fn serve_one(stream: TcpStream, router: Router, seat: Seat, draining: CancellationToken) {
+    let router = TowerToHyperService::new(router);
+    let service = service_fn(move |mut request: Request<Incoming>| {
+        request.extensions_mut().insert(seat.clone());
+        router.call(request)
+    });
+    let connection = http1::Builder::new()
+        .timer(TokioTimer::new())
+        .header_read_timeout(HEADER_TIMEOUT)
+        .max_header_size(MAX_HEADER_BYTES)
+        .max_headers(MAX_HEADERS)
+        .serve_connection(TokioIo::new(stream), service)
+        .with_upgrades();
+    let mut connection = pin!(connection);
+    let result = match draining.run_until_cancelled(connection.as_mut()).await {
+        Some(result) => result,
+        None => {
+            connection.as_mut().graceful_shutdown();
+            connection.await
+        }
+    };
+    if let Err(error) = result {
+        tracing::debug!(%error, "an HTTP connection failed");
+    }
+}
+
+async fn no_such_route() -> ApiError {
+    ApiError::not_found(
+        "no_such_route",
+        "this daemon has no such route; OSDs serve objects, and monitors the cluster's state",
+    )
+}
+
+async fn wrong_method(method: Method) -> ApiError {
+    let message =
+        format!("this route does not take {method}; the Allow header lists what it takes");
+    ApiError::new(StatusCode::METHOD_NOT_ALLOWED, "method_not_allowed", message)
+}

@@ -1,0 +1,186 @@
+//! One connection to any of the monitors, replaced whenever it fails.
+
+use std::future::pending;
+use std::time::Duration;
+
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
+use shoal_map::ClusterId;
+use shoal_protocol::monitor::{FromMonitor, ToMonitor};
+use tokio::sync::{mpsc, watch};
+use tokio::time::{Instant, sleep, timeout};
+use tokio_util::task::AbortOnDropHandle;
+
+use crate::{ConnectError, Hello, Identity, Lane, Receiver, Sender, connect};
+
+/// A monitor that knows a leader sends its subscribers something every second.
+const SILENCE_TIMEOUT: Duration = Duration::from_millis(2500);
+/// The head start of each monitor over the next, so that a frozen one delays nobody for long.
+const STAGGER: Duration = Duration::from_millis(50);
+/// A connection that ends sooner counts as a failure, so that monitors that answer and hang up
+/// are not asked in a tight loop.
+const SETTLED_AFTER: Duration = Duration::from_secs(1);
+const FIRST_PAUSE: Duration = Duration::from_millis(20);
+const LONGEST_PAUSE: Duration = Duration::from_millis(500);
+const MAX_UNREAD_EVENTS: usize = 64;
+
+/// Keeps a connection to one monitor until it is dropped.
+#[derive(Debug)]
+pub struct MonitorLink {
+    sender: MonitorSender,
+    events: mpsc::Receiver<LinkEvent>,
+    _task: AbortOnDropHandle<()>,
+}
+
+/// Sends on whichever connection its [`MonitorLink`] has at the time.
+#[derive(Clone, Debug)]
+pub struct MonitorSender(watch::Receiver<Option<Sender<ToMonitor>>>);
+
+#[derive(Debug)]
+pub enum LinkEvent {
+    /// There is a new connection, and earlier messages may have been lost. Subscribe on it, or
+    /// the monitor stays silent and the link moves on.
+    Connected(Identity),
+    Message(FromMonitor),
+    /// This monitor belongs to another cluster. The link goes on trying all of them.
+    WrongCluster {
+        address: String,
+        reason: String,
+    },
+}
+
+impl MonitorLink {
+    /// Connects in the background, on the current tokio runtime. With no `cluster`, the link
+    /// keeps to that of the first monitor that it reaches.
+    pub fn new(monitors: Vec<String>, cluster: Option<ClusterId>) -> Self {
+        let (current, sender) = watch::channel(None);
+        let (events_in, events) = mpsc::channel(MAX_UNREAD_EVENTS);
+        let task = tokio::spawn(Keeper { monitors, cluster, current, events: events_in }.run());
+        Self { sender: MonitorSender(sender), events, _task: AbortOnDropHandle::new(task) }
+    }
+
+    /// The next event. It is safe to cancel.
+    pub async fn recv(&mut self) -> LinkEvent {
+        match self.events.recv().await {
+            Some(event) => event,
+            // The runtime is shutting down.
+            None => pending().await,
+        }
+    }
+
+    /// As [`MonitorSender::send`].
+    pub fn send(&self, message: &ToMonitor) {
+        self.sender.send(message);
+    }
+
+    pub fn sender(&self) -> MonitorSender {
+        self.sender.clone()
+    }
+}
+
+impl MonitorSender {
+    /// Never blocks. With no connection, the message is dropped.
+    pub fn send(&self, message: &ToMonitor) {
+        if let Some(sender) = &*self.0.borrow() {
+            sender.send(message);
+        }
+    }
+}
+
+type Connection = (Identity, Sender<ToMonitor>, Receiver<FromMonitor>);
+
+struct Keeper {
+    monitors: Vec<String>,
+    cluster: Option<ClusterId>,
+    current: watch::Sender<Option<Sender<ToMonitor>>>,
+    events: mpsc::Sender<LinkEvent>,
+}
+
+impl Keeper {
+    async fn run(mut self) {
+        // Spreads the links of a cluster over its monitors.
+        fastrand::shuffle(&mut self.monitors);
+        let mut brief_connections = 0;
+        while let Some((index, connection)) = self.reach_any().await {
+            let since = Instant::now();
+            self.cluster = self.cluster.or(connection.0.cluster);
+            let reason = self.relay(connection).await;
+            tracing::debug!(monitor = self.monitors[index], reason, "leaving a monitor");
+            self.monitors.rotate_left(index + 1);
+            if since.elapsed() < SETTLED_AFTER {
+                pause(&mut brief_connections).await;
+            } else {
+                brief_connections = 0;
+            }
+        }
+    }
+
+    /// `None` only if there are no monitors.
+    async fn reach_any(&self) -> Option<(usize, Connection)> {
+        let attempts = self.monitors.iter().enumerate().map(|(index, address)| async move {
+            if index > 0 {
+                sleep(STAGGER * index as u32).await;
+            }
+            (index, self.reach(address).await)
+        });
+        attempts.collect::<FuturesUnordered<_>>().next().await
+    }
+
+    async fn reach(&self, address: &str) -> Connection {
+        let hello = Hello { lane: Lane::Monitor, cluster: self.cluster, target: None };
+        let (mut failures, mut last_reason) = (0, String::new());
+        loop {
+            let error = match connect(address, hello).await {
+                Ok(connection) => return connection,
+                Err(error) => error,
+            };
+            if error.to_string() != last_reason {
+                last_reason = error.to_string();
+                self.report(address, error).await;
+            }
+            pause(&mut failures).await;
+        }
+    }
+
+    async fn report(&self, address: &str, error: ConnectError) {
+        match error {
+            ConnectError::WrongCluster(reason) => {
+                self.emit(LinkEvent::WrongCluster { address: address.to_owned(), reason }).await;
+            }
+            ConnectError::WrongDaemon(_) | ConnectError::WrongVersion(_) => {
+                tracing::warn!(monitor = address, %error, "cannot use a monitor");
+            }
+            _ => tracing::debug!(monitor = address, %error, "cannot reach a monitor"),
+        }
+    }
+
+    /// Passes messages on until the connection fails, and says why it did.
+    async fn relay(&self, (identity, sender, mut receiver): Connection) -> String {
+        self.current.send_replace(Some(sender.clone()));
+        self.emit(LinkEvent::Connected(identity)).await;
+        let reason = loop {
+            match timeout(SILENCE_TIMEOUT, receiver.recv()).await {
+                Ok(Ok(message)) => self.emit(LinkEvent::Message(message)).await,
+                Ok(Err(error)) => break error.to_string(),
+                Err(_) => break "it has gone silent".to_owned(),
+            }
+        };
+        sender.close();
+        self.current.send_replace(None);
+        reason
+    }
+
+    async fn emit(&self, event: LinkEvent) {
+        // It fails only once the link is dropped, which also ends this task.
+        let _ = self.events.send(event).await;
+    }
+}
+
+/// Counts a failure. The first costs nothing, and each one after it a longer wait.
+async fn pause(failures: &mut u32) {
+    if let Some(doublings) = failures.checked_sub(1) {
+        let longest = (FIRST_PAUSE * (1 << doublings.min(8))).min(LONGEST_PAUSE);
+        sleep(longest.mul_f32(0.5 + fastrand::f32() / 2.0)).await;
+    }
+    *failures = failures.saturating_add(1);
+}

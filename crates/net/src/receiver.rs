@@ -1,0 +1,199 @@
+//! The reading half of a connection.
+
+use std::marker::PhantomData;
+use std::{fmt, io, mem};
+
+use bytes::{Buf, BufMut, Bytes, BytesMut};
+use futures_util::future::BoxFuture;
+use serde::de::DeserializeOwned;
+use shoal_protocol::codec;
+use tokio::io::AsyncReadExt;
+use tokio::net::tcp::OwnedReadHalf;
+use tokio::time::{Instant, timeout_at};
+use tokio_util::sync::CancellationToken;
+
+use crate::frame::{HEADER_BYTES, Header};
+use crate::socket::{self, STALL_TIMEOUT};
+use crate::{Budget, FrameError, Lane, Permit};
+
+/// Frames up to this size share one buffer, many to a read. A larger one gets its own.
+const BUFFER_BYTES: usize = 32 << 10;
+/// For the lanes whose messages are few and small.
+const QUIET_BUFFER_BYTES: usize = 4 << 10;
+
+/// Receives messages in order.
+pub struct Receiver<In> {
+    socket: Socket,
+    lane: Lane,
+    buffer: BytesMut,
+    stage: Stage,
+    budget: Option<Budget>,
+    message: PhantomData<fn() -> In>,
+}
+
+/// Why a connection has ended.
+#[derive(Debug, thiserror::Error)]
+pub enum RecvError {
+    #[error("the connection is closed")]
+    Closed,
+    #[error("the connection was closed in the middle of a frame")]
+    Cut,
+    #[error("the other end stalled in the middle of a frame")]
+    Stalled,
+    #[error(transparent)]
+    Frame(#[from] FrameError),
+    #[error(transparent)]
+    Io(#[from] io::Error),
+}
+
+/// How far the next frame has come. It is kept here so that a cancelled call loses nothing.
+enum Stage {
+    Header,
+    Small(Header),
+    Reserving(Header, BoxFuture<'static, Permit>),
+    Large(Header, Vec<u8>, Option<Permit>),
+    Ended,
+}
+
+struct Socket {
+    half: OwnedReadHalf,
+    closed: CancellationToken,
+    /// Set while a read waits for the rest of a frame.
+    stalls_at: Option<Instant>,
+}
+
+impl<In: DeserializeOwned> Receiver<In> {
+    /// The next message. Its large payloads are slices of the buffer that it was read into. An
+    /// error ends the connection. It is safe to cancel.
+    pub async fn recv(&mut self) -> Result<In, RecvError> {
+        let result = self.next_frame().await.and_then(|(header, content)| {
+            Ok(codec::decode(header.open(content)?).map_err(FrameError::from)?)
+        });
+        if let Err(error) = &result {
+            if matches!(error, RecvError::Frame(_) | RecvError::Stalled) {
+                let peer = self.socket.half.peer_addr().ok();
+                tracing::warn!(lane = ?self.lane, ?peer, %error, "closing a connection");
+            }
+            self.stage = Stage::Ended;
+            socket::hang_up(self.socket.half.as_ref(), &self.socket.closed);
+        }
+        result
+    }
+}
+
+impl<In> Receiver<In> {
+    /// Reads a frame of more than 32 KiB only once `budget` has room for it. The room is given
+    /// back when the last of the message's payloads is dropped.
+    pub fn with_budget(self, budget: Budget) -> Self {
+        Self { budget: Some(budget), ..self }
+    }
+
+    pub(crate) fn new(
+        half: OwnedReadHalf,
+        already_read: &[u8],
+        lane: Lane,
+        closed: CancellationToken,
+    ) -> Self {
+        Self {
+            socket: Socket { half, closed, stalls_at: None },
+            lane,
+            buffer: already_read.into(),
+            stage: Stage::Header,
+            budget: None,
+            message: PhantomData,
+        }
+    }
+
+    async fn next_frame(&mut self) -> Result<(Header, Bytes), RecvError> {
+        loop {
+            match &mut self.stage {
+                Stage::Header => match self.buffer.first_chunk() {
+                    Some(bytes) => {
+                        self.stage =
+                            self.stage_after(Header::parse(bytes, self.lane.frame_limit())?);
+                        self.buffer.advance(HEADER_BYTES);
+                    }
+                    None => self.fill_buffer(HEADER_BYTES, !self.buffer.is_empty()).await?,
+                },
+                &mut Stage::Small(header) if self.buffer.len() < header.content_bytes => {
+                    self.fill_buffer(header.content_bytes, true).await?;
+                }
+                &mut Stage::Small(header) => {
+                    self.stage = Stage::Header;
+                    return Ok((header, self.buffer.split_to(header.content_bytes).freeze()));
+                }
+                Stage::Reserving(header, reserving) => {
+                    let permit = self.socket.closed.run_until_cancelled(reserving).await;
+                    self.stage = Stage::large(*header, Some(permit.ok_or(RecvError::Closed)?));
+                }
+                Stage::Large(header, content, permit) => {
+                    let buffered = self.buffer.len().min(header.content_bytes - content.len());
+                    content.extend_from_slice(&self.buffer.split_to(buffered));
+                    while let lacking @ 1.. = header.content_bytes - content.len() {
+                        self.socket.read(&mut (&mut *content).limit(lacking), true).await?;
+                    }
+                    let (header, content) = (*header, mem::take(content));
+                    let content = match permit.take() {
+                        Some(permit) => permit.attach(content),
+                        None => content.into(),
+                    };
+                    self.stage = Stage::Header;
+                    return Ok((header, content));
+                }
+                Stage::Ended => return Err(RecvError::Closed),
+            }
+        }
+    }
+
+    fn stage_after(&self, header: Header) -> Stage {
+        match &self.budget {
+            _ if header.content_bytes <= BUFFER_BYTES => Stage::Small(header),
+            Some(budget) => {
+                Stage::Reserving(header, Box::pin(budget.reserve(header.content_bytes)))
+            }
+            None => Stage::large(header, None),
+        }
+    }
+
+    /// Reads once, with room for the buffer to reach `wanted` bytes.
+    async fn fill_buffer(&mut self, wanted: usize, mid_frame: bool) -> Result<(), RecvError> {
+        let usual = match self.lane {
+            Lane::Client | Lane::Peer => BUFFER_BYTES,
+            Lane::Monitor | Lane::Raft | Lane::Heartbeat => QUIET_BUFFER_BYTES,
+        };
+        if self.buffer.capacity() < wanted.max(usual / 4) {
+            self.buffer.reserve(wanted.max(usual) - self.buffer.len());
+        }
+        self.socket.read(&mut self.buffer, mid_frame).await
+    }
+}
+
+impl<In> fmt::Debug for Receiver<In> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Receiver").field("lane", &self.lane).finish_non_exhaustive()
+    }
+}
+
+impl Stage {
+    fn large(header: Header, permit: Option<Permit>) -> Self {
+        Self::Large(header, Vec::with_capacity(header.content_bytes), permit)
+    }
+}
+
+impl Socket {
+    async fn read(&mut self, into: &mut impl BufMut, mid_frame: bool) -> Result<(), RecvError> {
+        let read = self.closed.run_until_cancelled(self.half.read_buf(into));
+        let read = if mid_frame {
+            let deadline = *self.stalls_at.get_or_insert_with(|| Instant::now() + STALL_TIMEOUT);
+            timeout_at(deadline, read).await.map_err(|_| RecvError::Stalled)?
+        } else {
+            read.await
+        };
+        self.stalls_at = None;
+        match read.transpose()? {
+            Some(1..) => Ok(()),
+            Some(0) if mid_frame => Err(RecvError::Cut),
+            Some(0) | None => Err(RecvError::Closed),
+        }
+    }
+}

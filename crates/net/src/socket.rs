@@ -1,0 +1,48 @@
+//! Socket options, and the step from an upgraded HTTP connection to a framed one.
+
+use std::io;
+use std::net::Shutdown;
+use std::time::Duration;
+
+use hyper::upgrade::Upgraded;
+use hyper_util::rt::TokioIo;
+use socket2::{SockRef, TcpKeepalive};
+use tokio::net::TcpStream;
+use tokio_util::sync::CancellationToken;
+
+use crate::{Lane, Receiver, Sender};
+
+/// A frame that moves no further for this long, in either direction, ends its connection.
+pub(crate) const STALL_TIMEOUT: Duration = Duration::from_secs(30);
+
+const KEEPALIVE: TcpKeepalive =
+    TcpKeepalive::new().with_time(Duration::from_secs(10)).with_interval(Duration::from_secs(5));
+
+pub(crate) fn configure(stream: &TcpStream) -> io::Result<()> {
+    stream.set_nodelay(true)?;
+    let socket = SockRef::from(stream);
+    // Keepalive is silent while data is unacknowledged, or unread by an HTTP client.
+    #[cfg(target_os = "linux")]
+    socket.set_tcp_user_timeout(Some(STALL_TIMEOUT))?;
+    socket.set_tcp_keepalive(&KEEPALIVE)
+}
+
+/// Both halves watch `closed`, and either may set it.
+pub(crate) fn split<Out, In>(
+    upgraded: Upgraded,
+    lane: Lane,
+    closed: CancellationToken,
+) -> io::Result<(Sender<Out>, Receiver<In>)> {
+    let parts = upgraded.downcast::<TokioIo<TcpStream>>();
+    let parts = parts.map_err(|_| io::Error::other("the connection is not plain TCP"))?;
+    let (read, write) = parts.io.into_inner().into_split();
+    let receiver = Receiver::new(read, &parts.read_buf, lane, closed.clone());
+    Ok((Sender::spawn(write, lane, closed), receiver))
+}
+
+/// Tells the other end now, however long the two halves live on.
+pub(crate) fn hang_up(stream: &TcpStream, closed: &CancellationToken) {
+    closed.cancel();
+    // It fails only if the connection is already gone.
+    let _ = SockRef::from(stream).shutdown(Shutdown::Both);
+}
