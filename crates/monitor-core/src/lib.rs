@@ -1,1 +1,19 @@
-//! The monitor's replicated state, failure policy and health, without I/O.
+//! The monitor's replicated state, failure policy and health. No I/O.
+//!
+//! Every monitor applies the same ordered [`Command`]s to a [`ClusterState`], and serves a
+//! [`Subscription`] for each connection from it. One of them also runs a [`Leader`], which turns
+//! messages, requests and the passing of time into the next command.
+
+mod command;
+mod health;
+mod leader;
+mod rules;
+mod state;
+mod statistics;
+mod subscription;
+pub mod views;
+
+pub use command::{Answer, Command, OperatorRequest, Outcome, Request, RequestError, Verdict};
+pub use leader::{Effect, Leader};
+pub use state::{Cluster, ClusterState};
+pub use subscription::Subscription;

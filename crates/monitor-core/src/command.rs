@@ -1,0 +1,124 @@
+//! What goes into the replicated log, and what comes of it.
+//!
+//! Commands are stored by position, so a new variant goes at the end of its enum.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use shoal_map::{ClusterId, DownReason, Epoch, Flag, Increment, OsdId, PgId};
+use shoal_protocol::api::{Applied, PoolSettings, PoolView};
+use shoal_protocol::monitor::{Boot, Incarnation};
+
+pub(crate) const MAX_POOLS: usize = 256;
+/// Of all pools together.
+pub(crate) const MAX_PGS: u64 = 65_536;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Command {
+    /// Makes epoch 1. Only the first one counts.
+    Form { cluster: ClusterId },
+    /// Makes one epoch, unless no request changes anything.
+    Change { unix_time_ms: u64, requests: Vec<Request> },
+    /// Forgets the maps before `to`.
+    Trim { to: Epoch },
+}
+
+/// A wish for a change. It names what it was based on, because it may meet a later state.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Request {
+    Boot(Boot),
+    Down { target: Incarnation, reason: DownReason },
+    AutoOut { osd: OsdId, down_at: Epoch, down_for: Duration },
+    UpThru { from: Incarnation, epoch: Epoch },
+    PgTemp { from: Incarnation, epoch: Epoch, pg: PgId, osds: Vec<OsdId> },
+    Operator(OperatorRequest),
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum OperatorRequest {
+    Down(OsdId),
+    Out(OsdId),
+    In(OsdId),
+    SetFlag {
+        flag: Flag,
+        on: bool,
+    },
+    /// In the units that users see, or `None` for the default.
+    SetOption {
+        name: String,
+        value: Option<f64>,
+    },
+    /// Creates the pool, or changes the settings that are given.
+    PutPool {
+        name: String,
+        settings: PoolSettings,
+    },
+    DeletePool(String),
+    /// Places one PG by hand. An empty list gives it back to placement.
+    PgUpmap {
+        pg: PgId,
+        osds: Vec<OsdId>,
+    },
+}
+
+/// What applying one command did.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Outcome {
+    pub increment: Option<Arc<Increment>>,
+    /// One for each request, in order.
+    pub verdicts: Vec<Verdict>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Verdict {
+    /// Carried out, true already, or out of date.
+    Settled,
+    /// It would hide an earlier change of the same epoch, so it must be proposed again.
+    Deferred,
+    Refused(RequestError),
+    /// The pool, as [`OperatorRequest::PutPool`] left it.
+    Pool(PoolView),
+}
+
+/// The result of an [`OperatorRequest`] that succeeded.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Answer {
+    Applied(Applied),
+    Pool(PoolView),
+}
+
+/// Why a request changed nothing.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+pub enum RequestError {
+    #[error("{0}")]
+    Invalid(String),
+    #[error("there is no {0}; `shoal osd tree` lists the OSDs")]
+    NoSuchOsd(OsdId),
+    #[error("there is no pool {0:?}; `shoal pool ls` lists the pools")]
+    NoSuchPool(String),
+    #[error("there is no PG {0}; `shoal pg ls` lists the PGs")]
+    NoSuchPg(PgId),
+    #[error(
+        "the pool exists with a pg_num of {0}, which cannot change; leave pg_num out, or create \
+         another pool"
+    )]
+    PgNumFixed(u32),
+    #[error("a cluster holds at most {MAX_POOLS} pools; delete one first")]
+    TooManyPools,
+    #[error(
+        "a cluster holds at most {MAX_PGS} PGs and has room for {room} more; choose a smaller \
+         pg_num, or delete a pool"
+    )]
+    TooManyPgs { room: u64 },
+    #[error("erasure-coded pools are not supported; give `size` for a replicated pool")]
+    ErasureUnsupported,
+    #[error("the monitors cannot take another change now, and nothing was changed; try again")]
+    Busy,
+}
+
+impl RequestError {
+    pub fn invalid(cause: impl ToString) -> Self {
+        Self::Invalid(cause.to_string())
+    }
+}

@@ -1,0 +1,310 @@
+//! The leader's soft state: what it has heard, and what it will propose next.
+
+mod clock;
+mod liveness;
+
+use std::collections::{BTreeMap, VecDeque};
+use std::mem;
+use std::time::Duration;
+
+use shoal_map::{DownReason, Epoch, OsdId, PgId, Time};
+use shoal_protocol::api::{Applied, MonitorCounts, PgQuery, PgSummary, Status};
+use shoal_protocol::monitor::{Boot, FromMonitor, Incarnation, OsdRequest, ToMonitor};
+use uuid::Uuid;
+
+use self::clock::Clock;
+use self::liveness::Liveness;
+use crate::statistics::Statistics;
+use crate::{
+    Answer, Cluster, Command, OperatorRequest, Outcome, Request, RequestError, Verdict, health,
+    rules,
+};
+
+/// Of each kind of thing that waits. Beyond it an operator is refused, and others repeat.
+const MAX_WAITING: usize = 1024;
+const MAX_WISHES_PER_COMMAND: usize = 4096;
+/// Maps are trimmed this many at a time, or `mon_min_osdmap_epochs` if that is fewer.
+const TRIM_BATCH: usize = 64;
+const TRIM_CHECK_INTERVAL: Duration = Duration::from_secs(1);
+
+/// Made anew for each term, and dropped if a proposal fails.
+///
+/// Feed it with the `handle_*` methods. Call [`Leader::poll`] after any of them, after any
+/// command is applied, and at [`Leader::next_deadline`]. Every call takes the cluster as applied
+/// so far. `T` is whatever the caller needs to route a reply.
+#[derive(Debug)]
+pub struct Leader<T> {
+    clock: Clock,
+    observed: Epoch,
+    liveness: Liveness,
+    statistics: Statistics,
+    /// Messages that speak of an epoch which has yet to be applied here.
+    early: VecDeque<(Incarnation, OsdRequest)>,
+    boots: BTreeMap<Uuid, (T, Boot)>,
+    wishes: BTreeMap<Wish, Request>,
+    operators: VecDeque<(T, OperatorRequest)>,
+    questions: Vec<(T, u64)>,
+    in_flight: Option<Proposal<T>>,
+    next_trim_check: Time,
+    effects: Vec<Effect<T>>,
+}
+
+#[derive(Debug)]
+pub enum Effect<T> {
+    /// Commit and apply this, then call [`Leader::handle_outcome`]. None follows until then.
+    Propose(Command),
+    Reply {
+        to: T,
+        message: FromMonitor,
+    },
+    Answer {
+        to: T,
+        result: Result<Answer, RequestError>,
+    },
+}
+
+/// An OSD's wish replaces its earlier one of the same kind.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+enum Wish {
+    Stop(OsdId),
+    UpThru(OsdId),
+    PgTemp(PgId),
+}
+
+#[derive(Debug)]
+struct Proposal<T> {
+    requests: Vec<(Option<T>, Request)>,
+    questions: Vec<(T, u64)>,
+}
+
+impl<T> Leader<T> {
+    pub fn new(now: Time, cluster: &Cluster) -> Self {
+        Self {
+            clock: Clock::new(now),
+            observed: cluster.map().epoch(),
+            liveness: Liveness::default(),
+            statistics: Statistics::default(),
+            early: VecDeque::new(),
+            boots: BTreeMap::new(),
+            wishes: BTreeMap::new(),
+            operators: VecDeque::new(),
+            questions: Vec::new(),
+            in_flight: None,
+            next_trim_check: Time::ZERO,
+            effects: Vec::new(),
+        }
+    }
+
+    /// Takes everything but `Subscribe`, which is for a [`crate::Subscription`].
+    pub fn handle_message(&mut self, now: Time, cluster: &Cluster, from: T, message: ToMonitor) {
+        self.catch_up(now, cluster);
+        match message {
+            ToMonitor::LatestEpoch { question } if self.questions.len() < MAX_WAITING => {
+                self.questions.push((from, question));
+            }
+            ToMonitor::Boot(boot) => self.handle_boot(cluster, from, boot),
+            ToMonitor::Osd { from, request } => self.handle_osd(cluster, from, request),
+            ToMonitor::LatestEpoch { .. } | ToMonitor::Subscribe { .. } => {}
+        }
+    }
+
+    /// Even a request that seems to change nothing goes through the log, since only a commit
+    /// shows that this leader's state is current.
+    pub fn handle_request(&mut self, from: T, request: OperatorRequest) {
+        if self.operators.len() < MAX_WAITING {
+            self.operators.push_back((from, request));
+        } else {
+            self.effects.push(Effect::Answer { to: from, result: Err(RequestError::Busy) });
+        }
+    }
+
+    /// Takes what [`crate::ClusterState::apply`] gave for this leader's own proposal.
+    pub fn handle_outcome(&mut self, cluster: &Cluster, outcome: Outcome) {
+        let Some(Proposal { requests, questions }) = self.in_flight.take() else { return };
+        let epoch = outcome.increment.map_or(cluster.map().epoch(), |increment| increment.epoch);
+        let later = mem::take(&mut self.operators);
+        for ((to, request), verdict) in requests.into_iter().zip(outcome.verdicts) {
+            self.settle(to, request, verdict, epoch);
+        }
+        self.operators.extend(later);
+        self.effects.extend(questions.into_iter().map(|(to, question)| Effect::Reply {
+            to,
+            message: FromMonitor::LatestEpoch { question, epoch },
+        }));
+    }
+
+    /// `unix_time_ms` only labels the next epoch.
+    pub fn poll(&mut self, now: Time, unix_time_ms: u64, cluster: &Cluster) -> Vec<Effect<T>> {
+        self.catch_up(now, cluster);
+        self.clock.reset_alarm();
+        if self.in_flight.is_none() {
+            let command = self.trim(cluster).or_else(|| self.change(unix_time_ms, cluster));
+            self.effects.extend(command.map(Effect::Propose));
+        }
+        mem::take(&mut self.effects)
+    }
+
+    /// Never far off: polling much later than this is taken for a pause of the monitor itself.
+    pub fn next_deadline(&self) -> Time {
+        self.clock.alarm()
+    }
+
+    pub fn status(&self, cluster: &Cluster, monitors: MonitorCounts) -> Status {
+        health::status(self.clock.now(), cluster, &self.statistics, monitors)
+    }
+
+    pub fn pgs(&self, cluster: &Cluster) -> Vec<PgSummary> {
+        cluster.map().pgs().map(|pg| self.statistics.pg(cluster, pg).summary()).collect()
+    }
+
+    /// What the monitor itself knows of a PG, for when no primary answers.
+    pub fn pg_query(&self, cluster: &Cluster, pg: PgId) -> Result<PgQuery, RequestError> {
+        cluster.map().pool_of(pg).ok_or(RequestError::NoSuchPg(pg))?;
+        Ok(self.statistics.pg(cluster, pg).query(cluster))
+    }
+
+    fn catch_up(&mut self, now: Time, cluster: &Cluster) {
+        self.clock.advance(now);
+        if self.observed == cluster.map().epoch() {
+            return;
+        }
+        for increment in cluster.history().increments_after(self.observed) {
+            self.liveness.observe(self.clock.now(), increment);
+        }
+        self.observed = cluster.map().epoch();
+        self.statistics.forget_absent(cluster.map());
+        for (from, request) in mem::take(&mut self.early) {
+            self.handle_osd(cluster, from, request);
+        }
+    }
+
+    fn handle_boot(&mut self, cluster: &Cluster, from: T, boot: Boot) {
+        if let Err(error) = rules::check_text(&boot) {
+            let message = FromMonitor::BootRefused(error.to_string());
+            return self.effects.push(Effect::Reply { to: from, message });
+        }
+        let has_room = match self.boots.get(&boot.uuid) {
+            Some((_, waiting)) => waiting.seen <= boot.seen,
+            None => self.boots.len() < MAX_WAITING,
+        };
+        if has_room && rules::matters(cluster, &Request::Boot(boot.clone())) {
+            self.boots.insert(boot.uuid, (from, boot));
+        }
+    }
+
+    fn handle_osd(&mut self, cluster: &Cluster, from: Incarnation, request: OsdRequest) {
+        let (now, map) = (self.clock.now(), cluster.map());
+        if from.up_from.max(epoch_named_by(&request)) > map.epoch() {
+            if self.early.len() == MAX_WAITING {
+                self.early.pop_front();
+            }
+            return self.early.push_back((from, request));
+        }
+        if !rules::is_running(map, from) {
+            return;
+        }
+        self.liveness.heard(now, from.osd);
+        let mut wish = |wish, request| {
+            if rules::matters(cluster, &request) {
+                self.wishes.insert(wish, request);
+            }
+        };
+        match request {
+            OsdRequest::Stopping => {
+                wish(
+                    Wish::Stop(from.osd),
+                    Request::Down { target: from, reason: DownReason::Stopped },
+                );
+            }
+            OsdRequest::PgTemp { epoch, wanted } => {
+                for (pg, osds) in wanted {
+                    wish(Wish::PgTemp(pg), Request::PgTemp { from, epoch, pg, osds });
+                }
+            }
+            OsdRequest::UpThru(epoch) => {
+                let key = Wish::UpThru(from.osd);
+                let epoch = match self.wishes.get(&key) {
+                    Some(Request::UpThru { epoch: waiting, .. }) => epoch.max(*waiting),
+                    _ => epoch,
+                };
+                self.wishes.insert(key, Request::UpThru { from, epoch });
+            }
+            OsdRequest::Failures(failures) => self.liveness.accuse(now, map, from, failures),
+            OsdRequest::Report(report) => self.statistics.record(now, cluster, from, report),
+        }
+    }
+
+    fn trim(&mut self, cluster: &Cluster) -> Option<Command> {
+        if self.clock.now() < self.next_trim_check {
+            return None;
+        }
+        self.next_trim_check = self.clock.now() + TRIM_CHECK_INTERVAL;
+        let batch = cluster.map().options().mon_min_osdmap_epochs.min(TRIM_BATCH) as u64;
+        let worthwhile = |to: &Epoch| to.0 >= cluster.history().oldest().epoch().0 + batch;
+        let limit = Some(cluster.trim_limit()).filter(worthwhile)?;
+        let to = Some(limit.min(self.statistics.clean_since(cluster.map()))).filter(worthwhile)?;
+        self.in_flight = Some(Proposal { requests: Vec::new(), questions: Vec::new() });
+        Some(Command::Trim { to })
+    }
+
+    fn change(&mut self, unix_time_ms: u64, cluster: &Cluster) -> Option<Command> {
+        let (clock, map) = (&mut self.clock, cluster.map());
+        let released = self.boots.extract_if(.., |&uuid, _| {
+            map.osd_by_uuid(uuid).is_none_or(|osd| self.liveness.may_boot(clock, osd.id))
+        });
+        let mut requests: Vec<_> =
+            released.map(|(_, (to, boot))| (Some(to), Request::Boot(boot))).collect();
+        let wishes = std::iter::from_fn(|| self.wishes.pop_first()).take(MAX_WISHES_PER_COMMAND);
+        requests.extend(wishes.map(|(_, request)| (None, request)));
+        let overdue = [self.liveness.downs(clock, map), self.liveness.outs(clock, map)];
+        requests.extend(overdue.into_iter().flatten().map(|request| (None, request)));
+        requests.retain(|(_, request)| rules::matters(cluster, request));
+        let operators = self.operators.drain(..);
+        requests.extend(operators.map(|(to, request)| (Some(to), Request::Operator(request))));
+
+        if requests.is_empty() && self.questions.is_empty() {
+            return None;
+        }
+        let proposed = requests.iter().map(|(_, request)| request.clone()).collect();
+        self.in_flight = Some(Proposal { requests, questions: mem::take(&mut self.questions) });
+        Some(Command::Change { unix_time_ms, requests: proposed })
+    }
+
+    fn settle(&mut self, to: Option<T>, request: Request, verdict: Verdict, epoch: Epoch) {
+        match (to, request, verdict) {
+            (Some(to), Request::Operator(request), verdict) => {
+                let result = match verdict {
+                    Verdict::Deferred => return self.operators.push_back((to, request)),
+                    Verdict::Settled => Ok(Answer::Applied(Applied { epoch })),
+                    Verdict::Pool(pool) => Ok(Answer::Pool(pool)),
+                    Verdict::Refused(error) => Err(error),
+                };
+                self.effects.push(Effect::Answer { to, result });
+            }
+            (Some(to), Request::Boot(boot), Verdict::Deferred) => {
+                self.boots.entry(boot.uuid).or_insert((to, boot));
+            }
+            (Some(to), Request::Boot(_), Verdict::Refused(error)) => {
+                let message = FromMonitor::BootRefused(error.to_string());
+                self.effects.push(Effect::Reply { to, message });
+            }
+            // Other downs and outs are worked out afresh for each proposal.
+            (
+                _,
+                stop @ Request::Down { target, reason: DownReason::Stopped },
+                Verdict::Deferred,
+            ) => {
+                self.wishes.entry(Wish::Stop(target.osd)).or_insert(stop);
+            }
+            _ => {}
+        }
+    }
+}
+
+fn epoch_named_by(request: &OsdRequest) -> Epoch {
+    match request {
+        OsdRequest::UpThru(epoch) | OsdRequest::PgTemp { epoch, .. } => *epoch,
+        OsdRequest::Report(report) => report.epoch,
+        OsdRequest::Stopping | OsdRequest::Failures(_) => Epoch::ZERO,
+    }
+}

@@ -1,0 +1,79 @@
+//! Who may join, and under which id.
+
+use shoal_map::{Change, DownReason, Flag, OsdMap};
+use shoal_protocol::monitor::Boot;
+
+use crate::RequestError;
+
+const MAX_OSDS: usize = 10_000;
+/// The longest DNS name.
+const MAX_NAME_BYTES: usize = 253;
+
+pub(super) fn judge(map: &OsdMap, boot: &Boot) -> Result<Vec<Change>, RequestError> {
+    check_text(boot)?;
+    let known = map.osd_by_uuid(boot.uuid);
+    if let Some(id) = boot.id.filter(|&id| known.is_none_or(|osd| osd.id != id)) {
+        return Err(RequestError::Invalid(format!(
+            "this data folder says that it is {id}, but the cluster has no {id} with the uuid {}; \
+             start the OSD with an empty data folder to join as a new one",
+            boot.uuid
+        )));
+    }
+    if known.is_none() && map.osds().count() >= MAX_OSDS {
+        return Err(RequestError::Invalid(format!(
+            "a cluster holds at most {MAX_OSDS} OSDs; add this one to another cluster"
+        )));
+    }
+    let is_old = known.is_some_and(|osd| {
+        boot.seen < osd.up_from.max(osd.down_at) || boot.nonce == osd.boot_nonce
+    });
+    if is_old || map.has_flag(Flag::NoUp) {
+        return Ok(Vec::new());
+    }
+
+    let osd = known.map_or(map.next_osd_id(), |osd| osd.id);
+    // Two processes cannot listen at one address, so whoever had it before is dead.
+    let mut changes: Vec<Change> = (map.osds())
+        .filter(|other| other.is_up && other.id != osd && other.address == boot.address)
+        .filter(|_| !map.has_flag(Flag::NoDown))
+        .map(|other| Change::Down { osd: other.id, reason: DownReason::RefusedConnections })
+        .collect();
+    changes.push(Change::Boot {
+        osd,
+        uuid: boot.uuid,
+        nonce: boot.nonce,
+        address: boot.address.clone(),
+        location: boot.location.clone(),
+        weight: (boot.capacity_bytes >> 20).max(1),
+    });
+    if known.is_none_or(|osd| osd.auto_out) && !map.has_flag(Flag::NoIn) {
+        changes.push(Change::In { osd });
+    }
+    Ok(changes)
+}
+
+/// This text ends up in URLs, logs and terminals, and in every map from now on.
+pub(crate) fn check_text(boot: &Boot) -> Result<(), RequestError> {
+    let (host, zone) = (&boot.location.host, &boot.location.zone);
+    for (flag, name, may_be_empty) in [("--host", host, false), ("--zone", zone, true)] {
+        if !(is_name(name, "-_.:/") || may_be_empty && name.is_empty()) {
+            return Err(RequestError::Invalid(format!(
+                "{flag} must be 1 to {MAX_NAME_BYTES} letters, digits or any of - _ . : /"
+            )));
+        }
+    }
+    let is_address = boot.address.rsplit_once(':').is_some_and(|(host, port)| {
+        is_name(host, "-_.:[]") && port.len() <= 5 && port.parse().is_ok_and(|port: u16| port > 0)
+    });
+    if !is_address {
+        return Err(RequestError::invalid(
+            "the OSD's address must be HOST:PORT, with a port from 1 to 65535; correct --advertise",
+        ));
+    }
+    Ok(())
+}
+
+fn is_name(text: &str, punctuation: &str) -> bool {
+    (1..=MAX_NAME_BYTES).contains(&text.len())
+        && text.chars().all(|c| c.is_ascii_alphanumeric() || punctuation.contains(c))
+}

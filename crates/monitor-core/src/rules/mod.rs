@@ -1,0 +1,93 @@
+//! What each request changes in a given map. The leader asks before it proposes, to keep idle
+//! repeats out of the log, and every monitor asks again when the command is applied.
+
+mod boot;
+mod operator;
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use shoal_map::{Change, Epoch, Flag, OsdId, OsdMap, PgId, Pool};
+use shoal_protocol::monitor::Incarnation;
+
+use crate::{Cluster, Request, RequestError};
+
+pub(crate) use boot::check_text;
+
+/// `map` is the cluster's latest, or the draft of its next.
+pub(crate) fn judge(
+    cluster: &Cluster,
+    map: &OsdMap,
+    request: &Request,
+) -> Result<Vec<Change>, RequestError> {
+    let change = match *request {
+        Request::Boot(ref boot) => return boot::judge(map, boot),
+        Request::Operator(ref request) => {
+            operator::judge(map, cluster.map().epoch().next(), request)?
+        }
+        Request::Down { target, reason } => (is_running(map, target)
+            && !map.has_flag(Flag::NoDown))
+        .then_some(Change::Down { osd: target.osd, reason }),
+        Request::AutoOut { osd, down_at, down_for } => may_mark_out(map, osd, down_at, down_for)
+            .then_some(Change::Out { osd, automatic: true }),
+        Request::UpThru { from, epoch } => {
+            let epoch = epoch.min(cluster.map().epoch());
+            let advances = map.osd(from.osd).is_some_and(|osd| osd.up_thru < epoch);
+            (advances && is_running(map, from)).then_some(Change::UpThru { osd: from.osd, epoch })
+        }
+        Request::PgTemp { from, epoch, pg, ref osds } => {
+            let entitled = is_running(map, from)
+                && map.primary(pg) == Some(from.osd)
+                && epoch <= cluster.map().epoch()
+                && cluster.interval(pg).is_some_and(|interval| {
+                    interval.first <= epoch && interval.successor(pg, map).is_none()
+                });
+            entitled.then(|| pg_temp(map, pg, osds)).flatten()
+        }
+    };
+    Ok(change.into_iter().collect())
+}
+
+/// Whether proposing the request could have any effect, a refusal included.
+pub(crate) fn matters(cluster: &Cluster, request: &Request) -> bool {
+    !judge(cluster, cluster.map(), request).is_ok_and(|changes| changes.is_empty())
+}
+
+pub(crate) fn is_running(map: &OsdMap, incarnation: Incarnation) -> bool {
+    map.running_since(incarnation.osd) == Some(incarnation.up_from)
+}
+
+pub(crate) fn drop_useless_pg_temp(map: &OsdMap) -> Vec<Change> {
+    let useless = map.pg_temp().iter().filter(|(pg, osds)| is_useless_pg_temp(map, **pg, osds));
+    useless.map(|(&pg, _)| Change::PgTemp { pg, osds: Vec::new() }).collect()
+}
+
+fn may_mark_out(map: &OsdMap, id: OsdId, down_at: Epoch, down_for: Duration) -> bool {
+    let options = map.options();
+    let due = down_for >= options.mon_osd_down_out_interval
+        && map.osd(id).is_some_and(|osd| osd.is_in && !osd.is_up && osd.down_at == down_at);
+    if !due || map.has_flag(Flag::NoOut) {
+        return false;
+    }
+    let left_in = map.osds().filter(|osd| osd.is_in && osd.id != id).count();
+    map.pools().all(|pool| left_in >= pool.size.into())
+        && left_in as f64 / map.osds().count() as f64 >= options.mon_osd_min_in_ratio
+}
+
+fn pg_temp(map: &OsdMap, pg: PgId, wanted: &[OsdId]) -> Option<Change> {
+    if wanted.len() > Pool::MAX_SIZE.into() || !are_distinct_osds(map, wanted) {
+        return None;
+    }
+    let wanted = if is_useless_pg_temp(map, pg, wanted) { &[] } else { wanted };
+    let present = map.pg_temp().get(&pg).map_or(&[][..], Vec::as_slice);
+    (wanted != present).then(|| Change::PgTemp { pg, osds: wanted.to_vec() })
+}
+
+fn is_useless_pg_temp(map: &OsdMap, pg: PgId, osds: &[OsdId]) -> bool {
+    !osds.iter().any(|&osd| map.is_up(osd)) || osds == map.placed(pg)
+}
+
+fn are_distinct_osds(map: &OsdMap, osds: &[OsdId]) -> bool {
+    let mut seen = BTreeSet::new();
+    osds.iter().all(|&osd| map.osd(osd).is_some() && seen.insert(osd))
+}

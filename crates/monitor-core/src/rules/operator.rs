@@ -1,0 +1,97 @@
+//! The operator's requests. Each is idempotent, and no flag stands in its way.
+
+use std::collections::BTreeMap;
+
+use shoal_map::{Change, DownReason, Epoch, OptionSpec, OsdMap, Pool};
+use shoal_protocol::api::PoolSettings;
+
+use crate::command::{MAX_PGS, MAX_POOLS};
+use crate::{OperatorRequest, RequestError, views};
+
+const DEFAULT_SIZE: u8 = 3;
+const DEFAULT_PG_NUM: u32 = 32;
+
+pub(super) fn judge(
+    map: &OsdMap,
+    next_epoch: Epoch,
+    request: &OperatorRequest,
+) -> Result<Option<Change>, RequestError> {
+    let find = |id| map.osd(id).ok_or(RequestError::NoSuchOsd(id));
+    Ok(match *request {
+        OperatorRequest::Down(osd) => {
+            find(osd)?.is_up.then_some(Change::Down { osd, reason: DownReason::Operator })
+        }
+        OperatorRequest::Out(osd) => {
+            let found = find(osd)?;
+            (found.is_in || found.auto_out).then_some(Change::Out { osd, automatic: false })
+        }
+        OperatorRequest::In(osd) => (!find(osd)?.is_in).then_some(Change::In { osd }),
+        OperatorRequest::SetFlag { flag, on } => {
+            (map.has_flag(flag) != on).then_some(Change::SetFlag { flag, on })
+        }
+        OperatorRequest::SetOption { ref name, value } => {
+            let spec = OptionSpec::find(name).map_err(RequestError::invalid)?;
+            let value = value.map(|value| spec.encode(value));
+            let value = value.transpose().map_err(RequestError::invalid)?;
+            let present = BTreeMap::from(map.options().clone()).get(name).copied();
+            (present != value).then(|| Change::SetOption { name: name.clone(), value })
+        }
+        OperatorRequest::PutPool { ref name, ref settings } => {
+            put_pool(map, next_epoch, name, settings)?.map(Change::SetPool)
+        }
+        OperatorRequest::DeletePool(ref name) => {
+            Some(Change::RemovePool(views::find_pool(map, name)?.id))
+        }
+        OperatorRequest::PgUpmap { pg, ref osds } => {
+            let size = map.pool_of(pg).ok_or(RequestError::NoSuchPg(pg))?.size;
+            let fits = osds.len() == usize::from(size) && super::are_distinct_osds(map, osds);
+            if !fits && !osds.is_empty() {
+                let cause = format!("PG {pg} needs {size} different OSDs that exist");
+                return Err(RequestError::Invalid(cause));
+            }
+            Some(Change::PgUpmap { pg, osds: osds.clone() })
+        }
+    })
+}
+
+/// The pool's new form, unless it has that already.
+fn put_pool(
+    map: &OsdMap,
+    next_epoch: Epoch,
+    name: &str,
+    settings: &PoolSettings,
+) -> Result<Option<Pool>, RequestError> {
+    let existing = map.pool_by_name(name);
+    let base = existing.cloned().unwrap_or_else(|| Pool {
+        id: map.next_pool_id(),
+        name: name.to_owned(),
+        size: DEFAULT_SIZE,
+        min_size: default_min_size(DEFAULT_SIZE),
+        pg_num: DEFAULT_PG_NUM,
+        recovery_priority: 0,
+        created: next_epoch,
+    });
+    let size = settings.size.unwrap_or(base.size);
+    let implied_min_size = if size == base.size { base.min_size } else { default_min_size(size) };
+    let pool = Pool {
+        size,
+        min_size: settings.min_size.unwrap_or(implied_min_size),
+        pg_num: settings.pg_num.unwrap_or(base.pg_num),
+        recovery_priority: settings.recovery_priority.unwrap_or(base.recovery_priority),
+        ..base
+    };
+    pool.validate().map_err(RequestError::invalid)?;
+
+    let room = MAX_PGS.saturating_sub(map.pools().map(|pool| u64::from(pool.pg_num)).sum());
+    match existing {
+        Some(old) if old.pg_num != pool.pg_num => Err(RequestError::PgNumFixed(old.pg_num)),
+        Some(old) => Ok((*old != pool).then_some(pool)),
+        None if map.pools().count() >= MAX_POOLS => Err(RequestError::TooManyPools),
+        None if u64::from(pool.pg_num) > room => Err(RequestError::TooManyPgs { room }),
+        None => Ok(Some(pool)),
+    }
+}
+
+fn default_min_size(size: u8) -> u8 {
+    size - size / 2
+}

@@ -1,0 +1,98 @@
+//! The JSON forms of the map, and of the requests that change it.
+
+use serde_json::{Number, Value};
+use shoal_map::{ObjectHash, OptionError, OptionSpec, Osd, OsdMap, Pool};
+use shoal_protocol::api::{
+    Config, Located, OsdMapView, OsdView, PgTempView, PoolSettings, PoolView,
+};
+use shoal_protocol::object::ObjectName;
+
+use crate::RequestError;
+
+pub fn osdmap(map: &OsdMap) -> OsdMapView {
+    let pg_temp = map.pg_temp().iter();
+    OsdMapView {
+        cluster: map.cluster(),
+        epoch: map.epoch(),
+        flags: map.flags().iter().copied().collect(),
+        osds: map.osds().map(osd).collect(),
+        pools: map.pools().map(pool).collect(),
+        pg_temp: (pg_temp
+            .map(|(pg, osds)| PgTempView { pgid: pg.to_string(), osds: osds.clone() }))
+        .collect(),
+    }
+}
+
+pub fn pool(pool: &Pool) -> PoolView {
+    let &Pool { id, ref name, size, min_size, pg_num, recovery_priority, created: _ } = pool;
+    PoolView { id, name: name.clone(), size, min_size, pg_num, recovery_priority }
+}
+
+pub fn find_pool<'a>(map: &'a OsdMap, name: &str) -> Result<&'a Pool, RequestError> {
+    Pool::validate_name(name).map_err(RequestError::invalid)?;
+    map.pool_by_name(name).ok_or_else(|| RequestError::NoSuchPool(name.to_owned()))
+}
+
+pub fn locate(map: &OsdMap, pool: &str, object: &str) -> Result<Located, RequestError> {
+    ObjectName::new(object).map_err(RequestError::invalid)?;
+    let pg = find_pool(map, pool)?.pg_of(ObjectHash::of(object));
+    let sets = map.sets(pg);
+    Ok(Located { pgid: pg.to_string(), up: sets.up, acting: sets.acting })
+}
+
+pub fn config(map: &OsdMap) -> Config {
+    let entry = |spec: &OptionSpec| {
+        let value = map.options().get(spec);
+        let fraction = Number::from_f64(value).filter(|_| value.fract() != 0.0);
+        (spec.name.to_owned(), fraction.unwrap_or_else(|| (value as u64).into()))
+    };
+    OptionSpec::ALL.iter().map(entry).collect()
+}
+
+/// Reads the body of `PUT /v1/pools/{name}`. An empty one sets nothing.
+pub fn parse_pool_settings(body: &[u8]) -> Result<PoolSettings, RequestError> {
+    let malformed = |cause: &dyn std::fmt::Display| {
+        let cause: String = cause.to_string().chars().take(200).collect();
+        RequestError::Invalid(format!(
+            "the body must be a JSON object such as {{\"size\": 3, \"min_size\": 2, \"pg_num\": \
+             32}}: {cause}"
+        ))
+    };
+    if body.trim_ascii().is_empty() {
+        return Ok(PoolSettings::default());
+    }
+    match serde_json::from_slice(body).map_err(|error| malformed(&error))? {
+        Value::Object(fields) if fields.contains_key("erasure") => {
+            Err(RequestError::ErasureUnsupported)
+        }
+        // From the bytes again, since a `Value` hides a repeated field.
+        Value::Object(_) => serde_json::from_slice(body).map_err(|error| malformed(&error)),
+        _ => Err(malformed(&"this is not an object")),
+    }
+}
+
+/// Reads the body of `PUT /v1/config/{option}`.
+pub fn parse_option_value(name: &str, body: &[u8]) -> Result<f64, RequestError> {
+    let spec = OptionSpec::find(name).map_err(RequestError::invalid)?;
+    let value = serde_json::from_slice(body).map_err(|_| {
+        RequestError::Invalid(format!("{}, as a bare JSON number", OptionError::BadValue(spec)))
+    })?;
+    spec.encode(value).map_err(RequestError::invalid)?;
+    Ok(value)
+}
+
+fn osd(osd: &Osd) -> OsdView {
+    OsdView {
+        id: osd.id,
+        uuid: osd.uuid,
+        address: osd.address.clone(),
+        host: osd.location.host.clone(),
+        zone: osd.location.zone.clone(),
+        weight: osd.weight,
+        up: osd.is_up,
+        r#in: osd.is_in,
+        up_from: osd.up_from,
+        up_thru: osd.up_thru,
+        down_at: osd.down_at,
+    }
+}
