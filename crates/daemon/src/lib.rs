@@ -1,1 +1,9 @@
 //! What every daemon needs from its host: a data folder, a clock and signals.
+
+mod clock;
+mod folder;
+mod signal;
+
+pub use clock::{now, sleep_until};
+pub use folder::{DataFolder, FolderError, Role};
+pub use signal::shutdown_signal;
