@@ -1,20 +1,16 @@
 //! axum's extractors, with [`ApiError`]s for rejections.
 
-use std::time::Duration;
-
-use axum::body::Bytes;
 use axum::extract::{FromRequest, FromRequestParts, Request};
 use axum::response::{IntoResponse, Response};
+use http::Uri;
 use http::request::Parts;
-use http::{StatusCode, Uri};
 use percent_encoding::percent_decode_str;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use tokio::time::timeout;
 
-use super::ApiError;
+use super::{ApiError, BodyReader};
 
-const JSON_BODY_TIMEOUT: Duration = Duration::from_secs(30);
+const MAX_JSON_BYTES: usize = 2 << 20;
 
 /// The parameters in a route's path, percent-decoded.
 #[derive(Clone, Copy, Debug)]
@@ -72,17 +68,16 @@ impl<T: DeserializeOwned> Json<T> {
 impl<T: DeserializeOwned, S: Send + Sync> FromRequest<S> for Json<T> {
     type Rejection = ApiError;
 
-    async fn from_request(request: Request, state: &S) -> Result<Self, ApiError> {
-        match timeout(JSON_BODY_TIMEOUT, Bytes::from_request(request, state)).await {
-            Ok(Ok(body)) => Self::from_bytes(&body),
-            Ok(Err(error)) if error.status() == StatusCode::PAYLOAD_TOO_LARGE => {
-                Err(ApiError::too_large("this route takes a JSON body of at most 2 MiB"))
+    async fn from_request(request: Request, _: &S) -> Result<Self, ApiError> {
+        let (mut body, mut text) = (BodyReader::new(request.into_body()), Vec::new());
+        while let Some(data) = body.next().await? {
+            if text.len() + data.len() > MAX_JSON_BYTES {
+                body.discard().await;
+                return Err(ApiError::too_large("this route takes a JSON body of at most 2 MiB"));
             }
-            Ok(Err(_)) | Err(_) => Err(ApiError::bad_request(
-                "incomplete_body",
-                "the body was cut off or stalled, and nothing changed; send it again",
-            )),
+            text.extend_from_slice(&data);
         }
+        Self::from_bytes(&text)
     }
 }
 

@@ -1,5 +1,6 @@
 //! The HTTP plumbing that every daemon shares.
 
+mod body;
 mod error;
 mod extract;
 mod server;
@@ -7,6 +8,7 @@ mod server;
 use axum::response::{IntoResponse, Response};
 use http::header::CONTENT_TYPE;
 
+pub use body::BodyReader;
 pub use error::ApiError;
 pub use extract::{Json, Path, Query};
 pub(crate) use server::Seat;

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use axum::Router;
+use axum::body::Body;
 use http::{Method, Request, StatusCode};
 use hyper::body::Incoming;
 use hyper::server::conn::http1;
@@ -20,7 +21,7 @@ use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use super::ApiError;
+use super::{ApiError, BodyReader};
 use crate::socket;
 
 const BACKLOG: u32 = 1024;
@@ -148,14 +149,16 @@ async fn serve_one(stream: TcpStream, router: Router, seat: Seat, draining: Canc
     }
 }
 
-async fn no_such_route() -> ApiError {
+async fn no_such_route(body: Body) -> ApiError {
+    BodyReader::new(body).discard().await;
     ApiError::not_found(
         "no_such_route",
         "this daemon has no such route; OSDs serve objects, and monitors the cluster's state",
     )
 }
 
-async fn wrong_method(method: Method) -> ApiError {
+async fn wrong_method(method: Method, body: Body) -> ApiError {
+    BodyReader::new(body).discard().await;
     let message =
         format!("this route does not take {method}; the Allow header lists what it takes");
     ApiError::new(StatusCode::METHOD_NOT_ALLOWED, "method_not_allowed", message)

@@ -1,0 +1,127 @@
+//! The handle that callers share, and how a call gets from it to the driver.
+
+use std::pin::pin;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use futures_util::FutureExt;
+use shoal_client_core::{Call, CallError, CallId, ClientCore};
+use shoal_net::Budget;
+use shoal_protocol::client::{Answer, Op};
+use shoal_protocol::pg::RequestId;
+use tokio::sync::{Semaphore, mpsc, oneshot, watch};
+use tokio::time::{Instant, timeout};
+use uuid::Uuid;
+
+use crate::driver::{Command, Driver, Waiter};
+use crate::{Error, Pool};
+
+/// Well under what a connection queues, so that writes and their resends never overflow one.
+const MAX_WRITE_BYTES_IN_FLIGHT: usize = 256 << 20;
+
+/// A connection to a cluster. Clones are cheap and share it, and it ends with the last of them.
+///
+/// At most 4,096 calls and 256 MiB of writes are in flight. Further calls wait their turn, within
+/// their timeout.
+#[derive(Clone, Debug)]
+pub struct Client(Arc<Shared>);
+
+#[derive(Debug)]
+struct Shared {
+    id: u64,
+    next_call: AtomicU64,
+    /// `slots` bounds it: each start holds one, and is followed by at most one cancellation.
+    commands: mpsc::UnboundedSender<Command>,
+    slots: Arc<Semaphore>,
+    write_bytes: Budget,
+    default_timeout: watch::Receiver<Duration>,
+}
+
+/// Tells the driver when a caller gives up, so that the call is not sent again.
+struct CancelOnDrop<'a> {
+    commands: &'a mpsc::UnboundedSender<Command>,
+    call: Option<CallId>,
+}
+
+impl Client {
+    /// Connects in the background to any of `monitors`, each `host:port`. Calls wait for that.
+    ///
+    /// # Panics
+    /// Outside a tokio runtime.
+    pub fn new(monitors: Vec<String>) -> Self {
+        // Each half of a UUID has a few fixed bits, in different places.
+        let (high, low) = Uuid::new_v4().as_u64_pair();
+        let id = high ^ low;
+        let (commands, default_timeout) = Driver::spawn(id, monitors);
+        Self(Arc::new(Shared {
+            id,
+            next_call: AtomicU64::new(1),
+            commands,
+            slots: Arc::new(Semaphore::new(ClientCore::MAX_CALLS)),
+            write_bytes: Budget::new(MAX_WRITE_BYTES_IN_FLIGHT),
+            default_timeout,
+        }))
+    }
+
+    /// A handle to the pool of this name. Each call finds out whether there is one.
+    pub fn pool(&self, name: impl AsRef<str>) -> Pool {
+        Pool::new(self.clone(), name.as_ref())
+    }
+
+    pub(crate) fn default_timeout(&self) -> Duration {
+        *self.0.default_timeout.borrow()
+    }
+
+    pub(crate) fn new_request_id(&self) -> RequestId {
+        RequestId::of_call(self.0.id, self.next_number())
+    }
+
+    pub(crate) async fn call(&self, pool: &Pool, op: Op) -> Result<Answer, Error> {
+        let failed = |error| Error::of_call(error, pool.name());
+        // Bad input is refused at once, rather than after waiting for room.
+        op.validate().map_err(|refusal| failed(refusal.into()))?;
+        let (is_write, bytes) = (matches!(op, Op::Write { .. }), op.bytes());
+
+        let mut room = pin!(async {
+            let bytes = self.0.write_bytes.reserve(bytes).await;
+            (self.0.slots.clone().acquire_owned().await.expect("it is never closed"), bytes)
+        });
+        let (room, waited) = match room.as_mut().now_or_never() {
+            Some(room) => (room, Duration::ZERO),
+            None => {
+                let since = Instant::now();
+                let room = timeout(pool.timeout(), room).await;
+                (room.map_err(|_| failed(CallError::TooManyCalls))?, since.elapsed())
+            }
+        };
+
+        let id = CallId(self.next_number());
+        let call = Call { timeout: pool.own_timeout(), waited, ..Call::new(pool.name(), op) };
+        let (reply, replied) = oneshot::channel();
+        // If the driver is gone, this drops `reply`.
+        let _ = self.0.commands.send(Command::Start(id, call, Waiter { reply, _room: room }));
+        let mut guard = CancelOnDrop { commands: &self.0.commands, call: Some(id) };
+        let result = replied.await;
+        guard.call = None;
+        match result {
+            Ok(result) => result.map_err(failed),
+            Err(_) => {
+                let error = if is_write { Error::OutcomeUnknown } else { Error::Unavailable };
+                Err(error("the runtime that the client was made in has stopped".to_owned()))
+            }
+        }
+    }
+
+    fn next_number(&self) -> u64 {
+        self.0.next_call.fetch_add(1, Ordering::Relaxed)
+    }
+}
+
+impl Drop for CancelOnDrop<'_> {
+    fn drop(&mut self) {
+        if let Some(call) = self.call {
+            let _ = self.commands.send(Command::Cancel(call));
+        }
+    }
+}

@@ -1,0 +1,213 @@
+//! The task that owns the [`ClientCore`], and gives it sockets and a clock.
+
+use std::collections::{BTreeMap, HashMap};
+use std::pin::pin;
+use std::time::Duration;
+
+use shoal_client_core::{Call, CallError, CallId, ClientCore, Effect, Event};
+use shoal_map::Time;
+use shoal_net::{Hello, Lane, LinkEvent, MonitorLink, Permit, Sender};
+use shoal_protocol::client::{Answer, ClientToOsd};
+use shoal_protocol::monitor::Incarnation;
+use tokio::sync::{OwnedSemaphorePermit, mpsc, oneshot, watch};
+use tokio::time::{Instant, sleep_until};
+use tokio_util::task::AbortOnDropHandle;
+
+const MAX_UNREAD_NEWS: usize = 256;
+/// The timer is set again at least this often, so that no timeout is too long for the clock.
+const LONGEST_SLEEP: Duration = Duration::from_secs(86_400);
+
+#[derive(Debug)]
+pub(crate) enum Command {
+    Start(CallId, Call, Waiter),
+    Cancel(CallId),
+}
+
+#[derive(Debug)]
+pub(crate) struct Waiter {
+    pub(crate) reply: oneshot::Sender<Result<Answer, CallError>>,
+    /// Held until the core has forgotten the call.
+    pub(crate) _room: (OwnedSemaphorePermit, Permit),
+}
+
+pub(crate) struct Driver {
+    core: ClientCore,
+    origin: Instant,
+    monitor: MonitorLink,
+    waiters: HashMap<CallId, Waiter>,
+    connections: BTreeMap<Incarnation, Connection>,
+    news: mpsc::Sender<News>,
+    default_timeout: watch::Sender<Duration>,
+}
+
+struct Connection {
+    sender: Option<Sender<ClientToOsd>>,
+    _reader: AbortOnDropHandle<()>,
+}
+
+/// From the task that reads one OSD's connection.
+enum News {
+    Connected(Incarnation, Sender<ClientToOsd>),
+    Event(Event),
+}
+
+impl Driver {
+    /// Runs until the sender of commands is dropped. The receiver follows `client_op_timeout`.
+    pub(crate) fn spawn(
+        client: u64,
+        monitors: Vec<String>,
+    ) -> (mpsc::UnboundedSender<Command>, watch::Receiver<Duration>) {
+        let core = ClientCore::new(client);
+        let (commands, commands_out) = mpsc::unbounded_channel();
+        let (news, news_out) = mpsc::channel(MAX_UNREAD_NEWS);
+        let (default_timeout, timeout_out) = watch::channel(core.default_timeout());
+        let driver = Self {
+            core,
+            origin: Instant::now(),
+            monitor: MonitorLink::new(monitors, None),
+            waiters: HashMap::new(),
+            connections: BTreeMap::new(),
+            news,
+            default_timeout,
+        };
+        tokio::spawn(driver.run(commands_out, news_out));
+        (commands, timeout_out)
+    }
+
+    async fn run(
+        mut self,
+        mut commands: mpsc::UnboundedReceiver<Command>,
+        mut news: mpsc::Receiver<News>,
+    ) {
+        let mut timer = pin!(sleep_until(self.origin));
+        let mut armed_for = None;
+        loop {
+            tokio::select! {
+                command = commands.recv() => match command {
+                    Some(command) => self.obey(command),
+                    None => return,
+                },
+                Some(news) = news.recv() => self.hear(news),
+                event = self.monitor.recv() => self.hear_monitor(event),
+                () = &mut timer, if armed_for.is_some() => {
+                    armed_for = None;
+                    self.core.tick(self.now());
+                }
+            }
+            while let Some(effect) = self.core.poll() {
+                self.carry_out(effect);
+            }
+            // An early tick is harmless, so the timer is not moved back as each call finishes.
+            let is_sooner = |due: &Time| armed_for.is_none_or(|armed| *due < armed);
+            if let Some(due) = self.core.next_deadline().filter(is_sooner) {
+                let due = due.min(self.now() + LONGEST_SLEEP);
+                timer.as_mut().reset(self.origin + due.since(Time::ZERO));
+                armed_for = Some(due);
+            }
+        }
+    }
+
+    fn now(&self) -> Time {
+        Time::from_origin(self.origin.elapsed())
+    }
+
+    fn obey(&mut self, command: Command) {
+        match command {
+            Command::Start(id, call, waiter) => {
+                self.waiters.insert(id, waiter);
+                self.core.start(self.now(), id, call);
+            }
+            Command::Cancel(id) => {
+                self.core.cancel(id);
+                self.waiters.remove(&id);
+            }
+        }
+    }
+
+    fn hear(&mut self, news: News) {
+        match news {
+            News::Connected(osd, sender) => {
+                if let Some(connection) = self.connections.get_mut(&osd) {
+                    connection.sender = Some(sender);
+                    self.handle(Event::OsdConnected(osd));
+                }
+            }
+            News::Event(event) => {
+                if let Event::OsdLost(osd) = &event {
+                    self.connections.remove(osd);
+                }
+                self.handle(event);
+            }
+        }
+    }
+
+    fn hear_monitor(&mut self, event: LinkEvent) {
+        match event {
+            LinkEvent::Connected(_) => self.handle(Event::MonitorConnected),
+            LinkEvent::Message(message) => self.handle(Event::Monitor(message)),
+            LinkEvent::WrongCluster { address, reason } => {
+                tracing::warn!(monitor = address, reason, "a monitor refuses this client");
+            }
+        }
+    }
+
+    fn handle(&mut self, event: Event) {
+        let before = self.core.default_timeout();
+        self.core.handle(self.now(), event);
+        if self.core.default_timeout() != before {
+            self.default_timeout.send_replace(self.core.default_timeout());
+        }
+    }
+
+    fn carry_out(&mut self, effect: Effect) {
+        match effect {
+            Effect::Monitor(message) => self.monitor.send(&message),
+            Effect::Connect { osd, uuid, address } => {
+                let cluster = self.core.map().map(|map| map.cluster());
+                let hello = Hello { lane: Lane::Client, cluster, target: Some(uuid) };
+                let reader = tokio::spawn(follow(osd, address, hello, self.news.clone()));
+                let connection =
+                    Connection { sender: None, _reader: AbortOnDropHandle::new(reader) };
+                self.connections.insert(osd, connection);
+            }
+            Effect::Disconnect(osd) => drop(self.connections.remove(&osd)),
+            Effect::Osd(osd, message) => {
+                if let Some(Connection { sender: Some(sender), .. }) = self.connections.get(&osd) {
+                    sender.send(&message);
+                }
+            }
+            Effect::Finished(id, result) => {
+                if let Some(waiter) = self.waiters.remove(&id) {
+                    // The caller may just have given up.
+                    let _ = waiter.reply.send(result);
+                }
+            }
+        }
+    }
+}
+
+impl Drop for Connection {
+    fn drop(&mut self) {
+        self.sender.iter().for_each(Sender::close);
+    }
+}
+
+/// Makes one connection, and passes on all that happens to it.
+async fn follow(osd: Incarnation, address: String, hello: Hello, news: mpsc::Sender<News>) {
+    // A send fails only once the driver is dropped, which also ends this task.
+    let tell = async |item| drop(news.send(item).await);
+    let reason = match shoal_net::connect(&address, hello).await {
+        Ok((_, sender, mut receiver)) => {
+            tell(News::Connected(osd, sender)).await;
+            loop {
+                match receiver.recv().await {
+                    Ok(message) => tell(News::Event(Event::Osd(osd, message))).await,
+                    Err(error) => break error.to_string(),
+                }
+            }
+        }
+        Err(error) => error.to_string(),
+    };
+    tracing::debug!(osd = %osd.osd, address, reason, "no connection to an OSD");
+    tell(News::Event(Event::OsdLost(osd))).await;
+}
