@@ -43,7 +43,11 @@ pub enum Event {
 pub enum Effect {
     Monitor(ToMonitor),
     /// Keep connections to this peer from now on. It comes before any message for the peer.
-    OpenPeer { peer: Incarnation, uuid: Uuid, address: String },
+    OpenPeer {
+        peer: Incarnation,
+        uuid: Uuid,
+        address: String,
+    },
     ClosePeer(Incarnation),
     Peer(PeerMessage),
     Client(Session, OsdToClient),
@@ -56,18 +60,37 @@ pub enum Effect {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Notice {
     /// A map shows this boot. The driver stores the id for [`crate::OsdConfig::id`].
-    Booted { id: OsdId, epoch: Epoch },
+    Booted {
+        id: OsdId,
+        epoch: Epoch,
+    },
     /// It was marked down while running, and boots again.
     WronglyMarkedDown,
     /// It can never join; the driver exits with this text.
     BootRefused(String),
+    /// The store cannot list its own objects; the driver exits with this text.
+    StoreFailed(String),
     Stopped,
-    PgState { pg: PgId, state: PgState, path: &'static str },
-    SlotGranted { pg: PgId, reserver: ReserverKind, waited: Duration },
+    PgState {
+        pg: PgId,
+        state: PgState,
+        path: &'static str,
+    },
+    SlotGranted {
+        pg: PgId,
+        reserver: ReserverKind,
+        waited: Duration,
+    },
     RopStarted,
     /// This OSD has stored what it received.
-    Recovered { kind: RecoveryKind, amount: Usage },
-    Warning { pg: PgId, text: String },
+    Recovered {
+        kind: RecoveryKind,
+        amount: Usage,
+    },
+    Warning {
+        pg: PgId,
+        text: String,
+    },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -34,6 +34,7 @@ pub struct Attempt {
     /// Random for each client.
     pub client: u64,
     pub call: u64,
+    /// Counts from 1.
     pub number: u32,
 }
 
@@ -163,6 +164,17 @@ pub enum Refusal {
     TooLarge(String),
     #[error("the primary cannot read its copy: {0}")]
     Damaged(String),
+}
+
+impl Attempt {
+    pub fn is_resend(self) -> bool {
+        self.number > 1
+    }
+
+    /// Whether this is a later attempt at the same call.
+    pub fn overtakes(self, other: Self) -> bool {
+        (self.client, self.call) == (other.client, other.call) && self.number > other.number
+    }
 }
 
 impl Op {

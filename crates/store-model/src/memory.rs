@@ -73,9 +73,9 @@ impl MemoryCopy {
             StoreOp::PutLogEntry(entry) => drop(self.log.insert(entry.version.counter, entry)),
             StoreOp::RemoveLogEntries(counters) => self.log.retain(|c, _| !counters.contains(c)),
             StoreOp::SetMissing(object, Some(missing)) => {
-                drop(self.missing.insert(object, missing))
+                self.missing.insert(object, missing);
             }
-            StoreOp::SetMissing(object, None) => drop(self.missing.remove(&object)),
+            StoreOp::SetMissing(object, None) => _ = self.missing.remove(&object),
             StoreOp::Mutate { object, prior_version, version, mutation } => {
                 self.mutate(object, prior_version, version, mutation)?;
             }

@@ -1,0 +1,34 @@
+//! Counts what is in use. A share goes back when it is dropped, so that ending an interval, which
+//! drops a PG's state whole, cannot leak any.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+#[derive(Debug, Default)]
+pub(crate) struct Budget(Arc<AtomicUsize>);
+
+#[derive(Debug)]
+pub(crate) struct Share {
+    used: Arc<AtomicUsize>,
+    amount: usize,
+}
+
+impl Budget {
+    pub(crate) fn used(&self) -> usize {
+        self.0.load(Relaxed)
+    }
+
+    /// Refuses once `limit` is reached. The last share may pass it, so that none is too large.
+    pub(crate) fn take(&self, amount: usize, limit: usize) -> Option<Share> {
+        (self.used() < limit).then(|| {
+            self.0.fetch_add(amount, Relaxed);
+            Share { used: self.0.clone(), amount }
+        })
+    }
+}
+
+impl Drop for Share {
+    fn drop(&mut self) {
+        self.used.fetch_sub(self.amount, Relaxed);
+    }
+}

@@ -1,0 +1,60 @@
+//! What to do when the store is done. An acknowledgement travels inside the write that it
+//! depends on, so it cannot leave early.
+
+use shoal_map::{PgId, Version};
+use shoal_protocol::object::ObjectId;
+use shoal_protocol::peer::ToPrimary;
+use shoal_protocol::pg::{RecoveryKind, Usage};
+use shoal_store_model::Read;
+
+/// Goes back to the OSD in [`crate::Event::Committed`].
+#[derive(Debug)]
+pub struct AfterCommit {
+    pub(crate) owner: Owner,
+    pub(crate) step: Committed,
+}
+
+/// Goes back to the OSD in [`crate::Event::Read`].
+#[derive(Debug)]
+pub struct AfterRead {
+    pub(crate) owner: Owner,
+    pub(crate) purpose: ReadFor,
+}
+
+/// One PG in one interval. A completion that outlives its owner does nothing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Owner {
+    pub(crate) pg: PgId,
+    pub(crate) generation: u64,
+}
+
+#[derive(Debug)]
+pub(crate) enum Committed {
+    Nothing,
+    Reply(ToPrimary),
+    /// The read must see every transaction before this one.
+    ThenRead(Read, ReadFor),
+    Activation,
+    Write(Version),
+    Chunks {
+        rop: u64,
+        kind: RecoveryKind,
+        amount: Usage,
+    },
+}
+
+#[derive(Debug)]
+pub(crate) enum ReadFor {
+    /// The object's state, for the writes that wait for it.
+    Writes(ObjectId),
+    Client {
+        read: u64,
+    },
+    Rop {
+        rop: u64,
+    },
+    Backfill {
+        scan: u64,
+    },
+    Deletion,
+}

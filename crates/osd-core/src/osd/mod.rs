@@ -1,0 +1,167 @@
+//! The OSD as a whole: it routes events to PGs and shares its resources among them.
+
+mod boot;
+mod heartbeat;
+mod maps;
+mod reporter;
+mod routing;
+mod running;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use shoal_map::{Epoch, Location, MapHistory, Options, OsdId, OsdMap, PgId, Time};
+use shoal_protocol::api::{PgQuery, Reservations};
+use shoal_protocol::monitor::{FromMonitor, OsdRequest, REPORT_INTERVAL, ToMonitor};
+use shoal_protocol::pg::Usage;
+use shoal_store_model::StoredCopy;
+use uuid::Uuid;
+
+use self::boot::Life;
+use self::routing::Early;
+use self::running::Running;
+use crate::pg::LocalCopy;
+use crate::shared::Shared;
+use crate::{Effect, Event, Notice};
+
+#[derive(Clone, Debug)]
+pub struct OsdConfig {
+    pub uuid: Uuid,
+    /// From [`Notice::Booted`] in an earlier run.
+    pub id: Option<OsdId>,
+    /// Random for each process.
+    pub nonce: u64,
+    pub address: String,
+    pub location: Location,
+    pub capacity_bytes: u64,
+}
+
+/// An OSD, without I/O.
+///
+/// Give it events with [`Osd::handle`]. After each batch of them, and at [`Osd::next_deadline`],
+/// call [`Osd::poll`] and carry out the effects in order. Time must never go back, and must be
+/// read after the events that it comes with were received: read leases rest on that.
+#[derive(Debug)]
+pub struct Osd {
+    config: OsdConfig,
+    maps: Option<MapHistory>,
+    life: Life,
+    is_stopping: bool,
+    shared: Shared,
+    early: Early,
+    /// Once a second, everything that the monitor has yet to act on is sent again.
+    next_beat: Time,
+    used_bytes: u64,
+    recovered: Usage,
+}
+
+impl Osd {
+    pub fn new(now: Time, config: OsdConfig, copies: Vec<StoredCopy>) -> Self {
+        let copies: BTreeMap<PgId, LocalCopy> =
+            copies.into_iter().map(|copy| (copy.id.pg, LocalCopy::load(now, copy))).collect();
+        Self {
+            config,
+            maps: None,
+            life: Life::Booting(copies),
+            is_stopping: false,
+            shared: Shared::default(),
+            early: Early::default(),
+            next_beat: now + REPORT_INTERVAL,
+            used_bytes: 0,
+            recovered: Usage::default(),
+        }
+    }
+
+    pub fn handle(&mut self, now: Time, event: Event) {
+        match event {
+            Event::MonitorConnected => {
+                self.subscribe();
+                self.next_beat = now;
+            }
+            Event::Monitor(FromMonitor::Maps(update)) => self.on_maps(now, update),
+            Event::Monitor(FromMonitor::BootRefused(reason)) => {
+                self.shared.notify(Notice::BootRefused(reason));
+            }
+            Event::Monitor(FromMonitor::LatestEpoch { .. }) => {}
+            Event::PeerConnected(peer) => self.shared.links.reconnected(now, peer),
+            Event::PeerRefused(peer) => {
+                if let Life::Running(running) = &mut self.life {
+                    running.heartbeats.refused(peer);
+                }
+            }
+            Event::Peer(message) => self.on_peer(now, message),
+            Event::Client(session, message) => self.on_client(now, session, message),
+            Event::Committed(after, usage) => self.on_committed(now, after, usage),
+            Event::Read(after, result) => self.on_read(now, after, result),
+            Event::SpaceUsed(bytes) => self.used_bytes = bytes,
+            Event::Stop => self.stop(now),
+        }
+    }
+
+    /// Runs the timers and whatever the events have made possible.
+    pub fn poll(&mut self, now: Time) -> Vec<Effect> {
+        let is_beat = self.next_beat <= now;
+        if is_beat {
+            self.next_beat = now + REPORT_INTERVAL;
+            self.early.expire(now);
+            self.ask_to_boot();
+        }
+        if let Life::Running(running) = &mut self.life {
+            running.follow_up(now, &mut self.shared, is_beat);
+            let space = (self.config.capacity_bytes, self.used_bytes);
+            let mut requests = running.requests(&mut self.shared, is_beat, space, self.recovered);
+            requests.extend((self.is_stopping && is_beat).then_some(OsdRequest::Stopping));
+            let sign = |request| Effect::Monitor(ToMonitor::Osd { from: running.me, request });
+            self.shared.effects.extend(requests.into_iter().map(sign));
+        }
+        std::mem::take(&mut self.shared.effects)
+    }
+
+    pub fn next_deadline(&self) -> Time {
+        let running = self.running().map(|running| running.next_deadline(&self.shared));
+        running.map_or(self.next_beat, |deadline| deadline.min(self.next_beat))
+    }
+
+    pub fn map(&self) -> Option<&Arc<OsdMap>> {
+        self.maps.as_ref().map(MapHistory::latest)
+    }
+
+    /// Whether its latest map shows this boot.
+    pub fn is_up(&self) -> bool {
+        self.running().is_some()
+    }
+
+    pub fn rops_active(&self) -> usize {
+        self.shared.rops.used()
+    }
+
+    pub fn reservations(&self, now: Time) -> Reservations {
+        let options = self.map().map_or_else(Options::default, |map| map.options().clone());
+        Reservations {
+            local_reservations: self.shared.local_slots.dump(now, &options),
+            remote_reservations: self.shared.remote_slots.dump(now, &options),
+        }
+    }
+
+    /// `None` if this OSD is not up, or has nothing to do with the PG.
+    pub fn query(&self, now: Time, pg: PgId) -> Option<PgQuery> {
+        let running = self.running()?;
+        Some(running.pgs.get(&pg)?.query(now, running.me.osd, &running.map))
+    }
+
+    fn running(&self) -> Option<&Running> {
+        match &self.life {
+            Life::Running(running) => Some(running),
+            Life::Booting(_) => None,
+        }
+    }
+
+    fn epoch(&self) -> Epoch {
+        self.map().map_or(Epoch::ZERO, |map| map.epoch())
+    }
+
+    fn subscribe(&mut self) {
+        let subscribe = ToMonitor::Subscribe { have: self.epoch(), every_epoch: true };
+        self.shared.effects.push(Effect::Monitor(subscribe));
+    }
+}

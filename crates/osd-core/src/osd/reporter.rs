@@ -1,0 +1,55 @@
+//! What a running OSD tells the monitor.
+
+use std::collections::BTreeSet;
+
+use shoal_map::PgId;
+use shoal_protocol::monitor::{OsdRequest, Report};
+use shoal_protocol::pg::Usage;
+
+use super::running::Running;
+use crate::shared::Shared;
+
+#[derive(Debug, Default)]
+pub(super) struct Reporter {
+    sequence: u64,
+    changed: BTreeSet<PgId>,
+}
+
+impl Reporter {
+    pub(super) fn state_changed(&mut self, pg: PgId) {
+        self.changed.insert(pg);
+    }
+}
+
+impl Running {
+    /// What is new, or on a beat everything. `space` is the capacity and the bytes used.
+    pub(super) fn requests(
+        &mut self,
+        shared: &mut Shared,
+        is_beat: bool,
+        space: (u64, u64),
+        recovered: Usage,
+    ) -> Vec<OsdRequest> {
+        let mut due = std::mem::take(&mut self.reporter.changed);
+        if is_beat {
+            shared.wishes.repeat();
+            due.extend(self.pgs.keys());
+        }
+        let mut requests = shared.wishes.take_unsent(self.me.osd, &self.map);
+        requests.extend(self.heartbeats.failures_to_report(is_beat).map(OsdRequest::Failures));
+
+        let pgs: Vec<_> = due.iter().filter_map(|id| self.pgs.get(id)?.report(&self.map)).collect();
+        if is_beat || !pgs.is_empty() {
+            self.reporter.sequence += 1;
+            requests.push(OsdRequest::Report(Report {
+                sequence: self.reporter.sequence,
+                epoch: self.map.epoch(),
+                capacity_bytes: space.0,
+                used_bytes: space.1,
+                recovered,
+                pgs,
+            }));
+        }
+        requests
+    }
+}

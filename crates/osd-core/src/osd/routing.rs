@@ -1,0 +1,150 @@
+//! Takes each message and completion to its PG, or holds it until its map has come.
+
+use shoal_map::{Epoch, MapUpdate, Time};
+use shoal_protocol::client::{ClientToOsd, OsdToClient};
+use shoal_protocol::peer::{PeerBody, PeerMessage};
+use shoal_protocol::pg::Usage;
+use shoal_store_model::{ReadError, ReadResult};
+
+use super::Osd;
+use super::boot::Life;
+use crate::completion::Committed;
+use crate::pg::{self, Host};
+use crate::shared::{Admitted, Parked};
+use crate::{AfterCommit, AfterRead, Effect, Notice, Session};
+
+/// Past this, early messages are dropped, and their links send them again.
+const MAX_EARLY_MESSAGES: usize = 4096;
+/// Maps go to a peer on the heartbeat connection, which must stay light.
+const MAX_SHARED_INCREMENTS: usize = 16;
+
+/// What was sent under a map that this OSD does not have yet.
+#[derive(Debug, Default)]
+pub(super) struct Early {
+    messages: Vec<PeerMessage>,
+    requests: Vec<Parked>,
+}
+
+impl Early {
+    pub(super) fn expire(&mut self, now: Time) {
+        self.requests.retain(|parked| parked.still_waits(now));
+    }
+}
+
+impl Osd {
+    pub(super) fn retry_early(&mut self, now: Time) {
+        let Early { messages, requests } = std::mem::take(&mut self.early);
+        messages.into_iter().for_each(|message| self.on_peer(now, message));
+        let requests: Vec<Admitted> = requests.into_iter().map(|parked| parked.request).collect();
+        requests.into_iter().for_each(|request| self.route_request(now, request));
+    }
+
+    pub(super) fn on_peer(&mut self, now: Time, message: PeerMessage) {
+        if message.epoch > self.epoch() && !message.body.is_heartbeat() {
+            if self.early.messages.len() < MAX_EARLY_MESSAGES {
+                self.early.messages.push(message);
+            }
+            return;
+        }
+        let PeerMessage { from, to, epoch: sent_at, body } = message;
+        if let PeerBody::Maps(update) = body {
+            return self.on_maps(now, update);
+        }
+        let (Life::Running(running), Some(maps)) = (&mut self.life, &self.maps) else { return };
+        if to != running.me || !running.is_current(from, &running.map) {
+            return;
+        }
+        let (shared, epoch) = (&mut self.shared, running.map.epoch());
+        let Some(link) = shared.links.to(to, from.osd, &running.map, &mut shared.effects) else {
+            return;
+        };
+        match body {
+            PeerBody::Ping => {
+                shared.effects.push(link.unnumbered(epoch, PeerBody::Pong));
+                if (maps.oldest().epoch()..epoch).contains(&sent_at) {
+                    let increments = maps.increments_after(sent_at).take(MAX_SHARED_INCREMENTS);
+                    let update = MapUpdate {
+                        base: None,
+                        increments: increments.cloned().collect(),
+                        oldest: Epoch::ZERO,
+                        latest: epoch,
+                    };
+                    shared.effects.push(link.unnumbered(epoch, PeerBody::Maps(update)));
+                }
+            }
+            PeerBody::Pong => running.heartbeats.answered(from),
+            body => match link.receive(now, epoch, body, &mut shared.effects) {
+                Some((copy, message)) if running.pgs.contains_key(&copy.pg) => {
+                    running.with_pg(now, copy.pg, shared, |pg, host| {
+                        pg.on_message(host, from.osd, sent_at, message);
+                    });
+                }
+                Some((copy, message)) => {
+                    let host = Host { now, me: to, map: &running.map, shared };
+                    pg::answer_without_copy(host, copy.pg, from.osd, message);
+                }
+                None => {}
+            },
+        }
+    }
+
+    pub(super) fn on_client(&mut self, now: Time, session: Session, message: ClientToOsd) {
+        match message {
+            ClientToOsd::Request(request) => {
+                if let Some(request) = self.shared.admit(now, session, request) {
+                    self.route_request(now, request);
+                }
+            }
+            ClientToOsd::FetchMap => {
+                let map = self.map().map(|map| OsdToClient::Map(map.clone()));
+                self.shared.effects.extend(map.map(|map| Effect::Client(session, map)));
+            }
+        }
+    }
+
+    pub(super) fn on_committed(&mut self, now: Time, after: AfterCommit, usage: Usage) {
+        if let Committed::Chunks { kind, amount, .. } = after.step {
+            self.recovered.objects += amount.objects;
+            self.recovered.bytes += amount.bytes;
+            self.shared.notify(Notice::Recovered { kind, amount });
+        }
+        match &mut self.life {
+            Life::Booting(copies) => {
+                copies.entry(after.owner.pg).and_modify(|copy| copy.usage = usage);
+            }
+            Life::Running(running) => {
+                running.with_pg(now, after.owner.pg, &mut self.shared, |pg, host| {
+                    pg.on_committed(host, after, usage);
+                });
+            }
+        }
+    }
+
+    pub(super) fn on_read(
+        &mut self,
+        now: Time,
+        after: AfterRead,
+        result: Result<ReadResult, ReadError>,
+    ) {
+        if let Life::Running(running) = &mut self.life {
+            running.with_pg(now, after.owner.pg, &mut self.shared, |pg, host| {
+                pg.on_read(host, after, result);
+            });
+        }
+    }
+
+    fn route_request(&mut self, now: Time, request: Admitted) {
+        let epoch = self.epoch();
+        if request.caller.epoch > epoch {
+            return self.early.requests.extend(self.shared.park(request));
+        }
+        match &mut self.life {
+            Life::Running(running) if running.pgs.contains_key(&request.pg) => {
+                running.with_pg(now, request.pg, &mut self.shared, |pg, host| {
+                    pg.on_request(host, request);
+                });
+            }
+            _ => self.shared.redirect(request.caller, epoch),
+        }
+    }
+}

@@ -1,0 +1,186 @@
+//! One incarnation of the OSD: its PGs, and the follow-up pass that moves them on.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use shoal_map::{Epoch, Intervals, MapHistory, OsdMap, PgId, Time};
+use shoal_protocol::monitor::Incarnation;
+use shoal_protocol::peer::PeerBody;
+
+use super::heartbeat::Heartbeats;
+use super::reporter::Reporter;
+use crate::pg::{Host, LocalCopy, Pg};
+use crate::shared::{Shared, Urgency};
+use crate::{Notice, ReserverKind};
+
+#[derive(Debug)]
+pub(super) struct Running {
+    pub(super) me: Incarnation,
+    pub(super) map: Arc<OsdMap>,
+    /// Those that it holds a copy of, or is a member of.
+    pub(super) pgs: BTreeMap<PgId, Pg>,
+    pub(super) heartbeats: Heartbeats,
+    pub(super) reporter: Reporter,
+    touched: BTreeSet<PgId>,
+}
+
+impl Running {
+    pub(super) fn new(
+        now: Time,
+        me: Incarnation,
+        maps: &MapHistory,
+        copies: BTreeMap<PgId, LocalCopy>,
+        shared: &mut Shared,
+    ) -> Self {
+        let mut running = Self {
+            me,
+            map: maps.latest().clone(),
+            pgs: BTreeMap::new(),
+            heartbeats: Heartbeats::new(now),
+            reporter: Reporter::default(),
+            touched: BTreeSet::new(),
+        };
+        running.update_membership(now, maps, copies, shared);
+        running
+    }
+
+    pub(super) fn end(self, epoch: Epoch, shared: &mut Shared) -> BTreeMap<PgId, LocalCopy> {
+        shared.links.close_unless(|_| false, &mut shared.effects);
+        let copies = self.pgs.into_iter().map(|(id, pg)| (id, pg.into_copy(epoch, shared)));
+        copies.filter(|(_, copy)| copy.is_stored()).collect()
+    }
+
+    pub(super) fn is_current(&self, osd: Incarnation, map: &OsdMap) -> bool {
+        map.running_since(osd.osd) == Some(osd.up_from)
+    }
+
+    /// Every map counts for intervals, even one that is out of date as it arrives.
+    pub(super) fn pass_through(&mut self, map: &OsdMap, can_end_intervals: bool) {
+        self.pgs.values_mut().for_each(|pg| pg.pass_through(map, can_end_intervals));
+    }
+
+    /// Only the latest map is acted on.
+    pub(super) fn act_on(
+        &mut self,
+        now: Time,
+        maps: &MapHistory,
+        members_may_differ: bool,
+        shared: &mut Shared,
+    ) {
+        self.map = maps.latest().clone();
+        shared.links.close_unless(|peer| self.is_current(peer, &self.map), &mut shared.effects);
+        for (id, pg) in &mut self.pgs {
+            pg.on_map(Host { now, me: self.me, map: &self.map, shared });
+            self.touched.insert(*id);
+        }
+        if members_may_differ {
+            self.update_membership(now, maps, BTreeMap::new(), shared);
+        }
+    }
+
+    /// Runs `work` on a PG, if it is here, and marks it for the follow-up pass.
+    pub(super) fn with_pg<R>(
+        &mut self,
+        now: Time,
+        id: PgId,
+        shared: &mut Shared,
+        work: impl FnOnce(&mut Pg, Host<'_>) -> R,
+    ) -> Option<R> {
+        let pg = self.pgs.get_mut(&id)?;
+        self.touched.insert(id);
+        Some(work(pg, Host { now, me: self.me, map: &self.map, shared }))
+    }
+
+    pub(super) fn follow_up(&mut self, now: Time, shared: &mut Shared, is_beat: bool) {
+        if is_beat {
+            self.pgs.values_mut().for_each(|pg| pg.expire_requests(now));
+        }
+        while let Some(&(_, pg)) = shared.alarms.first().filter(|(at, _)| *at <= now) {
+            shared.alarms.pop_first();
+            self.touched.insert(pg);
+        }
+        loop {
+            self.settle_touched(now, shared);
+            if !self.grant_slot(now, shared) && !self.give_turn(now, shared) {
+                break;
+            }
+        }
+        for peer in self.heartbeats.due_pings(now, self.map.options()) {
+            if let Some(link) = shared.links.to(self.me, peer, &self.map, &mut shared.effects) {
+                shared.effects.push(link.unnumbered(self.map.epoch(), PeerBody::Ping));
+            }
+        }
+        shared.links.run_timers(now, self.map.epoch(), &mut shared.effects);
+    }
+
+    pub(super) fn next_deadline(&self, shared: &Shared) -> Time {
+        let options = self.map.options();
+        let has_room = shared.rops.used() < options.osd_recovery_max_active;
+        let others = [
+            shared.links.next_deadline(),
+            shared.alarms.first().map(|(at, _)| *at),
+            shared.turns.next_background_turn(options).filter(|_| has_room),
+        ];
+        others.into_iter().flatten().fold(self.heartbeats.next_deadline(options), Time::min)
+    }
+
+    /// Starts a PG for each of `copies`, and for each PG that this OSD has become a member of.
+    fn update_membership(
+        &mut self,
+        now: Time,
+        maps: &MapHistory,
+        mut copies: BTreeMap<PgId, LocalCopy>,
+        shared: &mut Shared,
+    ) {
+        let Self { me, map, pgs, touched, .. } = self;
+        for pool in map.pools() {
+            for id in pool.pgs().filter(|id| !pgs.contains_key(id) && map.is_member(*id, me.osd)) {
+                copies.entry(id).or_insert_with(|| LocalCopy::empty(pool.hash_range(id.seed)));
+            }
+        }
+        let ids: Vec<PgId> = copies.keys().copied().collect();
+        for ((id, intervals), copy) in
+            Intervals::replay(maps, &ids).into_iter().zip(copies.into_values())
+        {
+            pgs.insert(id, Pg::new(id, intervals, copy, Host { now, me: *me, map, shared }));
+            touched.insert(id);
+        }
+        let partners = pgs.values().filter(|pg| pg.has_member(me.osd)).flat_map(Pg::members);
+        self.heartbeats.choose_peers(me.osd, map, partners);
+    }
+
+    fn settle_touched(&mut self, now: Time, shared: &mut Shared) {
+        while let Some(id) = self.touched.pop_first() {
+            let Some(pg) = self.pgs.get_mut(&id) else { continue };
+            if pg.settle(Host { now, me: self.me, map: &self.map, shared }) {
+                self.reporter.state_changed(id);
+            }
+            if pg.is_gone(self.me.osd) {
+                self.pgs.remove(&id);
+            }
+        }
+    }
+
+    fn grant_slot(&mut self, now: Time, shared: &mut Shared) -> bool {
+        let options = self.map.options();
+        let local = shared.local_slots.grant(now, options).map(|slot| (ReserverKind::Local, slot));
+        let remote = || Some((ReserverKind::Remote, shared.remote_slots.grant(now, options)?));
+        let Some((reserver, (pg, waited))) = local.or_else(remote) else { return false };
+        shared.notify(Notice::SlotGranted { pg, reserver, waited });
+        self.with_pg(now, pg, shared, Pg::on_slot_granted);
+        true
+    }
+
+    fn give_turn(&mut self, now: Time, shared: &mut Shared) -> bool {
+        let options = self.map.options();
+        if shared.rops.used() >= options.osd_recovery_max_active {
+            return false;
+        }
+        let Some((pg, urgency)) = shared.turns.next(now, options) else { return false };
+        let started = self.with_pg(now, pg, shared, |pg, host| pg.start_rops(host, urgency));
+        if started == Some(true) && urgency == Urgency::Background {
+            shared.turns.took_background_turn(now);
+        }
+        true
+    }
+}

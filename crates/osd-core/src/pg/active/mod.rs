@@ -1,0 +1,267 @@
+//! The primary after peering: it activates the participants, serves clients, and heals.
+//!
+//! - Clients: `requests` admits, `writes` orders and replicates, `replies` holds answers back.
+//! - Healing: `slots` decides what runs, `backlog` and `backfill` find the objects, and `rops`
+//!   moves them by `pull` and `push`.
+
+mod backfill;
+mod backlog;
+mod pull;
+mod push;
+mod replies;
+mod requests;
+mod rops;
+mod slots;
+mod status;
+mod writes;
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use shoal_map::{OsdId, Version};
+use shoal_protocol::peer::{Activation, ToPrimary, ToReplica};
+use shoal_protocol::pg::{Cursor, PgInfo, Usage};
+use shoal_store_model::{ReadError, ReadResult};
+
+use self::backfill::Backfill;
+use self::backlog::Backlog;
+use self::replies::Replies;
+use self::requests::Requests;
+use self::rops::Rops;
+use self::slots::Phase;
+use self::writes::Writes;
+use super::Context;
+use super::copy::{LocalCopy, MissingSet};
+use super::peering::choose::{self, Infos};
+use super::peering::{Answer, Findings, Peered};
+use crate::completion::{Committed, ReadFor};
+
+#[derive(Debug)]
+pub(super) struct Active {
+    phase: Phase,
+    /// Every participant has stored its activation, and there are `min_size` acting members.
+    is_serving: bool,
+    /// The acting members and backfill targets, but for the primary.
+    replicas: BTreeMap<OsdId, Participant>,
+    /// The other running OSDs that hold a copy.
+    strays: BTreeMap<OsdId, Answer>,
+    requests: Requests,
+    writes: Writes,
+    replies: Replies,
+    backlog: Backlog,
+    rops: Rops,
+    backfill: Option<Backfill>,
+}
+
+/// A replica as it will be once it has stored all that it was sent.
+#[derive(Debug)]
+struct Participant {
+    missing: MissingSet,
+    last_backfill: Cursor,
+    /// It is a backfill target, and has yet to confirm the end.
+    needs_backfill: bool,
+    /// Its backfill began over objects from an older time, so its count says little of progress.
+    has_old_objects: bool,
+    /// The last entry that it has confirmed.
+    stored: Version,
+    usage: Usage,
+}
+
+impl Active {
+    pub(super) fn activate(cx: &mut Context<'_>, peered: Peered) -> Self {
+        let Peered { findings: Findings { fetched, missing }, mut answers, parked } = peered;
+        let last_epoch_started = cx.interval().has_min_size().then_some(cx.map.epoch());
+        let history = cx.copy.history;
+        let activation = |log, restart_backfill| Activation {
+            last_epoch_started,
+            history,
+            log,
+            restart_backfill,
+        };
+
+        let log = fetched.map_or_else(|| cx.copy.log.since(cx.copy.log.head()), |log| log.whole());
+        let ops = cx.copy.activate(activation(log, false)).expect("peering found a shared entry");
+        cx.commit(ops, Committed::Activation);
+
+        let head = cx.copy.log.head();
+        let mut replicas = BTreeMap::new();
+        for (osd, missing) in missing {
+            let info = answers.remove(&osd).expect("every member has answered").info;
+            let (log, last_backfill) = match missing {
+                Some(_) => (cx.copy.log.since(info.last_update), info.last_backfill),
+                None => (cx.copy.log.whole(), Cursor::Start),
+            };
+            cx.send(osd, ToReplica::Activate(activation(log, missing.is_none())));
+            let replica = Participant {
+                missing: missing.unwrap_or_default(),
+                needs_backfill: last_backfill != Cursor::End,
+                has_old_objects: false,
+                last_backfill,
+                stored: head,
+                usage: Usage::default(),
+            };
+            replicas.insert(osd, replica);
+        }
+        answers.retain(|_, answer| answer.holds_copy);
+
+        let awaiting: BTreeSet<OsdId> = replicas.keys().copied().chain([cx.me]).collect();
+        let mut active = Self {
+            phase: Phase::Activating { awaiting },
+            is_serving: false,
+            replicas,
+            strays: answers,
+            requests: Requests::new(parked),
+            writes: Writes::new(head),
+            replies: Replies::default(),
+            backlog: Backlog::default(),
+            rops: Rops::default(),
+            backfill: None,
+        };
+        active.rebuild_backlog(cx);
+        active
+    }
+
+    pub(super) fn on_map(&mut self, cx: &mut Context<'_>) {
+        let has_gone =
+            |osd: &OsdId, stray: &mut Answer| cx.map.running_since(*osd) != Some(stray.up_from);
+        let gone: Vec<OsdId> = self.strays.extract_if(.., has_gone).map(|(osd, _)| osd).collect();
+        for &osd in &gone {
+            self.abandon_pulls_from(cx, osd);
+        }
+        if !gone.is_empty() {
+            self.on_strays_changed(cx);
+        }
+        if matches!(self.phase, Phase::Clean) {
+            cx.copy.history.last_epoch_clean = cx.map.epoch();
+        }
+    }
+
+    /// From another OSD, or from the primary's own disk.
+    pub(super) fn on_message(&mut self, cx: &mut Context<'_>, from: OsdId, message: ToPrimary) {
+        match message {
+            ToPrimary::Info { info, holds_copy, .. } => {
+                if holds_copy && !self.replicas.contains_key(&from) {
+                    self.strays.insert(from, Answer::new(cx, from, info, holds_copy));
+                    self.backlog.give_another_chance(from);
+                    self.on_strays_changed(cx);
+                }
+            }
+            ToPrimary::Activated { usage } => self.on_activated(cx, from, usage),
+            ToPrimary::Stored(version) => self.on_stored(cx, from, version),
+            ToPrimary::LeaseGranted { round } => self.on_lease_granted(cx, from, round),
+            ToPrimary::Reserved { request } => self.on_remote_slot(cx, request),
+            ToPrimary::Pulled { rop, chunks } => self.on_pulled(cx, from, rop, chunks),
+            ToPrimary::Pushed { rop, usage } => {
+                self.replicas.entry(from).and_modify(|replica| replica.usage = usage);
+                self.on_chunks_stored(cx, from, rop);
+            }
+            ToPrimary::Scanned { scan, page } => self.on_scanned(from, scan, page),
+            ToPrimary::Backfilled => {
+                self.replicas.entry(from).and_modify(|replica| replica.needs_backfill = false);
+            }
+            ToPrimary::Log { .. } => {}
+        }
+    }
+
+    pub(super) fn on_read(
+        &mut self,
+        cx: &mut Context<'_>,
+        purpose: ReadFor,
+        result: Result<ReadResult, ReadError>,
+    ) {
+        match purpose {
+            ReadFor::Writes(object) => self.on_object_loaded(cx, object, result),
+            ReadFor::Client { read } => self.on_client_read(cx, read, result),
+            ReadFor::Rop { rop } => self.on_push_read(cx, rop, result),
+            ReadFor::Backfill { scan } => {
+                if let Some(page) = cx.scanned(result) {
+                    self.on_scanned(cx.me, scan, page);
+                }
+            }
+            ReadFor::Deletion => unreachable!("only a stray deletes its copy"),
+        }
+    }
+
+    /// Takes every step that the events since the last call have made possible.
+    pub(super) fn settle(&mut self, cx: &mut Context<'_>) {
+        self.advance_phase(cx);
+        self.advance_backfill(cx);
+        self.ask_for_turns(cx);
+        if matches!(self.phase, Phase::Clean) {
+            for stray in std::mem::take(&mut self.strays).into_keys() {
+                cx.send(stray, ToReplica::RemoveCopy);
+            }
+        }
+        // While writes flow, each carries the trim.
+        if self.writes.committed == cx.copy.log.head() && self.trim_point(cx) > cx.copy.log.tail() {
+            self.publish(cx);
+        }
+    }
+
+    fn on_activated(&mut self, cx: &mut Context<'_>, from: OsdId, usage: Usage) {
+        if let Some(replica) = self.replicas.get_mut(&from) {
+            replica.usage = usage;
+            replica.has_old_objects = replica.last_backfill == Cursor::Start && usage.objects > 0;
+        }
+        let Phase::Activating { awaiting } = &mut self.phase else { return };
+        awaiting.remove(&from);
+        if !awaiting.is_empty() {
+            return;
+        }
+        self.phase = Phase::NotRecovering;
+        if cx.interval().has_min_size() {
+            // Each participant stores this before any write, so whoever has a write of this
+            // interval also knows that the interval started.
+            cx.copy.history.last_epoch_started = cx.copy.info().last_epoch_started;
+            self.publish(cx);
+            self.is_serving = true;
+            self.serve_parked(cx);
+        }
+        self.reconsider_acting(cx);
+    }
+
+    fn on_strays_changed(&mut self, cx: &mut Context<'_>) {
+        if !cx.copy.missing.is_empty() {
+            self.rebuild_backlog(cx);
+        }
+        self.reconsider_acting(cx);
+    }
+
+    /// Stores the PG's history and trims its log, here and on every replica.
+    fn publish(&mut self, cx: &mut Context<'_>) {
+        let (history, trim_to) = (cx.copy.history, self.trim_point(cx));
+        for &osd in self.replicas.keys() {
+            cx.send(osd, ToReplica::Update { history, trim_to });
+        }
+        let ops = cx.copy.trim(trim_to, cx.options().osd_pg_log_dups_tracked).collect();
+        cx.commit(ops, Committed::Nothing);
+    }
+
+    /// Once healing is done, the up set takes over. Before that, the acting set changes only to
+    /// grow, by a stray that has turned up.
+    fn reconsider_acting(&self, cx: &mut Context<'_>) {
+        let present = &cx.interval().sets.acting;
+        let is_healed = matches!(self.phase, Phase::Recovered | Phase::Clean);
+        if !is_healed && present.len() >= cx.interval().size.into() {
+            return;
+        }
+        let own = cx.copy.info();
+        let whole = self.replicas.keys().filter(|osd| is_healed || present.contains(osd));
+        let infos: Infos = (whole.chain([&cx.me]).map(|osd| (*osd, own.clone())))
+            .chain(self.strays.iter().map(|(osd, stray)| (*osd, stray.info.clone())))
+            .collect();
+        let wanted = choose::plan(&infos, cx.interval()).map(|plan| plan.acting);
+        let wanted = wanted.filter(|wanted| is_healed || wanted.len() > present.len());
+        cx.want_acting(wanted.as_ref().unwrap_or(present));
+    }
+}
+
+impl Participant {
+    fn info(&self, primary: &LocalCopy) -> PgInfo {
+        PgInfo {
+            last_update: self.stored,
+            last_complete: primary.log.last_complete(&self.missing).min(self.stored),
+            last_backfill: self.last_backfill.clone(),
+            ..primary.info()
+        }
+    }
+}

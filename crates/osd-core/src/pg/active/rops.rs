@@ -1,0 +1,278 @@
+//! Recovery ops. One carries many small objects, or one chunk of a large one.
+//!
+//! An object is *moving* from when a rop takes it until its last chunk is stored. Writes to it
+//! wait meanwhile, so it is the same version from first chunk to last.
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+
+use shoal_map::{OsdId, Version};
+use shoal_protocol::object::{Chunk, ObjectId, Progress};
+use shoal_protocol::peer::ToReplica;
+use shoal_protocol::pg::RecoveryKind;
+
+use super::Active;
+use super::slots::Phase;
+use crate::Notice;
+use crate::budget::Share;
+use crate::pg::Context;
+use crate::shared::Urgency;
+
+pub(super) const MAX_OBJECTS_PER_ROP: usize = 128;
+
+#[derive(Debug, Default)]
+pub(super) struct Rops {
+    pub(super) running: BTreeMap<u64, Rop>,
+    /// Large objects between two chunks.
+    unfinished: VecDeque<Batch>,
+    moving: BTreeSet<ObjectId>,
+}
+
+#[derive(Debug)]
+pub(super) struct Rop {
+    pub(super) batch: Batch,
+    pub(super) stage: Stage,
+    _share: Share,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub(super) enum Stage {
+    Reading,
+    Storing { awaiting: Vec<OsdId> },
+}
+
+#[derive(Debug)]
+pub(super) struct Batch {
+    pub(super) route: Route,
+    pub(super) items: Vec<Item>,
+    urgency: Urgency,
+    estimated_bytes: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Route {
+    Pull { source: OsdId },
+    Push(RecoveryKind),
+}
+
+#[derive(Debug)]
+pub(super) struct Item {
+    pub(super) object: ObjectId,
+    /// `None` to remove the object from the targets.
+    pub(super) version: Option<Version>,
+    pub(super) targets: Vec<OsdId>,
+    /// Where its next chunk starts; `None` once the last is on its way.
+    pub(super) next: Option<Progress>,
+}
+
+impl Active {
+    /// Takes one turn, and says whether it started any rop.
+    pub(in crate::pg) fn start_rops(&mut self, cx: &mut Context<'_>, urgency: Urgency) -> bool {
+        let options = cx.options();
+        let mut started = 0;
+        while started < options.osd_recovery_max_single_start
+            && let Some(_share) = cx.shared.rops.take(1, options.osd_recovery_max_active)
+            && let Some(batch) = self.next_batch(cx, urgency)
+        {
+            let (id, route) = (cx.shared.new_id(), batch.route);
+            let objects = (batch.items.iter().filter(|item| item.version.is_some()))
+                .filter_map(|item| Some((item.object.clone(), item.next.clone()?)))
+                .collect();
+            self.rops.running.insert(id, Rop { batch, stage: Stage::Reading, _share });
+            cx.shared.notify(Notice::RopStarted);
+            match route {
+                Route::Pull { source } => cx.send(source, ToReplica::Pull { rop: id, objects }),
+                Route::Push(_) => self.start_push(cx, id, objects),
+            }
+            started += 1;
+        }
+        started > 0
+    }
+
+    pub(super) fn ask_for_turns(&self, cx: &mut Context<'_>) {
+        if matches!(self.phase, Phase::Activating { .. }) {
+            return;
+        }
+        if self.backlog.has_hurried() || self.awaited_unfinished().is_some() {
+            cx.shared.turns.ask(cx.pg, Urgency::Client);
+        }
+        let has_work = match self.working_on() {
+            Some(RecoveryKind::Recovery) => self.backlog.has_work(),
+            Some(RecoveryKind::Backfill) => self.backfill.as_ref().is_some_and(|b| b.has_work()),
+            None => false,
+        };
+        if has_work || !self.rops.unfinished.is_empty() {
+            cx.shared.turns.ask(cx.pg, Urgency::Background);
+        }
+    }
+
+    pub(super) fn on_chunks_stored(&mut self, cx: &mut Context<'_>, by: OsdId, id: u64) {
+        if let Some(Rop { stage: Stage::Storing { awaiting }, .. }) = self.rops.running.get_mut(&id)
+        {
+            awaiting.retain(|&osd| osd != by);
+            if awaiting.is_empty() {
+                self.end_rop(cx, id);
+            }
+        }
+    }
+
+    /// The rop's chunks are on their way to the disks of `awaiting`. The objects that it did not
+    /// carry go back.
+    pub(super) fn await_storing(
+        &mut self,
+        cx: &mut Context<'_>,
+        id: u64,
+        mut rop: Rop,
+        awaiting: Vec<OsdId>,
+        left_out: Vec<Item>,
+    ) {
+        if !awaiting.is_empty() {
+            rop.stage = Stage::Storing { awaiting };
+            self.rops.running.insert(id, rop);
+        }
+        left_out.into_iter().rev().for_each(|item| self.let_go(cx, item.object));
+    }
+
+    /// Pulls from an OSD that has gone start over from another.
+    pub(super) fn abandon_pulls_from(&mut self, cx: &mut Context<'_>, source: OsdId) {
+        let is_from = |batch: &Batch| batch.route.source() == Some(source);
+        let (lost, kept): (VecDeque<Batch>, _) = self.rops.unfinished.drain(..).partition(is_from);
+        self.rops.unfinished = kept;
+        let reading = (self.rops.running)
+            .extract_if(.., |_, rop| rop.stage == Stage::Reading && is_from(&rop.batch));
+        let items: Vec<Item> =
+            reading.map(|(_, rop)| rop.batch).chain(lost).flat_map(|batch| batch.items).collect();
+        items.into_iter().for_each(|item| self.let_go(cx, item.object));
+    }
+
+    fn next_batch(&mut self, cx: &Context<'_>, urgency: Urgency) -> Option<Batch> {
+        if matches!(self.phase, Phase::Activating { .. }) {
+            return None;
+        }
+        let unfinished = match urgency {
+            Urgency::Client => {
+                self.awaited_unfinished().and_then(|at| self.rops.unfinished.remove(at))
+            }
+            Urgency::Background => self.rops.unfinished.pop_front(),
+        };
+        unfinished.or_else(|| match (urgency, self.working_on()) {
+            (Urgency::Client, _) | (_, Some(RecoveryKind::Recovery)) => {
+                self.next_recovery_batch(cx, urgency)
+            }
+            (_, Some(RecoveryKind::Backfill)) => {
+                self.backfill.as_mut()?.next_batch(cx, &mut self.rops)
+            }
+            (_, None) => None,
+        })
+    }
+
+    fn awaited_unfinished(&self) -> Option<usize> {
+        let is_awaited = |item: &Item| self.requests.blocked.contains_key(&item.object);
+        self.rops.unfinished.iter().position(|batch| batch.items.iter().any(is_awaited))
+    }
+
+    fn end_rop(&mut self, cx: &mut Context<'_>, id: u64) {
+        let Some(Rop { mut batch, .. }) = self.rops.running.remove(&id) else { return };
+        let finished: Vec<Item> = batch.items.extract_if(.., |item| item.next.is_none()).collect();
+        let route = batch.route;
+        let can_go_on = route.source().is_none_or(|source| {
+            self.replicas.contains_key(&source) || self.strays.contains_key(&source)
+        });
+        if !can_go_on {
+            batch.items.into_iter().for_each(|item| self.let_go(cx, item.object));
+        } else if !batch.items.is_empty() {
+            self.rops.unfinished.push_back(batch);
+        }
+        for Item { object, targets, .. } in finished {
+            match (route, &mut self.backfill) {
+                (Route::Pull { .. }, _) => self.backlog.forget(&object),
+                (Route::Push(RecoveryKind::Backfill), Some(backfill)) => backfill.on_done(&object),
+                (Route::Push(_), _) => {
+                    for target in targets {
+                        self.replicas
+                            .entry(target)
+                            .and_modify(|replica| _ = replica.missing.remove(&object));
+                    }
+                }
+            }
+            self.let_go(cx, object);
+        }
+    }
+
+    /// The object stops moving, and goes back in line for whatever it still needs.
+    fn let_go(&mut self, cx: &mut Context<'_>, object: ObjectId) {
+        self.rops.moving.remove(&object);
+        if let Some(backfill) = &mut self.backfill {
+            backfill.put_back(&object);
+        }
+        self.requeue(cx, object.clone());
+        self.wake(cx, &object);
+    }
+}
+
+impl Rops {
+    pub(super) fn is_moving(&self, object: &ObjectId) -> bool {
+        self.moving.contains(object)
+    }
+
+    /// Whether pulled chunks are on their way to the primary's disk.
+    pub(super) fn is_storing(&self) -> bool {
+        self.running
+            .values()
+            .any(|rop| rop.stage != Stage::Reading && rop.batch.route.source().is_some())
+    }
+
+    pub(super) fn any_recovering(&self) -> bool {
+        self.batches().any(|batch| batch.route != Route::Push(RecoveryKind::Backfill))
+    }
+
+    pub(super) fn any_under_slot(&self) -> bool {
+        self.batches().any(|batch| batch.urgency == Urgency::Background)
+    }
+
+    fn batches(&self) -> impl Iterator<Item = &Batch> {
+        self.running.values().map(|rop| &rop.batch).chain(&self.unfinished)
+    }
+}
+
+impl Batch {
+    pub(super) fn new(route: Route, urgency: Urgency) -> Self {
+        Self { route, items: Vec::new(), urgency, estimated_bytes: 0 }
+    }
+
+    /// Takes the object and marks it as moving, unless the batch is likely full. Sizes are only
+    /// estimated here; the store cuts the batch to the exact limit.
+    pub(super) fn try_add(&mut self, cx: &Context<'_>, rops: &mut Rops, item: Item) -> bool {
+        let bytes = self.estimated_bytes + item.version.map_or(0, |v| cx.copy.likely_size(v));
+        let fits = self.items.is_empty()
+            || (self.items.len() < MAX_OBJECTS_PER_ROP
+                && bytes <= cx.options().osd_recovery_max_chunk as u64);
+        if fits {
+            rops.moving.insert(item.object.clone());
+            self.items.push(item);
+            self.estimated_bytes = bytes;
+        }
+        fits
+    }
+}
+
+impl Route {
+    pub(super) fn source(self) -> Option<OsdId> {
+        match self {
+            Self::Pull { source } => Some(source),
+            Self::Push(_) => None,
+        }
+    }
+}
+
+impl Item {
+    pub(super) fn new(object: &ObjectId, version: Option<Version>, targets: Vec<OsdId>) -> Self {
+        Self { object: object.clone(), version, targets, next: Some(Progress::default()) }
+    }
+
+    /// Whether `chunk` is the one that comes next, of the version that is wanted.
+    pub(super) fn expects(&self, chunk: &Chunk) -> bool {
+        chunk.object == self.object
+            && Some(chunk.meta.version) == self.version
+            && Some(&chunk.start) == self.next.as_ref()
+    }
+}

@@ -1,0 +1,146 @@
+//! An active PG's state and counts.
+
+use shoal_map::{HashRange, Interval, OsdId, Version};
+use shoal_protocol::api::PgQuery;
+use shoal_protocol::monitor::PgReport;
+use shoal_protocol::object::MAX_PAGE_ENTRIES;
+use shoal_protocol::pg::{Cursor, PgState, RecoveryKind, Usage};
+
+use super::slots::{Healing, Phase, Step, copies_short};
+use super::{Active, Participant};
+use crate::pg::LocalCopy;
+use crate::pg::view::copy_view;
+
+macro_rules! path {
+    ($leaf:literal) => {
+        concat!("Started/Primary/Active/", $leaf)
+    };
+}
+
+impl Active {
+    pub(in crate::pg) fn state(
+        &self,
+        copy: &LocalCopy,
+        interval: &Interval,
+    ) -> (PgState, &'static str) {
+        let has_unfound = !self.backlog.unfound.is_empty();
+        let (doing, path) = match &self.phase {
+            Phase::Activating { .. } => (PgState::ACTIVATING, path!("Activating")),
+            Phase::Healing(healing) => healing.state(),
+            Phase::NotRecovering if has_unfound && !self.backlog.has_work() => {
+                (PgState::RECOVERY_UNFOUND, path!("NotRecovering"))
+            }
+            Phase::NotRecovering => (PgState::RECOVERY_WAIT, path!("NotRecovering")),
+            Phase::NotBackfilling => (PgState::BACKFILL_WAIT, path!("NotBackfilling")),
+            Phase::Recovered => (PgState::default(), path!("Recovered")),
+            Phase::Clean => (PgState::CLEAN, path!("Clean")),
+        };
+        let is_undersized = copies_short(interval) > 0;
+        let state = doing
+            .with_if(PgState::ACTIVE, self.is_serving)
+            .with_if(PgState::PEERED, !self.is_serving && doing != PgState::ACTIVATING)
+            .with_if(PgState::UNDERSIZED, is_undersized)
+            .with_if(PgState::DEGRADED, is_undersized || self.has_missing(copy));
+        (state, path)
+    }
+
+    pub(in crate::pg) fn blocked_by(&self) -> Vec<OsdId> {
+        match &self.phase {
+            Phase::Activating { awaiting } => awaiting.iter().copied().collect(),
+            _ => Vec::new(),
+        }
+    }
+
+    pub(in crate::pg) fn count(
+        &self,
+        copy: &LocalCopy,
+        interval: &Interval,
+        report: &mut PgReport,
+    ) {
+        let mut total = copy.usage;
+        for missing in copy.missing.values().filter(|missing| missing.have == Version::ZERO) {
+            total.objects += 1;
+            total.bytes += copy.likely_size(missing.need);
+        }
+        report.usage = Some(total);
+        report.unfound = self.backlog.unfound.len() as u64;
+
+        let sets = self.replicas.values().map(|replica| &replica.missing).chain([&copy.missing]);
+        for missing in sets.flat_map(|set| set.values()) {
+            report.degraded += 1;
+            report.bytes_remaining += copy.likely_size(missing.need);
+        }
+        // A target either makes up for an absent copy, or replaces one that is in the wrong place.
+        let mut absent = u64::from(copies_short(interval));
+        let sets = &interval.sets;
+        let mut misplaced = sets.acting.iter().filter(|osd| !sets.up.contains(osd)).count() as u64;
+        for (_, target) in self.replicas.iter().filter(|(osd, _)| !sets.acting.contains(osd)) {
+            let left = target.left_to_backfill(total, copy.hashes);
+            report.bytes_remaining += left.bytes;
+            if absent > 0 {
+                (absent, report.degraded) = (absent - 1, report.degraded + left.objects);
+            } else {
+                (misplaced, report.misplaced) =
+                    (misplaced.saturating_sub(1), report.misplaced + left.objects);
+            }
+        }
+        report.degraded += absent * total.objects;
+        report.misplaced += misplaced * total.objects;
+    }
+
+    pub(in crate::pg) fn describe(&self, copy: &LocalCopy, query: &mut PgQuery) {
+        for (&osd, replica) in &self.replicas {
+            query.copies.push(copy_view(osd, &replica.info(copy), replica.missing.len()));
+            query.backfill_targets.extend((!query.acting.contains(&osd)).then_some(osd));
+        }
+        query.copies.extend(self.strays.iter().map(|(&osd, stray)| copy_view(osd, &stray.info, 0)));
+        let unfound = self.backlog.unfound.iter().take(MAX_PAGE_ENTRIES);
+        query.unfound = unfound.map(|object| object.name.to_string()).collect();
+    }
+}
+
+impl Healing {
+    fn state(&self) -> (PgState, &'static str) {
+        use RecoveryKind::{Backfill, Recovery};
+        match (self.kind, self.step) {
+            (Recovery, Step::WaitLocal) => {
+                (PgState::RECOVERY_WAIT, path!("WaitLocalRecoveryReserved"))
+            }
+            (Recovery, Step::WaitRemote { .. }) => {
+                (PgState::RECOVERY_WAIT, path!("WaitRemoteRecoveryReserved"))
+            }
+            (Recovery, Step::Working | Step::Draining) => {
+                (PgState::RECOVERING, path!("Recovering"))
+            }
+            (Backfill, Step::WaitLocal) => {
+                (PgState::BACKFILL_WAIT, path!("WaitLocalBackfillReserved"))
+            }
+            (Backfill, Step::WaitRemote { .. }) => {
+                (PgState::BACKFILL_WAIT, path!("WaitRemoteBackfillReserved"))
+            }
+            (Backfill, Step::Working | Step::Draining) => {
+                (PgState::BACKFILLING, path!("Backfilling"))
+            }
+        }
+    }
+}
+
+impl Participant {
+    /// What it lacks by count; or, over old objects, the share of hash order still to go.
+    fn left_to_backfill(&self, total: Usage, hashes: HashRange) -> Usage {
+        let hashes_left = match &self.last_backfill {
+            Cursor::End => return Usage::default(),
+            Cursor::Start => hashes.last.0 - hashes.first.0,
+            Cursor::After(object) => hashes.last.0.saturating_sub(object.hash.0),
+        };
+        if !self.has_old_objects {
+            return Usage {
+                objects: total.objects.saturating_sub(self.usage.objects),
+                bytes: total.bytes.saturating_sub(self.usage.bytes),
+            };
+        }
+        let span = u128::from(hashes.last.0 - hashes.first.0).max(1);
+        let share = |all: u64| (u128::from(all) * u128::from(hashes_left)).div_ceil(span) as u64;
+        Usage { objects: share(total.objects), bytes: share(total.bytes) }
+    }
+}

@@ -1,0 +1,156 @@
+//! A PG's log in memory.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::ops::RangeInclusive;
+
+use shoal_map::Version;
+use shoal_protocol::pg::{LogEntry, LogSegment, RequestId};
+
+use super::MissingSet;
+
+/// The log proper is the entries after `tail`. Some trimmed ones stay before it for their
+/// request ids, so trimming moves the tail and rewrites nothing.
+#[derive(Clone, Debug, Default)]
+pub(in crate::pg) struct Log {
+    tail: Version,
+    /// Counters are consecutive, which makes a counter an index.
+    entries: VecDeque<LogEntry>,
+    requests: BTreeMap<RequestId, u64>,
+}
+
+impl Log {
+    pub(in crate::pg) fn head(&self) -> Version {
+        self.entries.back().map_or(self.tail, |entry| entry.version)
+    }
+
+    pub(in crate::pg) fn tail(&self) -> Version {
+        self.tail
+    }
+
+    /// Trimmed or not.
+    pub(in crate::pg) fn entry(&self, counter: u64) -> Option<&LogEntry> {
+        let index = counter.checked_sub(self.entries.front()?.version.counter)?;
+        self.entries.get(usize::try_from(index).ok()?)
+    }
+
+    /// From the tail to the head.
+    pub(in crate::pg) fn version_at(&self, counter: u64) -> Option<Version> {
+        if counter <= self.tail.counter {
+            return (counter == self.tail.counter).then_some(self.tail);
+        }
+        self.entry(counter).map(|entry| entry.version)
+    }
+
+    /// A version is written once, after one history. Two logs that hold it agree up to it.
+    pub(in crate::pg) fn holds(&self, version: Version) -> bool {
+        self.version_at(version.counter) == Some(version)
+    }
+
+    /// The entries after it are divergent, even where only their epochs differ from the other's.
+    pub(in crate::pg) fn last_shared(&self, other: &Self) -> Option<Version> {
+        let newest_first = self.after(self.tail).rev().map(|entry| entry.version);
+        newest_first.chain([self.tail]).find(|&version| other.holds(version))
+    }
+
+    pub(in crate::pg) fn entry_of(&self, request: RequestId) -> Option<&LogEntry> {
+        self.entry(*self.requests.get(&request)?)
+    }
+
+    pub(in crate::pg) fn after(
+        &self,
+        version: Version,
+    ) -> impl DoubleEndedIterator<Item = &LogEntry> {
+        self.entries.range(self.entries.partition_point(|entry| entry.version <= version)..)
+    }
+
+    /// The newest version that is not newer than `version`, or else the tail.
+    pub(in crate::pg) fn at_or_before(&self, version: Version) -> Version {
+        let count = self.entries.partition_point(|entry| entry.version <= version);
+        let found = count.checked_sub(1).map(|index| self.entries[index].version);
+        found.map_or(self.tail, |found| found.max(self.tail))
+    }
+
+    /// What a copy whose `last_update` is `version` needs, divergent or not. Divergent entries
+    /// were written in an interval that had ended before this log went on, so all that this log
+    /// has up to `version` is shared.
+    pub(in crate::pg) fn since(&self, version: Version) -> LogSegment {
+        let tail = self.at_or_before(version);
+        LogSegment { tail, entries: self.after(tail).cloned().collect() }
+    }
+
+    /// With the trimmed entries too.
+    pub(in crate::pg) fn whole(&self) -> LogSegment {
+        LogSegment { tail: self.tail, entries: self.entries.iter().cloned().collect() }
+    }
+
+    pub(in crate::pg) fn last_complete(&self, missing: &MissingSet) -> Version {
+        match missing.values().map(|missing| missing.need).min() {
+            None => self.head(),
+            Some(need) => self.version_at(need.counter - 1).unwrap_or(Version::ZERO),
+        }
+    }
+
+    /// Of every entry held.
+    pub(super) fn counters(&self) -> Option<RangeInclusive<u64>> {
+        Some(self.entries.front()?.version.counter..=self.head().counter)
+    }
+
+    pub(super) fn push(&mut self, entry: LogEntry) {
+        let head = self.head();
+        assert!(
+            entry.version.counter == head.counter + 1 && entry.version.epoch >= head.epoch,
+            "{} cannot follow {head} in a log",
+            entry.version,
+        );
+        self.requests.insert(entry.request, entry.version.counter);
+        self.entries.push_back(entry);
+    }
+
+    /// Takes the older entries of a log that agrees with this one, and returns those it lacked.
+    pub(super) fn extend_tail(&mut self, other: &Self) -> Vec<LogEntry> {
+        let first = self.counters().map_or(self.tail.counter + 1, |held| *held.start());
+        let older = other.after(other.tail).take_while(|entry| entry.version.counter < first);
+        let older: Vec<LogEntry> = older.cloned().collect();
+        for entry in older.iter().rev() {
+            self.requests.entry(entry.request).or_insert(entry.version.counter);
+            self.entries.push_front(entry.clone());
+        }
+        self.tail = self.tail.min(other.tail);
+        older
+    }
+
+    /// Removes the entries after `version`, forgets their requests, and returns them oldest first.
+    pub(super) fn rewind(&mut self, version: Version) -> Vec<LogEntry> {
+        let kept = self.entries.partition_point(|entry| entry.version <= version);
+        let rewound: Vec<LogEntry> = self.entries.split_off(kept).into();
+        rewound.iter().for_each(|entry| self.forget(entry));
+        rewound
+    }
+
+    /// Moves the tail, and returns the counters of the entries that it drops altogether.
+    pub(super) fn trim(&mut self, to: Version, keep: usize) -> Option<RangeInclusive<u64>> {
+        if self.holds(to) {
+            self.tail = to;
+        }
+        let trimmed = self.entries.partition_point(|entry| entry.version <= self.tail);
+        let count = trimmed.min(self.entries.len().saturating_sub(keep));
+        let first = self.entries.front().filter(|_| count > 0)?.version.counter;
+        for entry in self.entries.drain(..count).collect::<Vec<_>>() {
+            self.forget(&entry);
+        }
+        Some(first..=first + count as u64 - 1)
+    }
+
+    fn forget(&mut self, entry: &LogEntry) {
+        if self.requests.get(&entry.request) == Some(&entry.version.counter) {
+            self.requests.remove(&entry.request);
+        }
+    }
+}
+
+impl From<LogSegment> for Log {
+    fn from(LogSegment { tail, entries }: LogSegment) -> Self {
+        let requests = entries.iter().map(|entry| (entry.request, entry.version.counter)).collect();
+        Self { tail, entries: entries.into(), requests }
+    }
+}

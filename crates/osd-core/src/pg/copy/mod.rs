@@ -1,0 +1,184 @@
+//! This OSD's copy of a PG, as the disk will hold it once every transaction so far has committed.
+//!
+//! Each method changes the memory and returns the ops that make the same change on disk. Since
+//! the two change together, an interval can end at any moment without parting them.
+
+mod log;
+mod merge;
+
+use std::collections::BTreeMap;
+
+use shoal_map::{Epoch, HashRange, Time, Version};
+use shoal_protocol::object::{Chunk, Mutation, ObjectId};
+use shoal_protocol::peer::Activation;
+use shoal_protocol::pg::{Cursor, History, LogEntry, LogSegment, Missing, PgInfo, Usage};
+use shoal_store_model::{CopyRecord, StoreOp, StoredCopy};
+
+pub(super) use self::log::Log;
+pub(super) use self::merge::{NoSharedEntry, merge};
+use super::lease;
+
+pub(super) type MissingSet = BTreeMap<ObjectId, Missing>;
+
+#[derive(Debug)]
+pub(crate) struct LocalCopy {
+    pub(super) hashes: HashRange,
+    pub(super) log: Log,
+    pub(super) missing: MissingSet,
+    pub(super) history: History,
+    last_backfill: Cursor,
+    last_epoch_started: Epoch,
+    is_stored: bool,
+    /// As of the latest commit.
+    pub(crate) usage: Usage,
+    /// The end of the latest read lease that this OSD granted.
+    pub(super) granted_until: Time,
+}
+
+impl LocalCopy {
+    pub(crate) fn empty(hashes: HashRange) -> Self {
+        Self {
+            hashes,
+            log: Log::default(),
+            missing: MissingSet::new(),
+            history: History::default(),
+            last_backfill: Cursor::End,
+            last_epoch_started: Epoch::ZERO,
+            is_stored: false,
+            usage: Usage::default(),
+            granted_until: Time::ZERO,
+        }
+    }
+
+    /// The process before this one may have granted a lease with its last breath.
+    pub(crate) fn load(now: Time, stored: StoredCopy) -> Self {
+        let CopyRecord { hashes, log_tail, last_backfill, last_epoch_started, history } =
+            stored.record;
+        Self {
+            hashes,
+            log: LogSegment { tail: log_tail, entries: stored.log }.into(),
+            missing: stored.missing.into_iter().collect(),
+            history,
+            last_backfill,
+            last_epoch_started,
+            is_stored: true,
+            usage: stored.usage,
+            granted_until: now + lease::GRANTED_FOR,
+        }
+    }
+
+    pub(crate) fn is_stored(&self) -> bool {
+        self.is_stored
+    }
+
+    pub(super) fn info(&self) -> PgInfo {
+        PgInfo {
+            last_update: self.log.head(),
+            last_complete: self.log.last_complete(&self.missing),
+            log_tail: self.log.tail(),
+            last_backfill: self.last_backfill.clone(),
+            last_epoch_started: self.last_epoch_started,
+            history: self.history,
+        }
+    }
+
+    /// The size of the object at this version if the log remembers it, else the average.
+    pub(super) fn likely_size(&self, version: Version) -> u64 {
+        let average = self.usage.bytes / self.usage.objects.max(1);
+        self.log.entry(version.counter).map_or(average, |entry| entry.size)
+    }
+
+    /// Takes on the authoritative log. On an error nothing has changed.
+    pub(super) fn activate(
+        &mut self,
+        activation: Activation,
+    ) -> Result<Vec<StoreOp>, NoSharedEntry> {
+        let Activation { last_epoch_started, history, log, restart_backfill } = activation;
+        let mut ops = if restart_backfill {
+            let mut ops = self.mark_incomplete();
+            ops.extend(log.entries.iter().cloned().map(StoreOp::PutLogEntry));
+            self.log = log.into();
+            ops
+        } else {
+            merge(&mut self.log, &mut self.missing, &self.last_backfill, &log.into())?
+        };
+        self.history.merge(history);
+        self.last_epoch_started = last_epoch_started.unwrap_or(self.last_epoch_started);
+        ops.extend([StoreOp::DiscardPartial, self.record()]);
+        Ok(ops)
+    }
+
+    /// Without a mutation, only the log changes.
+    pub(super) fn write(&mut self, entry: LogEntry, mutation: Option<Mutation>) -> Vec<StoreOp> {
+        let mut ops = Vec::with_capacity(4);
+        if let Some(mutation) = mutation {
+            let LogEntry { object, version, prior_version, .. } = entry.clone();
+            ops.extend(self.found(&object));
+            ops.push(StoreOp::Mutate { object, prior_version, version, mutation });
+        }
+        ops.push(StoreOp::PutLogEntry(entry.clone()));
+        self.log.push(entry);
+        ops
+    }
+
+    /// Trims the log, keeping `request_ids` entries in all if it has them, and stores the record.
+    pub(super) fn trim(
+        &mut self,
+        to: Version,
+        request_ids: usize,
+    ) -> impl Iterator<Item = StoreOp> + use<> {
+        let removed = self.log.trim(to, request_ids).map(StoreOp::RemoveLogEntries);
+        removed.into_iter().chain([self.record()])
+    }
+
+    /// Also returns how much the chunks bring: their bytes, and the objects that they finish.
+    pub(super) fn receive(&mut self, chunks: Vec<Chunk>) -> (Vec<StoreOp>, Usage) {
+        let (mut ops, mut amount) = (Vec::new(), Usage::default());
+        for chunk in chunks {
+            amount.bytes += chunk.bytes() as u64;
+            if chunk.next.is_none() {
+                amount.objects += 1;
+                ops.extend(self.found(&chunk.object));
+            }
+            ops.push(StoreOp::Receive(chunk));
+        }
+        (ops, amount)
+    }
+
+    pub(super) fn advance_backfill(&mut self, cursor: Cursor) -> StoreOp {
+        self.last_backfill = cursor;
+        self.record()
+    }
+
+    /// From here on the copy vouches for none of its objects, and has no log.
+    pub(super) fn mark_incomplete(&mut self) -> Vec<StoreOp> {
+        let missing = std::mem::take(&mut self.missing).into_keys();
+        let mut ops: Vec<StoreOp> =
+            missing.map(|object| StoreOp::SetMissing(object, None)).collect();
+        ops.extend(std::mem::take(&mut self.log).counters().map(StoreOp::RemoveLogEntries));
+        (self.last_backfill, self.last_epoch_started) = (Cursor::Start, Epoch::ZERO);
+        ops.push(self.record());
+        ops
+    }
+
+    /// For a copy whose objects have all been removed.
+    pub(super) fn remove(&mut self) -> StoreOp {
+        *self = Self::empty(self.hashes);
+        StoreOp::RemoveCopy
+    }
+
+    fn found(&mut self, object: &ObjectId) -> Option<StoreOp> {
+        self.missing.remove(object).map(|_| StoreOp::SetMissing(object.clone(), None))
+    }
+
+    fn record(&mut self) -> StoreOp {
+        self.is_stored = true;
+        StoreOp::SetRecord(CopyRecord {
+            hashes: self.hashes,
+            log_tail: self.log.tail(),
+            last_backfill: self.last_backfill.clone(),
+            last_epoch_started: self.last_epoch_started,
+            history: self.history,
+        })
+    }
+}

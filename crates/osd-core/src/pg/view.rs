@@ -1,0 +1,138 @@
+//! How a PG looks from outside: its state, its report to the monitor, and `pg query`.
+
+use shoal_map::{Epoch, OsdId, OsdMap, Time};
+use shoal_protocol::api::{CopyView, PastIntervalView, PgQuery, StateChange};
+use shoal_protocol::monitor::PgReport;
+use shoal_protocol::pg::{Cursor, PgInfo, PgState};
+
+use super::{Host, Pg, Role};
+use crate::Notice;
+
+const REMEMBERED_STATES: usize = 40;
+
+#[derive(Debug)]
+pub(super) struct Observed {
+    state: PgState,
+    path: &'static str,
+    interval: Epoch,
+    epoch: Epoch,
+    at: Time,
+}
+
+impl Pg {
+    /// `None` unless this OSD is the primary.
+    pub(crate) fn report(&self, map: &OsdMap) -> Option<PgReport> {
+        let mut report = PgReport {
+            pg: self.owner.pg,
+            state: self.state().0,
+            usage: None,
+            degraded: 0,
+            misplaced: 0,
+            unfound: 0,
+            bytes_remaining: 0,
+            last_epoch_clean: self.copy.history.last_epoch_clean.min(map.epoch()),
+            blocked_by: self.blocked_by(),
+        };
+        match &self.role {
+            Role::Replica(_) => return None,
+            Role::Peering(_) => {}
+            Role::Active(active) => active.count(&self.copy, self.intervals.current(), &mut report),
+        }
+        Some(report)
+    }
+
+    pub(crate) fn query(&self, now: Time, me: OsdId, map: &OsdMap) -> PgQuery {
+        let (interval, (state, path)) = (self.intervals.current(), self.state());
+        let mut query = PgQuery {
+            pgid: self.owner.pg.to_string(),
+            state: state.to_string(),
+            state_path: path.to_owned(),
+            epoch: map.epoch(),
+            up: interval.sets.up.clone(),
+            acting: interval.sets.acting.clone(),
+            blocked_by: self.blocked_by(),
+            same_interval_since: interval.first,
+            last_epoch_clean: self.copy.history.last_epoch_clean,
+            copies: vec![copy_view(me, &self.copy.info(), self.copy.missing.len())],
+            past_intervals: (self.intervals.past().iter())
+                .map(|past| PastIntervalView {
+                    first: past.first,
+                    last: past.last,
+                    acting: past.acting.clone(),
+                    may_have_written: past.may_have_written,
+                })
+                .collect(),
+            history: (self.states.iter())
+                .map(|seen| StateChange {
+                    epoch: seen.epoch,
+                    state: seen.state.to_string(),
+                    state_path: seen.path.to_owned(),
+                    seconds_ago: now.since(seen.at).as_secs_f64(),
+                })
+                .collect(),
+            ..PgQuery::default()
+        };
+        match &self.role {
+            Role::Replica(_) => {}
+            Role::Active(active) => active.describe(&self.copy, &mut query),
+            Role::Peering(peering) => {
+                let answers = peering.answers().iter();
+                query.copies.extend(answers.map(|(osd, answer)| copy_view(*osd, &answer.info, 0)));
+            }
+        }
+        query
+    }
+
+    /// Records the state, and says whether the monitor has yet to hear of it.
+    pub(super) fn observe(&mut self, host: Host<'_>) -> bool {
+        let ((state, path), interval) = (self.state(), self.intervals.current().first);
+        let last = self.states.back();
+        let is_news = last.is_none_or(|last| (last.state, last.interval) != (state, interval));
+        if is_news || last.is_some_and(|last| last.path != path) {
+            if self.states.len() == REMEMBERED_STATES {
+                self.states.pop_front();
+            }
+            let epoch = host.map.epoch();
+            self.states.push_back(Observed { state, path, interval, epoch, at: host.now });
+            if !matches!(self.role, Role::Replica(_)) {
+                host.shared.notify(Notice::PgState { pg: self.owner.pg, state, path });
+            }
+        }
+        is_news
+    }
+
+    /// Only the primary knows the PG's state, so a replica's is empty.
+    fn state(&self) -> (PgState, &'static str) {
+        let interval = self.intervals.current();
+        let (state, path) = match &self.role {
+            Role::Replica(replica) => return (PgState::default(), replica.path()),
+            Role::Peering(peering) => peering.state(),
+            Role::Active(active) => active.state(&self.copy, interval),
+        };
+        (state.with_if(PgState::REMAPPED, interval.sets.up != interval.sets.acting), path)
+    }
+
+    fn blocked_by(&self) -> Vec<OsdId> {
+        match &self.role {
+            Role::Peering(peering) => peering.blocked_by(),
+            Role::Active(active) => active.blocked_by(),
+            Role::Replica(_) => Vec::new(),
+        }
+    }
+}
+
+pub(super) fn copy_view(osd: OsdId, info: &PgInfo, missing: usize) -> CopyView {
+    CopyView {
+        osd,
+        last_update: info.last_update.to_string(),
+        last_complete: info.last_complete.to_string(),
+        log_tail: info.log_tail.to_string(),
+        last_backfill: match &info.last_backfill {
+            Cursor::Start => "MIN".to_owned(),
+            Cursor::After(object) => format!("{:08x}:{}", object.hash.0, &*object.name),
+            Cursor::End => "MAX".to_owned(),
+        },
+        last_epoch_started: info.last_epoch_started,
+        missing,
+    }
+}

@@ -1,0 +1,137 @@
+//! Hands out an OSD's recovery slots: higher priority first, and equals in order of arrival.
+
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use shoal_map::{Options, PgId, Time};
+use shoal_protocol::api::{Reservation, ReservationQueue, ReserverDump};
+use shoal_protocol::pg::RecoveryKind;
+
+#[derive(Debug, Default)]
+pub(crate) struct Reserver {
+    queue: BTreeMap<Place, Claim>,
+    places: BTreeMap<PgId, Place>,
+    holders: BTreeMap<PgId, Claim>,
+    arrivals: u64,
+}
+
+type Place = (Reverse<u8>, u64);
+
+#[derive(Debug)]
+struct Claim {
+    pg: PgId,
+    kind: RecoveryKind,
+    priority: u8,
+    since: Time,
+}
+
+impl Reserver {
+    /// A PG has one claim at most. If it holds a slot, it keeps it for the new work.
+    pub(crate) fn request(&mut self, now: Time, pg: PgId, kind: RecoveryKind, priority: u8) {
+        let claim = Claim { pg, kind, priority, since: now };
+        if let Some(held) = self.holders.get_mut(&pg) {
+            *held = claim;
+            return;
+        }
+        self.release(pg);
+        self.arrivals += 1;
+        let place = (Reverse(priority), self.arrivals);
+        self.places.insert(pg, place);
+        self.queue.insert(place, claim);
+    }
+
+    /// Frees the PG's slot, or takes it out of the queue.
+    pub(crate) fn release(&mut self, pg: PgId) {
+        self.holders.remove(&pg);
+        if let Some(place) = self.places.remove(&pg) {
+            self.queue.remove(&place);
+        }
+    }
+
+    /// Grants one slot if the limits allow, and says how long its PG waited.
+    pub(crate) fn grant(&mut self, now: Time, options: &Options) -> Option<(PgId, Duration)> {
+        let first = self.queue.first_entry()?;
+        if self.holders.len() >= options.osd_max_backfills
+            || usize::from(first.get().priority) < options.osd_min_recovery_priority
+        {
+            return None;
+        }
+        let claim = first.remove();
+        let granted = (claim.pg, now.since(claim.since));
+        self.places.remove(&claim.pg);
+        self.holders.insert(claim.pg, Claim { since: now, ..claim });
+        Some(granted)
+    }
+
+    pub(crate) fn dump(&self, now: Time, options: &Options) -> ReserverDump {
+        let view = |claim: &Claim| Reservation {
+            item: claim.pg.to_string(),
+            prio: claim.priority,
+            can_preempt: false,
+            kind: claim.kind,
+            seconds: now.since(claim.since).as_secs_f64(),
+        };
+        let queued: Vec<Reservation> = self.queue.values().map(view).collect();
+        ReserverDump {
+            max_allowed: options.osd_max_backfills,
+            min_priority: options.osd_min_recovery_priority as u8,
+            queues: (queued.chunk_by(|a, b| a.prio == b.prio))
+                .map(|items| ReservationQueue { priority: items[0].prio, items: items.to_vec() })
+                .collect(),
+            in_progress: self.holders.values().map(view).collect(),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use shoal_map::PoolId;
+
+    use super::*;
+
+    fn pg(seed: u32) -> PgId {
+        PgId { pool: PoolId(1), seed }
+    }
+
+    fn with(requests: &[(u32, u8)]) -> Reserver {
+        let mut reserver = Reserver::default();
+        for &(seed, priority) in requests {
+            reserver.request(Time::ZERO, pg(seed), RecoveryKind::Backfill, priority);
+        }
+        reserver
+    }
+
+    fn grants(reserver: &mut Reserver, slots: usize, min_priority: usize) -> Vec<u32> {
+        let mut options = Options::default();
+        (options.osd_max_backfills, options.osd_min_recovery_priority) = (slots, min_priority);
+        std::iter::from_fn(|| reserver.grant(Time::ZERO, &options)).map(|(pg, _)| pg.seed).collect()
+    }
+
+    #[test]
+    fn grants_by_priority_then_arrival_up_to_the_limit() {
+        let mut reserver = with(&[(9, 110), (5, 190), (3, 190), (1, 151)]);
+        assert_eq!(grants(&mut reserver, 2, 0), [5, 3]);
+        reserver.release(pg(3));
+        assert_eq!(grants(&mut reserver, 2, 0), [1]);
+        assert_eq!(grants(&mut reserver, 3, 0), [9]);
+    }
+
+    #[test]
+    fn grants_nothing_below_the_minimum_priority_or_after_a_release() {
+        let mut reserver = with(&[(1, 110), (2, 151), (3, 190)]);
+        reserver.release(pg(3));
+        assert_eq!(grants(&mut reserver, 9, 151), [2]);
+        assert_eq!(grants(&mut reserver, 9, 0), [1]);
+    }
+
+    #[test]
+    fn a_holder_keeps_its_slot_for_new_work() {
+        let mut reserver = with(&[(1, 190), (2, 190)]);
+        assert_eq!(grants(&mut reserver, 1, 0), [1]);
+        reserver.request(Time::ZERO, pg(1), RecoveryKind::Backfill, 110);
+        let dump = reserver.dump(Time::ZERO, &Options::default());
+        assert_eq!((dump.in_progress[0].item.as_str(), dump.in_progress[0].prio), ("1.1", 110));
+        assert_eq!((dump.queues[0].priority, dump.queues[0].items.len()), (190, 1));
+    }
+}

@@ -1,0 +1,93 @@
+//! A client's request while the OSD holds it, and the bounds on how many it holds.
+
+use shoal_map::{Epoch, PgId, Time};
+use shoal_protocol::client::{Attempt, Op, OsdToClient, Outcome, Request};
+
+use super::Shared;
+use crate::budget::Share;
+use crate::{Effect, Session};
+
+const MAX_REQUESTS: usize = 16_384;
+/// Requests that cannot run yet get a small part of the OSD's memory, so that one stuck PG
+/// cannot crowd out the others.
+const MAX_PARKED_BYTES: usize = 32 << 20;
+const PARKED_OVERHEAD_BYTES: usize = 8 << 10;
+
+#[derive(Debug)]
+pub(crate) struct Admitted {
+    pub(crate) caller: Caller,
+    pub(crate) pg: PgId,
+    pub(crate) op: Op,
+}
+
+/// Who waits for the answer.
+#[derive(Debug)]
+pub(crate) struct Caller {
+    session: Session,
+    pub(crate) attempt: Attempt,
+    pub(crate) epoch: Epoch,
+    deadline: Time,
+    _share: Share,
+}
+
+/// A request that waits for a map, for peering or for recovery.
+#[derive(Debug)]
+pub(crate) struct Parked {
+    pub(crate) request: Admitted,
+    _share: Share,
+}
+
+impl Shared {
+    /// Answers the request itself if it is invalid or there is no room for it.
+    pub(crate) fn admit(
+        &mut self,
+        now: Time,
+        session: Session,
+        request: Request,
+    ) -> Option<Admitted> {
+        let Request { attempt, epoch, pg, patience, op } = request;
+        let outcome = match (op.validate(), self.requests.take(1, MAX_REQUESTS)) {
+            (Err(refusal), _) => Outcome::Refused(refusal),
+            (Ok(()), None) => Outcome::Busy,
+            (Ok(()), Some(_share)) => {
+                let caller = Caller { session, attempt, epoch, deadline: now + patience, _share };
+                return Some(Admitted { caller, pg, op });
+            }
+        };
+        self.effects.push(Effect::Client(session, OsdToClient::Reply { attempt, outcome }));
+        None
+    }
+
+    /// Answers the request itself if there is no room for it to wait.
+    pub(crate) fn park(&mut self, request: Admitted) -> Option<Parked> {
+        let bytes = request.op.bytes() + PARKED_OVERHEAD_BYTES;
+        let Some(_share) = self.parked_bytes.take(bytes, MAX_PARKED_BYTES) else {
+            self.answer(request.caller, Outcome::Busy);
+            return None;
+        };
+        Some(Parked { request, _share })
+    }
+
+    pub(crate) fn answer(&mut self, caller: Caller, outcome: Outcome) {
+        let reply = OsdToClient::Reply { attempt: caller.attempt, outcome };
+        self.effects.push(Effect::Client(caller.session, reply));
+    }
+
+    /// The client's map no longer leads here. It needs a newer one, of `epoch` at least.
+    pub(crate) fn redirect(&mut self, caller: Caller, epoch: Epoch) {
+        let epoch = epoch.max(Epoch(caller.epoch.0.saturating_add(1)));
+        self.answer(caller, Outcome::Resend(epoch));
+    }
+}
+
+impl Caller {
+    pub(crate) fn still_waits(&self, now: Time) -> bool {
+        now < self.deadline
+    }
+}
+
+impl Parked {
+    pub(crate) fn still_waits(&self, now: Time) -> bool {
+        self.request.caller.still_waits(now)
+    }
+}
