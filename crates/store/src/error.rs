@@ -1,0 +1,53 @@
+use std::io;
+use std::path::{Path, PathBuf};
+
+use shoal_store_model::{InvariantBroken, ReadError};
+
+use crate::folder::FORMAT;
+
+#[derive(Debug, thiserror::Error)]
+pub enum StoreError {
+    #[error(
+        "the store {path:?} has format {found}, and this version of Shoal reads up to format \
+         {FORMAT}; run a newer version"
+    )]
+    NewerFormat { path: PathBuf, found: u32 },
+    /// Something stored is missing, or fails its checksum.
+    #[error("the store is damaged: {0}")]
+    Damaged(String),
+    #[error("I/O on {path:?} failed: {cause}")]
+    Io { path: PathBuf, cause: io::Error },
+    #[error("the key-value engine failed: {0}")]
+    Engine(String),
+    #[error(transparent)]
+    Invariant(#[from] InvariantBroken),
+}
+
+pub(crate) type Result<T> = std::result::Result<T, StoreError>;
+
+/// Names the file that an I/O error is about.
+pub(crate) trait At<T> {
+    fn at(self, path: &Path) -> Result<T>;
+}
+
+impl<T> At<T> for io::Result<T> {
+    fn at(self, path: &Path) -> Result<T> {
+        self.map_err(|cause| StoreError::Io { path: path.into(), cause })
+    }
+}
+
+impl From<fjall::Error> for StoreError {
+    fn from(error: fjall::Error) -> Self {
+        Self::Engine(match error {
+            fjall::Error::Io(cause) => cause.to_string(),
+            fjall::Error::Poisoned => "an earlier write failed; is the disk full?".into(),
+            other => format!("{other:?}"),
+        })
+    }
+}
+
+impl From<StoreError> for ReadError {
+    fn from(error: StoreError) -> Self {
+        Self(error.to_string())
+    }
+}

@@ -1,0 +1,179 @@
+//! Large extents, each a file that is written once and named by its number.
+//!
+//! Consecutive numbers share a folder, so what a crash left behind is found in the newest folders
+//! alone.
+
+use std::collections::BTreeSet;
+use std::fs::{self, File};
+use std::io::{ErrorKind, Write};
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+
+use crc_fast::crc32_iscsi as crc32c;
+
+use crate::error::{At, Result, StoreError};
+use crate::folder::sync_folder;
+use crate::manifest::Extent;
+
+const FILES_PER_FOLDER: u64 = 4096;
+/// Bounds the descriptors that one group holds.
+const MAX_UNSYNCED_FILES: usize = 64;
+
+#[derive(Clone, Debug)]
+pub(crate) struct Files {
+    root: PathBuf,
+}
+
+/// What has been written and is not yet safe from a power cut.
+#[derive(Default)]
+pub(crate) struct Unsynced {
+    files: Vec<(PathBuf, File)>,
+    folders: BTreeSet<PathBuf>,
+}
+
+impl Files {
+    pub(crate) fn new(root: PathBuf) -> Self {
+        Self { root }
+    }
+
+    pub(crate) fn write(
+        &self,
+        number: u64,
+        data: &[u8],
+        block_bytes: usize,
+        unsynced: &mut Unsynced,
+    ) -> Result<Extent> {
+        let (folder, path) = (self.folder(number), self.path(number));
+        if number.is_multiple_of(FILES_PER_FOLDER) {
+            fs::create_dir_all(&folder).at(&folder)?;
+            unsynced.folders.insert(self.root.clone());
+        }
+        let mut file = File::create_new(&path).at(&path)?;
+        file.write_all(data).at(&path)?;
+        unsynced.files.push((path, file));
+        unsynced.folders.insert(folder);
+        if unsynced.files.len() == MAX_UNSYNCED_FILES {
+            unsynced.sync_files()?;
+        }
+        let checksums = data.chunks(block_bytes).map(checksum).collect();
+        Ok(Extent { length: data.len() as u64, block_bytes: block_bytes as u64, checksums })
+    }
+
+    /// Fills `out` from `offset` on. Only the blocks that it touches are read, and each is verified.
+    pub(crate) fn read(
+        &self,
+        number: u64,
+        extent: &Extent,
+        mut offset: u64,
+        mut out: &mut [u8],
+    ) -> Result<()> {
+        let path = self.path(number);
+        let file = File::open(&path).at(&path)?;
+        let block = extent.block_bytes;
+        while !out.is_empty() {
+            let (skip, end) = (offset % block, offset + out.len() as u64);
+            let end_of_whole_blocks = if end == extent.length { end } else { end - end % block };
+            let done = if skip == 0 && end_of_whole_blocks > offset {
+                let whole = &mut out[..(end_of_whole_blocks - offset) as usize];
+                read_blocks(&path, &file, extent, offset, whole)?;
+                whole.len()
+            } else {
+                let mut whole = vec![0; block.min(extent.length - (offset - skip)) as usize];
+                read_blocks(&path, &file, extent, offset - skip, &mut whole)?;
+                let wanted = out.len().min(whole.len() - skip as usize);
+                out[..wanted].copy_from_slice(&whole[skip as usize..][..wanted]);
+                wanted
+            };
+            offset += done as u64;
+            out = &mut out[done..];
+        }
+        Ok(())
+    }
+
+    /// Removes these files for good, and any folder that they leave empty and that will get no
+    /// file from `next_file` on.
+    pub(crate) fn remove(&self, numbers: &[u64], next_file: u64) -> Result<()> {
+        for path in numbers.iter().map(|&number| self.path(number)) {
+            fs::remove_file(&path).or_else(ignore(ErrorKind::NotFound)).at(&path)?;
+        }
+        let folders: BTreeSet<PathBuf> =
+            numbers.iter().map(|&number| self.folder(number)).collect();
+        for folder in folders.iter().filter(|folder| folder.exists()) {
+            sync_folder(folder)?;
+            if *folder != self.folder(next_file) {
+                fs::remove_dir(folder).or_else(ignore(ErrorKind::DirectoryNotEmpty)).at(folder)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Removes the files of a group that never committed.
+    pub(crate) fn remove_uncommitted(&self, next_file: u64) -> Result<()> {
+        let mut numbers = Vec::new();
+        for folder in numbers_from(&self.root, next_file / FILES_PER_FOLDER)? {
+            numbers.extend(numbers_from(&self.root.join(format!("{folder:x}")), next_file)?);
+        }
+        self.remove(&numbers, next_file)
+    }
+
+    pub(crate) fn path(&self, number: u64) -> PathBuf {
+        self.folder(number).join(format!("{number:x}"))
+    }
+
+    fn folder(&self, number: u64) -> PathBuf {
+        self.root.join(format!("{:x}", number / FILES_PER_FOLDER))
+    }
+}
+
+impl Unsynced {
+    pub(crate) fn sync(mut self) -> Result<()> {
+        self.sync_files()?;
+        self.folders.iter().try_for_each(|folder| sync_folder(folder))
+    }
+
+    fn sync_files(&mut self) -> Result<()> {
+        self.files.drain(..).try_for_each(|(path, file)| file.sync_data().at(&path))
+    }
+}
+
+/// What a file of this length takes on a common file system.
+pub(crate) fn bytes_on_disk(extent: &Extent) -> u64 {
+    extent.length.next_multiple_of(4096)
+}
+
+fn read_blocks(
+    path: &Path,
+    file: &File,
+    extent: &Extent,
+    start: u64,
+    out: &mut [u8],
+) -> Result<()> {
+    file.read_exact_at(out, start).at(path)?;
+    let first = (start / extent.block_bytes) as usize;
+    for (index, block) in (first..).zip(out.chunks(extent.block_bytes as usize)) {
+        if extent.checksums.get(index) != Some(&checksum(block)) {
+            return Err(StoreError::Damaged(format!(
+                "block {index} of {path:?} fails its checksum"
+            )));
+        }
+    }
+    Ok(())
+}
+
+fn checksum(block: &[u8]) -> [u8; 4] {
+    crc32c(block).to_le_bytes()
+}
+
+fn numbers_from(folder: &Path, first: u64) -> Result<Vec<u64>> {
+    let mut numbers = Vec::new();
+    for entry in fs::read_dir(folder).at(folder)? {
+        let name = entry.at(folder)?.file_name();
+        let number = name.to_str().and_then(|name| u64::from_str_radix(name, 16).ok());
+        numbers.extend(number.filter(|&number| number >= first));
+    }
+    Ok(numbers)
+}
+
+fn ignore(kind: ErrorKind) -> impl FnOnce(std::io::Error) -> std::io::Result<()> {
+    move |error| if error.kind() == kind { Ok(()) } else { Err(error) }
+}

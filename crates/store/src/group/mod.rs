@@ -1,0 +1,169 @@
+//! Transactions on their way into one sync.
+
+mod data;
+mod objects;
+mod ops;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Bound;
+
+use bytes::Bytes;
+use serde::Serialize;
+use shoal_protocol::pg::CopyId;
+
+use crate::engine::Changes;
+use crate::error::Result;
+use crate::files::{Files, Unsynced};
+use crate::keys::{self, Key, Kind, Span};
+use crate::records::{Counters, Totals, encode};
+use crate::tuning::Tuning;
+use crate::view::{State, View};
+
+/// What the committer keeps in memory from one group to the next.
+#[derive(Default)]
+pub(crate) struct Ledger {
+    pub counters: Counters,
+    pub totals: BTreeMap<CopyId, Totals>,
+}
+
+/// Gathers changes on top of a view. After an error, neither it nor its ledger may be used.
+pub(crate) struct Group<'a> {
+    view: &'a View,
+    ledger: &'a mut Ledger,
+    tuning: &'a Tuning,
+    changes: Changes,
+    changed_totals: BTreeSet<CopyId>,
+    unsynced: Unsynced,
+    garbage: Garbage,
+    bytes: usize,
+}
+
+/// What a group left unreferenced. Each has a key of its own until it has been collected, so that
+/// a restart finds it without a search.
+#[derive(Default)]
+pub(crate) struct Garbage {
+    pub files: Vec<u64>,
+    pub omaps: Vec<u64>,
+}
+
+impl<'a> Group<'a> {
+    pub(crate) fn new(view: &'a View, ledger: &'a mut Ledger, tuning: &'a Tuning) -> Self {
+        Self {
+            view,
+            ledger,
+            tuning,
+            changes: Changes::new(),
+            changed_totals: BTreeSet::new(),
+            unsynced: Unsynced::default(),
+            garbage: Garbage::default(),
+            bytes: 0,
+        }
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.changes.is_empty() && self.changed_totals.is_empty()
+    }
+
+    pub(crate) fn is_full(&self) -> bool {
+        self.bytes >= self.tuning.group_bytes
+    }
+
+    pub(crate) fn changed_keys(&self) -> usize {
+        self.changes.len()
+    }
+
+    /// Removes up to `limit` entries of a dropped omap, from `start` on, and takes them off `limit`.
+    /// Returns where to go on, if anything may be left.
+    pub(crate) fn collect_omap(
+        &mut self,
+        number: u64,
+        start: Option<Key>,
+        limit: &mut usize,
+    ) -> Result<Option<Key>> {
+        let (first, end) = keys::under(Kind::Omap.numbered(number));
+        for entry in self.view.entries(Some((start.map_or(first, Bound::Included), end))) {
+            let key = entry.key()?;
+            if *limit == 0 {
+                return Ok(Some(key));
+            }
+            *limit -= 1;
+            self.remove_data(key)?;
+        }
+        self.remove(Kind::DeadOmap.numbered(number));
+        Ok(None)
+    }
+
+    pub(crate) fn forget_dead_file(&mut self, number: u64) {
+        self.remove(Kind::DeadFile.numbered(number));
+    }
+
+    /// Syncs the group's files, after which the changes that name them may be committed.
+    pub(crate) fn finish(mut self) -> Result<(Changes, Garbage)> {
+        for copy in std::mem::take(&mut self.changed_totals) {
+            self.changes
+                .insert(Kind::Totals.of_copy(copy), self.ledger.totals.get(&copy).map(encode));
+        }
+        self.ledger.counters.groups += 1;
+        self.put(Kind::Counters.alone(), encode(&self.ledger.counters));
+        self.unsynced.sync()?;
+        Ok((self.changes, self.garbage))
+    }
+
+    fn totals(&mut self, copy: CopyId) -> &mut Totals {
+        self.changed_totals.insert(copy);
+        self.ledger.totals.entry(copy).or_default()
+    }
+
+    fn next_number(&mut self) -> u64 {
+        self.ledger.counters.next_number += 1;
+        self.ledger.counters.next_number - 1
+    }
+
+    fn put(&mut self, key: Key, value: Bytes) {
+        self.bytes += key.len() + value.len();
+        self.changes.insert(key, Some(value));
+    }
+
+    fn put_record(&mut self, key: Key, record: &impl Serialize) {
+        self.put(key, encode(record));
+    }
+
+    fn remove(&mut self, key: Key) {
+        self.bytes += key.len();
+        self.changes.insert(key, None);
+    }
+
+    /// Counts the value as dead space too.
+    fn remove_data(&mut self, key: Key) -> Result<()> {
+        self.ledger.counters.dead_bytes += key.len() as u64 + self.view.value_bytes(&key)?;
+        self.remove(key);
+        Ok(())
+    }
+
+    fn keys(&self, span: Span) -> Result<Vec<Key>> {
+        let stored = self.view.entries(Some(span.clone())).map(|entry| entry.key());
+        let mut keys: Vec<Key> = stored.collect::<Result<_>>()?;
+        keys.retain(|key| !self.changes.contains_key(key));
+        let pending = self.changes.range(span).filter(|(_, value)| value.is_some());
+        keys.extend(pending.map(|(key, _)| key.clone()));
+        Ok(keys)
+    }
+
+    fn remove_all(&mut self, span: Span) -> Result<()> {
+        self.keys(span)?.into_iter().for_each(|key| self.remove(key));
+        Ok(())
+    }
+}
+
+impl State for Group<'_> {
+    fn value(&self, key: &[u8]) -> Result<Option<Bytes>> {
+        match self.changes.get(key) {
+            Some(pending) => Ok(pending.clone()),
+            None => self.view.value(key),
+        }
+    }
+
+    fn files(&self) -> &Files {
+        &self.view.files
+    }
+}

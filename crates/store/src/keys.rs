@@ -1,0 +1,167 @@
+//! The engine's keys. The first byte tells the kind, and numbers are big-endian so that they sort.
+
+use std::ops::Bound::{self, Excluded, Included};
+
+use shoal_map::{HashRange, ObjectHash, PgId, PoolId};
+use shoal_protocol::client::KeyRange;
+use shoal_protocol::object::{ObjectId, ObjectName, SnapshotId};
+use shoal_protocol::pg::{CopyId, Cursor, Shard};
+
+use crate::error::{Result, StoreError};
+
+pub(crate) type Key = Vec<u8>;
+/// Never inverted.
+pub(crate) type Span = (Bound<Key>, Bound<Key>);
+
+#[derive(Clone, Copy)]
+#[repr(u8)]
+pub(crate) enum Kind {
+    Record = b'c',
+    Extent = b'e',
+    DeadFile = b'f',
+    DeadOmap = b'g',
+    Omap = b'k',
+    Log = b'l',
+    Missing = b'm',
+    Name = b'n',
+    Object = b'o',
+    Partial = b'p',
+    Totals = b't',
+    Counters = b'z',
+}
+
+pub(crate) const COPY_PREFIX_BYTES: usize = 10;
+pub(crate) const NUMBER_PREFIX_BYTES: usize = 9;
+const SHARD_PREFIX_BYTES: usize = 6;
+
+impl Kind {
+    pub(crate) fn alone(self) -> Key {
+        vec![self as u8]
+    }
+
+    pub(crate) fn numbered(self, number: u64) -> Key {
+        [&[self as u8][..], &number.to_be_bytes()].concat()
+    }
+
+    pub(crate) fn of_copy(self, copy: CopyId) -> Key {
+        followed(self.of_shard(copy), &copy.pg.seed.to_be_bytes())
+    }
+
+    pub(crate) fn of_copy_and_object(self, copy: CopyId, object: &ObjectId) -> Key {
+        with_object(self.of_copy(copy), object)
+    }
+
+    fn of_shard(self, copy: CopyId) -> Key {
+        let mut key = Vec::with_capacity(64);
+        key.push(self as u8);
+        key.extend(copy.pg.pool.0.to_be_bytes());
+        key.push(copy.shard.0);
+        key
+    }
+}
+
+/// It does not name the PG, so that a PG is only a range of these keys, and can split in place.
+pub(crate) fn object(copy: CopyId, object: &ObjectId) -> Key {
+    with_object(Kind::Object.of_shard(copy), object)
+}
+
+pub(crate) fn name(copy: CopyId, name: &str) -> Key {
+    followed(Kind::Name.of_copy(copy), name.as_bytes())
+}
+
+pub(crate) fn log(copy: CopyId, counter: u64) -> Key {
+    followed(Kind::Log.of_copy(copy), &counter.to_be_bytes())
+}
+
+pub(crate) fn omap(number: u64, key: &str) -> Key {
+    followed(Kind::Omap.numbered(number), key.as_bytes())
+}
+
+/// Every key that starts with `prefix`.
+pub(crate) fn under(prefix: Key) -> Span {
+    let end = Excluded(past(prefix.clone()));
+    (Included(prefix), end)
+}
+
+/// The keys that are `prefix` and then a text within `range`; `None` if there can be none.
+pub(crate) fn texts(prefix: Key, range: &KeyRange) -> Option<Span> {
+    let after = range.after.as_ref().map(|after| followed(prefix.clone(), after.as_bytes()));
+    let first = followed(prefix, range.prefix.as_bytes());
+    between(first.clone(), after, past(first))
+}
+
+/// The keys of the copy's objects that lie past `after`; `None` if there can be none.
+pub(crate) fn objects(copy: CopyId, hashes: HashRange, after: &Cursor) -> Option<Span> {
+    let at = |hash: ObjectHash| followed(Kind::Object.of_shard(copy), &hash.0.to_be_bytes());
+    let after = match after {
+        Cursor::Start => None,
+        Cursor::After(last) => Some(object(copy, last)),
+        Cursor::End => return None,
+    };
+    between(at(hashes.first), after, past(at(hashes.last)))
+}
+
+pub(crate) fn parse_copy(key: &[u8]) -> Result<CopyId> {
+    let pool = PoolId(u32::from_be_bytes(field(key, 1)?));
+    let [shard] = field(key, SHARD_PREFIX_BYTES - 1)?;
+    let seed = u32::from_be_bytes(field(key, SHARD_PREFIX_BYTES)?);
+    Ok(CopyId { pg: PgId { pool, seed }, shard: Shard(shard) })
+}
+
+pub(crate) fn parse_number(key: &[u8]) -> Result<u64> {
+    field(key, 1).map(u64::from_be_bytes)
+}
+
+/// Of a key from [`object`] or [`Kind::of_copy_and_object`].
+pub(crate) fn parse_object(key: &[u8]) -> Result<ObjectId> {
+    let is_manifest = key.first() == Some(&(Kind::Object as u8));
+    let start = if is_manifest { SHARD_PREFIX_BYTES } else { COPY_PREFIX_BYTES };
+    let hash = ObjectHash(u32::from_be_bytes(field(key, start)?));
+    let name: Vec<u8> = key[start + 4..].iter().map_while(|byte| byte.checked_sub(1)).collect();
+    let snapshot = SnapshotId(u64::from_be_bytes(field(key, start + 4 + name.len() + 1)?));
+    Ok(ObjectId { hash, name: parse_name(&name, 0)?, snapshot })
+}
+
+pub(crate) fn parse_name(key: &[u8], start: usize) -> Result<ObjectName> {
+    ObjectName::new(parse_text(key, start)?).map_err(|_| malformed(key))
+}
+
+pub(crate) fn parse_text(key: &[u8], start: usize) -> Result<&str> {
+    key.get(start..).and_then(|text| str::from_utf8(text).ok()).ok_or_else(|| malformed(key))
+}
+
+/// UTF-8 has no byte 0xff, so adding one to each byte frees zero to end the name. A name then
+/// sorts before its extensions, even those with NUL.
+fn with_object(mut key: Key, object: &ObjectId) -> Key {
+    key.extend(object.hash.0.to_be_bytes());
+    key.extend(object.name.bytes().map(|byte| byte + 1));
+    key.push(0);
+    followed(key, &object.snapshot.0.to_be_bytes())
+}
+
+fn followed(mut key: Key, bytes: &[u8]) -> Key {
+    key.extend_from_slice(bytes);
+    key
+}
+
+/// The first key after all that start with `prefix`.
+fn past(mut prefix: Key) -> Key {
+    while prefix.pop_if(|byte| *byte == u8::MAX).is_some() {}
+    *prefix.last_mut().expect("no kind is 0xff") += 1;
+    prefix
+}
+
+fn between(first: Key, after: Option<Key>, end: Key) -> Option<Span> {
+    match after.filter(|after| *after >= first) {
+        Some(after) => (after < end).then_some((Excluded(after), Excluded(end))),
+        None => (first < end).then_some((Included(first), Excluded(end))),
+    }
+}
+
+fn field<const BYTES: usize>(key: &[u8], start: usize) -> Result<[u8; BYTES]> {
+    key.get(start..).and_then(<[u8]>::first_chunk).copied().ok_or_else(|| malformed(key))
+}
+
+fn malformed(key: &[u8]) -> StoreError {
+    StoreError::Damaged(format!("the key {} is malformed", key.escape_ascii()))
+}

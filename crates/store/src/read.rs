@@ -1,0 +1,235 @@
+//! Answers to [`Read`]s.
+
+use std::sync::{Arc, PoisonError, RwLock};
+
+use shoal_map::{HashRange, Version};
+use shoal_protocol::client::KeyRange;
+use shoal_protocol::object::{
+    Chunk, Listed, MAX_OMAP_BATCH_BYTES, ObjectId, OmapEntry, Page, Progress,
+};
+use shoal_protocol::pg::{CopyId, Cursor};
+use shoal_store_model::{Read, ReadError, ReadResult};
+
+use crate::engine::Engine;
+use crate::error::Result;
+use crate::keys::{self, COPY_PREFIX_BYTES, Kind, NUMBER_PREFIX_BYTES};
+use crate::manifest::{Manifest, length_of};
+use crate::records::{Named, damaged};
+use crate::view::{Entry, State, View};
+
+/// Reads the store from any thread, and is cheap to clone. Its calls block on the disk, but never
+/// wait for a commit or for each other. They see only what has been synced.
+#[derive(Clone)]
+pub struct Reader(Arc<Shared>);
+
+struct Shared {
+    /// Locked only to copy or swap the pointer.
+    latest: RwLock<Arc<View>>,
+    engine: Engine,
+}
+
+/// The result of [`Reader::read_at_most`].
+#[derive(Debug, PartialEq, Eq)]
+pub enum Limited {
+    Read(ReadResult),
+    /// It would take up to this many bytes.
+    Needs(usize),
+}
+
+impl Reader {
+    pub fn read(&self, copy: CopyId, read: &Read) -> std::result::Result<ReadResult, ReadError> {
+        match self.read_at_most(copy, read, usize::MAX)? {
+            Limited::Read(result) => Ok(result),
+            Limited::Needs(bytes) => unreachable!("{bytes} bytes are over no limit"),
+        }
+    }
+
+    /// Lets a caller find room before it takes more than `max_bytes` of an object's data or omap
+    /// into memory. The other kinds of read state their own limits, and are always answered.
+    pub fn read_at_most(
+        &self,
+        copy: CopyId,
+        read: &Read,
+        max_bytes: usize,
+    ) -> std::result::Result<Limited, ReadError> {
+        Ok(self.view().answer(copy, read, max_bytes)?)
+    }
+
+    /// What the store takes on disk. The cost does not grow with the number of objects.
+    pub fn used_bytes(&self) -> u64 {
+        self.view().file_bytes + self.0.engine.table_bytes() + self.0.engine.journal_bytes()
+    }
+
+    pub(crate) fn new(engine: Engine, view: Arc<View>) -> Self {
+        Self(Arc::new(Shared { latest: RwLock::new(view), engine }))
+    }
+
+    pub(crate) fn view(&self) -> Arc<View> {
+        Arc::clone(&self.0.latest.read().unwrap_or_else(PoisonError::into_inner))
+    }
+
+    pub(crate) fn publish(&self, view: Arc<View>) {
+        *self.0.latest.write().unwrap_or_else(PoisonError::into_inner) = view;
+    }
+}
+
+impl View {
+    fn answer(&self, copy: CopyId, read: &Read, max_bytes: usize) -> Result<Limited> {
+        Ok(Limited::Read(match read {
+            Read::Object { object, range } => {
+                let Some(manifest) = self.manifest(copy, object)? else {
+                    return Ok(Limited::Read(ReadResult::Object(None)));
+                };
+                let range = range.within(manifest.size);
+                let bytes = length_of(&range) as usize;
+                if bytes > max_bytes {
+                    return Ok(Limited::Needs(bytes));
+                }
+                ReadResult::Object(Some((manifest.meta(), self.data(&manifest, range)?.into())))
+            }
+            Read::Omap { object, keys } => {
+                let Some(manifest) = self.manifest(copy, object)? else {
+                    return Ok(Limited::Read(ReadResult::Omap(None)));
+                };
+                let room = max_bytes.min(MAX_OMAP_BATCH_BYTES);
+                let page = self.omap(&manifest, keys, room, false)?;
+                if page.more && page.entries.len() < keys.limit && room < MAX_OMAP_BATCH_BYTES {
+                    return Ok(Limited::Needs(MAX_OMAP_BATCH_BYTES));
+                }
+                ReadResult::Omap(Some((manifest.version, page)))
+            }
+            Read::List(range) => ReadResult::List(self.list(copy, range)?),
+            Read::Scan { hashes, after, limit } => {
+                ReadResult::Scan(self.scan(copy, *hashes, after, *limit)?)
+            }
+            Read::Chunks { objects, max_bytes } => {
+                ReadResult::Chunks(self.chunks(copy, objects, *max_bytes))
+            }
+        }))
+    }
+
+    pub(crate) fn manifest(&self, copy: CopyId, object: &ObjectId) -> Result<Option<Manifest>> {
+        self.record(&keys::object(copy, object))
+    }
+
+    fn list(&self, copy: CopyId, range: &KeyRange) -> Result<Page<Listed>> {
+        page(self.entries(keys::texts(Kind::Name.of_copy(copy), range)), range.limit, |entry| {
+            let (key, Named { version, size }) = entry.record()?;
+            Ok(Listed { name: keys::parse_name(&key, COPY_PREFIX_BYTES)?, version, size })
+        })
+    }
+
+    fn scan(
+        &self,
+        copy: CopyId,
+        hashes: HashRange,
+        after: &Cursor,
+        limit: usize,
+    ) -> Result<Page<(ObjectId, Version)>> {
+        page(self.entries(keys::objects(copy, hashes, after)), limit, |entry| {
+            let (key, manifest) = entry.pair()?;
+            let version = postcard::from_bytes(&manifest).map_err(|_| damaged(&key, "is empty"))?;
+            Ok((keys::parse_object(&key)?, version))
+        })
+    }
+
+    /// With `must_advance`, the first entry is taken however large it is.
+    fn omap(
+        &self,
+        manifest: &Manifest,
+        range: &KeyRange,
+        max_bytes: usize,
+        must_advance: bool,
+    ) -> Result<Page<OmapEntry>> {
+        let span = manifest.omap.and_then(|omap| keys::texts(Kind::Omap.numbered(omap), range));
+        let (mut page, mut bytes) = (Page { entries: Vec::new(), more: false }, 0);
+        for entry in self.entries(span) {
+            let (key, value) = entry.pair()?;
+            let key = keys::parse_text(&key, NUMBER_PREFIX_BYTES)?;
+            bytes += key.len() + value.len();
+            let fits = bytes <= max_bytes || (must_advance && page.entries.is_empty());
+            page.more = !fits || page.entries.len() == range.limit;
+            if page.more {
+                break;
+            }
+            page.entries.push((key.to_owned(), value.into()));
+        }
+        Ok(page)
+    }
+
+    fn chunks(
+        &self,
+        copy: CopyId,
+        objects: &[(ObjectId, Progress)],
+        mut room: usize,
+    ) -> Vec<Option<Chunk>> {
+        let mut chunks = Vec::new();
+        for (object, start) in objects {
+            match self.chunk(copy, object, start, room, chunks.is_empty()) {
+                Ok(Found::Chunk(chunk)) => {
+                    room = room.saturating_sub(chunk.bytes());
+                    let has_more = chunk.next.is_some();
+                    chunks.push(Some(chunk));
+                    if has_more {
+                        break;
+                    }
+                }
+                Ok(Found::TooLarge) => break,
+                Ok(Found::Absent) => chunks.push(None),
+                Err(error) => {
+                    tracing::error!(pg = %copy.pg, ?object, "cannot read for recovery: {error}");
+                    chunks.push(None);
+                }
+            }
+        }
+        chunks
+    }
+
+    fn chunk(
+        &self,
+        copy: CopyId,
+        object: &ObjectId,
+        start: &Progress,
+        room: usize,
+        may_split: bool,
+    ) -> Result<Found> {
+        let Some(manifest) = self.manifest(copy, object)? else { return Ok(Found::Absent) };
+        let from = start.offset.min(manifest.size);
+        let length = room.min((manifest.size - from) as usize);
+        let offset = from + length as u64;
+        let rest =
+            KeyRange { prefix: String::new(), after: start.omap_after.clone(), limit: usize::MAX };
+        let omap = if offset == manifest.size {
+            self.omap(&manifest, &rest, room - length, may_split && length == 0)?
+        } else {
+            Page { entries: Vec::new(), more: true }
+        };
+        if omap.more && !may_split {
+            return Ok(Found::TooLarge);
+        }
+        let omap_after = omap.entries.last().map(|(key, _)| key.clone()).or(rest.after);
+        Ok(Found::Chunk(Chunk {
+            object: object.clone(),
+            meta: manifest.meta(),
+            start: start.clone(),
+            data: self.data(&manifest, from..offset)?.into(),
+            omap: omap.entries,
+            next: omap.more.then_some(Progress { offset, omap_after }),
+        }))
+    }
+}
+
+enum Found {
+    Chunk(Chunk),
+    TooLarge,
+    Absent,
+}
+
+fn page<T>(
+    mut all: impl Iterator<Item = Entry>,
+    limit: usize,
+    parse: impl FnMut(Entry) -> Result<T>,
+) -> Result<Page<T>> {
+    let entries: Vec<T> = all.by_ref().take(limit).map(parse).collect::<Result<_>>()?;
+    Ok(Page { more: entries.len() == limit && all.next().is_some(), entries })
+}

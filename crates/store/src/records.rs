@@ -1,0 +1,93 @@
+//! The engine's values, apart from manifests. Each is in postcard, followed by a checksum.
+//!
+//! `CopyRecord`, `LogEntry`, `Missing` and `Progress` are stored as they are; golden tests pin
+//! their bytes.
+
+use std::ops::RangeInclusive;
+
+use bytes::Bytes;
+use crc_fast::crc32_iscsi as crc32c;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use shoal_map::Version;
+use shoal_protocol::object::Progress;
+use shoal_protocol::pg::Usage;
+
+use crate::error::{Result, StoreError};
+use crate::manifest::Manifest;
+
+/// Of the whole store. Every group writes them.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Counters {
+    /// The number of groups so far.
+    pub groups: u64,
+    /// A file with this number or a later one belongs to a group that never committed.
+    pub next_file: u64,
+    /// For omaps, and for extents within the engine.
+    pub next_number: u64,
+    /// On disk, of the files that manifests name.
+    pub file_bytes: u64,
+    /// Of the data removed from the engine since it was last compacted as a whole.
+    pub dead_bytes: u64,
+}
+
+/// Of one copy.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Totals {
+    pub objects: u64,
+    pub bytes: u64,
+    /// No log entry lies outside these counters, so nothing need step over trimmed ones.
+    pub log: Option<RangeInclusive<u64>>,
+}
+
+/// What the index by name holds, so that a listing needs no manifest.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Named {
+    pub version: Version,
+    pub size: u64,
+}
+
+/// An object that is being received.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Partial {
+    pub manifest: Manifest,
+    pub next: Progress,
+}
+
+impl Totals {
+    pub(crate) fn usage(&self) -> Usage {
+        Usage { objects: self.objects, bytes: self.bytes }
+    }
+}
+
+pub(crate) fn encode(record: &impl Serialize) -> Bytes {
+    postcard::to_stdvec(record).expect("every record has a postcard form").into()
+}
+
+pub(crate) fn decode<T: DeserializeOwned>(key: &[u8], value: &[u8]) -> Result<T> {
+    match postcard::take_from_bytes(value) {
+        Ok((record, [])) => Ok(record),
+        _ => Err(damaged(key, "is malformed")),
+    }
+}
+
+/// The engine checks a block only as it comes from disk. This checksum also covers the way
+/// through the engine's memory and compactions, and ties the value to its key.
+pub(crate) fn seal(key: &[u8], value: &[u8]) -> Vec<u8> {
+    [value, &checksum(key, value)].concat()
+}
+
+pub(crate) fn unseal<'a>(key: &[u8], sealed: &'a [u8]) -> Result<&'a [u8]> {
+    match sealed.split_last_chunk() {
+        Some((value, stored)) if *stored == checksum(key, value) => Ok(value),
+        _ => Err(damaged(key, "fails its checksum")),
+    }
+}
+
+pub(crate) fn damaged(key: &[u8], problem: &str) -> StoreError {
+    StoreError::Damaged(format!("the value of key {} {problem}", key.escape_ascii()))
+}
+
+fn checksum(key: &[u8], value: &[u8]) -> [u8; 4] {
+    (crc32c(key).rotate_left(16) ^ crc32c(value)).to_le_bytes()
+}

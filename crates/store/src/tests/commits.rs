@@ -1,0 +1,113 @@
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use shoal_store_model::InvariantBroken;
+
+use super::*;
+use crate::records::Counters;
+use crate::view::State;
+
+fn syncs(store: &Store<usize>) -> u64 {
+    let counters: Option<Counters> = store.reader().view().record(&Kind::Counters.alone()).unwrap();
+    counters.map_or(0, |counters| counters.groups)
+}
+
+#[test]
+fn transactions_that_wait_together_share_one_sync() {
+    let root = TempDir::new().unwrap();
+    // The committer cannot go on from a report until the test has taken it.
+    let (sender, reports) = mpsc::sync_channel(0);
+    let (entering, entered) = mpsc::channel();
+    let report = move |report: Result<Committed<usize>>| {
+        entering.send(()).unwrap();
+        sender.send(report.unwrap()).unwrap();
+    };
+    let (store, _) = Store::open(root.path(), IfAbsent::Create, report).unwrap();
+    store.submit(vec![(transaction([StoreOp::SetRecord(record(ALL_HASHES))]), 0)]);
+    entered.recv().unwrap();
+    for number in 1..=100 {
+        store.submit(vec![(transaction([put(&number.to_string(), noise(0, 10))]), number)]);
+    }
+    assert_eq!(reports.recv().unwrap().len(), 1);
+    let expected =
+        (1..=100).map(|count| (count as usize, Usage { objects: count, bytes: count * 10 }));
+    assert_eq!(reports.recv().unwrap(), expected.collect::<Vec<_>>());
+    assert_eq!(syncs(&store), 2);
+}
+
+#[test]
+fn a_barrier_needs_no_sync() {
+    let fixture = Fixture::new(Tuning::DEFAULT);
+    let usage = fixture.commit([put("a", noise(0, 7))]);
+    let before = syncs(&fixture.store);
+    assert_eq!(fixture.commit([]), usage);
+    assert_eq!(syncs(&fixture.store), before);
+}
+
+#[test]
+fn closing_commits_what_was_submitted() {
+    let fixture = Fixture::new(TINY);
+    fixture.store.submit(vec![(transaction([put("a", noise(0, 300))]), 0)]);
+    assert_eq!(fixture.reopen().get("a", ByteRange::ALL), Ok(Some(noise(0, 300))));
+}
+
+#[test]
+fn a_broken_invariant_stores_nothing_and_ends_all_reports() {
+    let last_half = Chunk { start: first_half("a").next.unwrap(), next: None, ..first_half("a") };
+    let out_of_place = InvariantBroken::ChunkOutOfPlace(object("a"));
+    let wrong_prior = InvariantBroken::WrongPriorVersion {
+        object: object("a"),
+        expected: VERSION,
+        found: Version::ZERO,
+    };
+    let mut fixture = Fixture::new(TINY);
+    for (op, expected) in [
+        (write_at("a", 0, noise(0, 1)), wrong_prior),
+        (StoreOp::Receive(last_half), out_of_place.clone()),
+        (StoreOp::Receive(Chunk { next: None, ..first_half("a") }), out_of_place),
+        (StoreOp::RemoveCopy, InvariantBroken::CopyNotEmpty(COPY)),
+    ] {
+        let error = fixture.try_commit(vec![transaction([put("b", noise(0, 300)), op])]);
+        assert!(matches!(error, Err(StoreError::Invariant(broken)) if broken == expected));
+        fixture.store.submit(vec![(transaction([]), 0)]);
+        assert!(fixture.reports.recv().is_err(), "a report follows a failure");
+        assert!(!fixture.extent_files().is_empty());
+
+        fixture = fixture.reopen();
+        assert_eq!(fixture.get("b", ByteRange::ALL), Ok(None));
+        assert_eq!(fixture.extent_files(), [] as [PathBuf; 0]);
+    }
+}
+
+#[test]
+fn a_failed_write_is_never_followed_by_success() {
+    let fixture = Fixture::new(TINY);
+    let extents = fixture.root.path().join("extents");
+    fs::write(extents.join("0"), "a file where a folder must go").unwrap();
+    let error = fixture.try_commit(vec![transaction([put("a", noise(0, 300))])]);
+    assert!(matches!(error, Err(StoreError::Io { .. })));
+    fs::remove_file(extents.join("0")).unwrap();
+    fixture.store.submit(vec![(transaction([put("b", noise(0, 1))]), 0)]);
+    assert!(fixture.reports.recv().is_err());
+}
+
+#[test]
+fn readers_see_whole_transactions_while_the_engine_flushes_and_files_go() {
+    let fixture = Fixture::new(Tuning { memtable_bytes: 8 << 10, ..TINY });
+    let names = ["a", "b", "c", "d"];
+    let write = |seed| fixture.commit(names.map(|name| put(name, noise(seed, 130))));
+    write(0);
+    let (reader, is_done) = (fixture.store.reader().clone(), AtomicBool::new(false));
+    let objects = names.map(|name| (object(name), Progress::default())).into();
+    let read = Read::Chunks { objects, max_bytes: usize::MAX };
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            while !is_done.load(Ordering::Relaxed) {
+                let Ok(ReadResult::Chunks(chunks)) = reader.read(COPY, &read) else { panic!() };
+                let data: Vec<_> = chunks.into_iter().map(|chunk| chunk.unwrap().data).collect();
+                assert_eq!(data, vec![data[0].clone(); names.len()]);
+            }
+        });
+        (1..150).for_each(|seed| _ = write(seed));
+        is_done.store(true, Ordering::Relaxed);
+    });
+}

@@ -1,0 +1,185 @@
+mod commits;
+mod damage;
+mod differential;
+mod format;
+mod space;
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::sync::mpsc::{self, Receiver};
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use shoal_map::{Epoch, HashRange, ObjectHash, PgId, PoolId, Version};
+use shoal_protocol::object::{
+    Attributes, ByteRange, Chunk, Mutation, ObjectId, ObjectMeta, ObjectName, OmapUpdate, Progress,
+};
+use shoal_protocol::pg::{CopyId, Cursor, History, Shard, Usage};
+use shoal_store_model::{
+    CopyRecord, Read, ReadError, ReadResult, StoreOp, StoredCopy, Transaction,
+};
+use tempfile::TempDir;
+
+use crate::error::Result;
+use crate::keys::{self, Kind};
+use crate::manifest::Manifest;
+use crate::tuning::Tuning;
+use crate::{Committed, IfAbsent, Store, StoreError};
+
+const COPY: CopyId = CopyId { pg: PgId { pool: PoolId(1), seed: 0 }, shard: Shard::WHOLE };
+const ALL_HASHES: HashRange = HashRange { first: ObjectHash(0), last: ObjectHash(u32::MAX) };
+const VERSION: Version = Version::new(1, 1);
+const TINY: Tuning = Tuning {
+    inline_bytes: 8,
+    file_bytes: 40,
+    max_extent_bytes: 100,
+    block_bytes: 16,
+    max_pieces: 12,
+    piece_bytes: 16,
+    group_bytes: 2000,
+    collect_keys: 2,
+    memtable_bytes: 64 << 10,
+    compact_bytes: 1000,
+    compact_after: Duration::ZERO,
+};
+
+/// An open store, with calls that wait for their reports.
+struct Fixture {
+    store: Store<usize>,
+    copies: Vec<StoredCopy>,
+    reports: Receiver<Result<Committed<usize>>>,
+    tuning: Tuning,
+    root: TempDir,
+}
+
+impl Fixture {
+    /// With an empty [`COPY`].
+    fn new(tuning: Tuning) -> Self {
+        let fixture = Self::open(TempDir::new().unwrap(), tuning);
+        fixture.commit([StoreOp::SetRecord(record(ALL_HASHES))]);
+        fixture
+    }
+
+    fn open(root: TempDir, tuning: Tuning) -> Self {
+        let (sender, reports) = mpsc::channel();
+        let report = move |report| drop(sender.send(report));
+        let (store, copies) =
+            Store::open_tuned(root.path(), IfAbsent::Create, tuning, report).unwrap();
+        Self { store, copies, reports, tuning, root }
+    }
+
+    fn close(self) -> TempDir {
+        self.root
+    }
+
+    fn reopen(self) -> Self {
+        let tuning = self.tuning;
+        Self::open(self.close(), tuning)
+    }
+
+    fn try_commit(&self, transactions: Vec<Transaction>) -> Result<Vec<Usage>> {
+        let count = transactions.len();
+        self.store.submit(transactions.into_iter().zip(0..).collect());
+        let mut usages = Vec::new();
+        while usages.len() < count {
+            for (index, usage) in self.reports.recv().unwrap()? {
+                assert_eq!(index, usages.len(), "reports come in order");
+                usages.push(usage);
+            }
+        }
+        Ok(usages)
+    }
+
+    fn commit(&self, ops: impl IntoIterator<Item = StoreOp>) -> Usage {
+        self.try_commit(vec![transaction(ops)]).unwrap()[0]
+    }
+
+    fn get(&self, name: &str, range: ByteRange) -> std::result::Result<Option<Bytes>, ReadError> {
+        match self.store.reader().read(COPY, &Read::Object { object: object(name), range })? {
+            ReadResult::Object(found) => Ok(found.map(|(_, data)| data.0)),
+            other => panic!("{other:?} does not answer a read of an object"),
+        }
+    }
+
+    fn manifest(&self, name: &str) -> Manifest {
+        self.store.reader().view().manifest(COPY, &object(name)).unwrap().unwrap()
+    }
+
+    fn count(&self, kind: Kind) -> usize {
+        self.store.reader().view().entries(Some(keys::under(kind.alone()))).count()
+    }
+
+    fn extent_files(&self) -> Vec<PathBuf> {
+        files_under(&self.root.path().join("extents"))
+    }
+}
+
+fn open_error(path: &Path, if_absent: IfAbsent) -> StoreError {
+    Store::<()>::open(path, if_absent, drop).err().expect("the store is refused")
+}
+
+fn files_under(path: &Path) -> Vec<PathBuf> {
+    let Ok(entries) = fs::read_dir(path) else { return vec![path.into()] };
+    let mut files: Vec<_> = entries.flat_map(|entry| files_under(&entry.unwrap().path())).collect();
+    files.sort();
+    files
+}
+
+#[track_caller]
+fn eventually(what: &str, condition: impl Fn() -> bool) {
+    let deadline = Instant::now() + Duration::from_secs(120);
+    while !condition() {
+        assert!(Instant::now() < deadline, "it never came to pass that {what}");
+        std::thread::sleep(Duration::from_millis(2));
+    }
+}
+
+fn noise(seed: u64, length: usize) -> Bytes {
+    let mut data = vec![0; length];
+    fastrand::Rng::with_seed(seed).fill(&mut data);
+    data.into()
+}
+
+fn object(name: &str) -> ObjectId {
+    ObjectId::head(ObjectName::new(name).unwrap())
+}
+
+fn record(hashes: HashRange) -> CopyRecord {
+    CopyRecord {
+        hashes,
+        log_tail: Version::ZERO,
+        last_backfill: Cursor::End,
+        last_epoch_started: Epoch(1),
+        history: History::default(),
+    }
+}
+
+fn transaction(ops: impl IntoIterator<Item = StoreOp>) -> Transaction {
+    Transaction { copy: COPY, ops: ops.into_iter().collect() }
+}
+
+/// Objects that these make and change are always at [`VERSION`].
+fn mutate(name: &str, mutation: Mutation) -> StoreOp {
+    StoreOp::Mutate { object: object(name), prior_version: VERSION, version: VERSION, mutation }
+}
+
+fn put(name: &str, data: Bytes) -> StoreOp {
+    mutate(name, Mutation::Replace { data: data.into(), attributes: Attributes::new() })
+}
+
+fn write_at(name: &str, offset: usize, data: Bytes) -> StoreOp {
+    let write = Some((offset as u64, data.into()));
+    mutate(name, Mutation::Patch { write, attributes: [].into(), omap: OmapUpdate::default() })
+}
+
+/// The first 50 bytes of an object of 100, with one omap entry.
+fn first_half(name: &str) -> Chunk {
+    Chunk {
+        object: object(name),
+        meta: ObjectMeta { version: VERSION, size: 100, attributes: Attributes::new() },
+        start: Progress::default(),
+        data: noise(0, 50).into(),
+        omap: vec![("key".into(), "value".into())],
+        next: Some(Progress { offset: 50, omap_after: None }),
+    }
+}

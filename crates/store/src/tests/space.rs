@@ -1,0 +1,123 @@
+use super::*;
+use crate::view::State;
+
+#[test]
+fn files_go_when_overwritten_but_not_from_under_a_reader() {
+    let fixture = Fixture::new(TINY);
+    fixture.commit([put("a", noise(1, 100))]);
+    let (view, manifest) = (fixture.store.reader().view(), fixture.manifest("a"));
+    fixture.commit([put("other", noise(0, 1))]);
+    for seed in 2..10 {
+        fixture.commit([put("a", noise(seed, 100))]);
+    }
+    assert_eq!(view.data(&manifest, 0..100).unwrap(), noise(1, 100));
+    drop(view);
+    eventually("one file is left", || fixture.extent_files().len() == 1);
+    eventually("the dead files are forgotten", || {
+        fixture.commit([put("other", noise(0, 1))]);
+        fixture.count(Kind::DeadFile) == 0
+    });
+}
+
+#[test]
+fn a_mostly_overwritten_extent_is_let_go() {
+    let fixture = Fixture::new(TINY);
+    fixture.commit([put("a", noise(1, 100))]);
+    fixture.commit([write_at("a", 10, noise(2, 80))]);
+    let stored: u64 = fixture.manifest("a").extents.values().map(|extent| extent.length).sum();
+    assert_eq!(stored, 100);
+}
+
+#[test]
+fn removed_small_objects_leave_the_engine_with_no_further_write() {
+    let fixture = Fixture::new(Tuning { memtable_bytes: 1 << 20, ..Tuning::DEFAULT });
+    let names: Vec<String> = (0..2000).map(|number| number.to_string()).collect();
+    for names in names.chunks(100) {
+        fixture.commit(names.iter().map(|name| put(name, noise(0, 12 << 10))));
+    }
+    let tables = fixture.root.path().join("engine/keyspaces");
+    let bytes = || -> u64 {
+        files_under(&tables).iter().filter_map(|file| Some(file.metadata().ok()?.len())).sum()
+    };
+    eventually("the data is in tables", || bytes() > 20 << 20);
+    assert!(fixture.store.reader().used_bytes() > 20 << 20);
+    let (kept, removed): (Vec<_>, Vec<_>) = names.iter().partition(|name| name.ends_with('0'));
+    fixture.commit(removed.iter().map(|name| StoreOp::RemoveObject(object(name))));
+    eventually("the space is back", || bytes() < 5 << 20);
+    for name in kept {
+        assert_eq!(fixture.get(name, ByteRange::ALL), Ok(Some(noise(0, 12 << 10))));
+    }
+}
+
+#[test]
+fn what_a_crash_left_is_collected_on_open() {
+    let fixture = Fixture::new(TINY);
+    fixture.commit([put("kept", noise(1, 100)), StoreOp::Receive(first_half("partial"))]);
+    let kept = fixture.extent_files()[..1].to_vec();
+    let root = fixture.close();
+    let extents = root.path().join("extents");
+    fs::create_dir(extents.join("1")).unwrap();
+    for uncommitted in ["0/2", "0/fff", "1/1000"] {
+        fs::write(extents.join(uncommitted), "torn").unwrap();
+    }
+
+    let fixture = Fixture::open(root, TINY);
+    eventually("one file is left", || fixture.extent_files() == kept);
+    eventually("the omap is gone", || fixture.count(Kind::Omap) == 0);
+    assert_eq!(fixture.count(Kind::Partial), 0);
+    fixture.commit([put("new", noise(2, 100))]);
+    assert_eq!(fixture.get("kept", ByteRange::ALL), Ok(Some(noise(1, 100))));
+}
+
+#[test]
+fn a_large_omap_goes_in_steps_that_outlive_a_restart() {
+    let fixture = Fixture::new(Tuning { collect_keys: 50, ..TINY });
+    let set = (0..5000).map(|key| (key.to_string(), "value".into())).collect();
+    let omap = OmapUpdate { set, ..OmapUpdate::default() };
+    let patch = Mutation::Patch { write: None, attributes: [].into(), omap };
+    fixture.commit([put("a", Bytes::new()), mutate("a", patch)]);
+    fixture.commit([put("a", Bytes::new())]);
+    assert_eq!(fixture.manifest("a").omap, None);
+    let fixture = fixture.reopen();
+    eventually("the omap is gone", || fixture.count(Kind::DeadOmap) == 0);
+    assert_eq!(fixture.count(Kind::Omap), 0);
+}
+
+#[test]
+fn a_small_write_to_a_large_object_leaves_its_files_alone() {
+    let fixture = Fixture::new(Tuning::DEFAULT);
+    fixture.commit([put("a", noise(1, 9 << 20))]);
+    let files = fixture.extent_files();
+    fixture.commit([write_at("a", 5 << 20, noise(2, 4096)), write_at("a", 9 << 20, noise(3, 9))]);
+    assert_eq!((files.len(), fixture.count(Kind::DeadFile)), (3, 0));
+    assert_eq!(fixture.extent_files(), files);
+}
+
+#[test]
+fn a_manifest_stays_short_under_tiny_appends() {
+    let pieces = most_pieces_over(100_000, |expected, _| expected.len());
+    assert!(pieces <= 64, "{pieces} pieces");
+}
+
+#[test]
+fn a_manifest_stays_short_under_scattered_writes() {
+    let pieces = most_pieces_over(3000, |_, rng| rng.usize(..2 << 20));
+    assert!(pieces <= Tuning::DEFAULT.max_pieces, "{pieces} pieces");
+}
+
+fn most_pieces_over(writes: u64, offset: impl Fn(&[u8], &mut fastrand::Rng) -> usize) -> usize {
+    let fixture = Fixture::new(Tuning::DEFAULT);
+    fixture.commit([put("a", Bytes::new())]);
+    let (mut expected, mut rng, mut most) = (Vec::new(), fastrand::Rng::with_seed(0), 0);
+    for _ in 0..100 {
+        fixture.commit((0..writes / 100).map(|_| {
+            let (start, data) = (offset(&expected, &mut rng), noise(rng.u64(..), 7));
+            expected.resize(expected.len().max(start + data.len()), 0);
+            expected[start..][..data.len()].copy_from_slice(&data);
+            write_at("a", start, data)
+        }));
+        most = most.max(fixture.manifest("a").pieces.len());
+    }
+    assert!(fixture.get("a", ByteRange::ALL).unwrap().unwrap() == expected);
+    most
+}
