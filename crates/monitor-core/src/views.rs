@@ -49,32 +49,25 @@ pub fn config(map: &OsdMap) -> Config {
     OptionSpec::ALL.iter().map(entry).collect()
 }
 
-/// Reads the body of `PUT /v1/pools/{name}`. An empty one sets nothing.
-pub fn parse_pool_settings(body: &[u8]) -> Result<PoolSettings, RequestError> {
-    let malformed = |cause: &dyn std::fmt::Display| {
-        let cause: String = cause.to_string().chars().take(200).collect();
-        RequestError::Invalid(format!(
-            "the body must be a JSON object such as {{\"size\": 3, \"min_size\": 2, \"pg_num\": \
-             32}}: {cause}"
-        ))
-    };
-    if body.trim_ascii().is_empty() {
-        return Ok(PoolSettings::default());
-    }
-    match serde_json::from_slice(body).map_err(|error| malformed(&error))? {
+/// Reads the body of `PUT /v1/pools/{name}`.
+pub fn pool_settings(body: Value) -> Result<PoolSettings, RequestError> {
+    let settings = match &body {
         Value::Object(fields) if fields.contains_key("erasure") => {
-            Err(RequestError::ErasureUnsupported)
+            return Err(RequestError::ErasureUnsupported);
         }
-        // From the bytes again, since a `Value` hides a repeated field.
-        Value::Object(_) => serde_json::from_slice(body).map_err(|error| malformed(&error)),
-        _ => Err(malformed(&"this is not an object")),
-    }
+        Value::Object(_) => serde_json::from_value(body).map_err(|error| error.to_string()),
+        _ => Err("this is not an object".to_owned()),
+    };
+    settings.map_err(|cause| {
+        let example = r#"{"size": 3, "min_size": 2, "pg_num": 32}"#;
+        RequestError::Invalid(format!("the body must be JSON such as {example}: {cause:.200}"))
+    })
 }
 
 /// Reads the body of `PUT /v1/config/{option}`.
-pub fn parse_option_value(name: &str, body: &[u8]) -> Result<f64, RequestError> {
+pub fn option_value(name: &str, body: &Value) -> Result<f64, RequestError> {
     let spec = OptionSpec::find(name).map_err(RequestError::invalid)?;
-    let value = serde_json::from_slice(body).map_err(|_| {
+    let value = body.as_f64().ok_or_else(|| {
         RequestError::Invalid(format!("{}, as a bare JSON number", OptionError::BadValue(spec)))
     })?;
     spec.encode(value).map_err(RequestError::invalid)?;

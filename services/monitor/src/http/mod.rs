@@ -1,0 +1,113 @@
+//! The monitor's routes.
+
+mod changes;
+mod metrics;
+mod reads;
+
+use std::sync::Arc;
+
+use axum::Router;
+use axum::extract::State;
+use axum::response::{IntoResponse, Response};
+use axum::routing::{get, post, put};
+use serde_json::{Value, json};
+use shoal_monitor_core::RequestError;
+use shoal_net::http::{ApiError, Json};
+use shoal_net::{Lane, PEER_PATH, Upgrade};
+
+use crate::ask::{Reply, Unanswered};
+use crate::monitor::Monitor;
+use crate::{peers, subscriber};
+
+#[derive(Clone)]
+struct Api {
+    monitor: Arc<Monitor>,
+    /// For asking a PG's primary.
+    client: reqwest::Client,
+}
+
+type ApiResult<T> = Result<Json<T>, ApiError>;
+
+pub(crate) fn router(monitor: Arc<Monitor>) -> anyhow::Result<Router> {
+    let client = (reqwest::Client::builder().no_proxy())
+        .redirect(reqwest::redirect::Policy::none())
+        .pool_max_idle_per_host(0)
+        .build()?;
+    let pool = get(reads::pool).put(changes::put_pool).delete(changes::delete_pool);
+    let router = Router::new()
+        .route("/healthz", get(async || Json(json!({"status": "alive"}))))
+        .route("/readyz", get(ready))
+        .route("/metrics", get(metrics::render))
+        .route(PEER_PATH, get(upgrade))
+        .route("/v1/status", get(reads::status))
+        .route("/v1/osdmap", get(reads::osdmap))
+        .route("/v1/pgs", get(reads::pgs))
+        .route("/v1/pgs/{pgid}", get(reads::pg))
+        .route("/v1/osds/{id}/{action}", post(changes::osd))
+        .route("/v1/flags/{flag}", put(changes::flag).delete(changes::flag))
+        .route("/v1/pools", get(reads::pools))
+        .route("/v1/pools/{name}", pool)
+        .route("/v1/pools/{name}/locate/", get(reads::locate))
+        .route("/v1/pools/{name}/locate/{*object}", get(reads::locate))
+        .route("/v1/config", get(reads::config))
+        .route("/v1/config/{option}", put(changes::set_option).delete(changes::reset_option));
+    Ok(router.with_state(Api { monitor, client }))
+}
+
+async fn ready(State(api): State<Api>) -> ApiResult<Value> {
+    if api.monitor.state().cluster().is_some() && api.monitor.is_in_touch() {
+        Ok(Json(json!({"status": "ready"})))
+    } else {
+        Err(api.no_quorum())
+    }
+}
+
+async fn upgrade(State(api): State<Api>, upgrade: Upgrade) -> Response {
+    let (identity, monitor) = (api.monitor.identity(), api.monitor.clone());
+    match upgrade.hello().lane {
+        Lane::Raft => upgrade.accept(identity, |out, r#in| peers::serve(monitor, out, r#in)),
+        Lane::Monitor if monitor.state().cluster().is_none() => api.no_quorum().into_response(),
+        Lane::Monitor => {
+            upgrade.accept(identity, |out, r#in| subscriber::serve(monitor, out, r#in))
+        }
+        _ => upgrade.refuse_lane(),
+    }
+}
+
+impl Api {
+    fn no_quorum(&self) -> ApiError {
+        ApiError::unavailable("no_quorum", self.monitor.why_unavailable())
+    }
+
+    /// The error for any result but the one that was hoped for.
+    fn failure(&self, result: Result<Reply, Unanswered>) -> ApiError {
+        match result {
+            Ok(Reply::Refused(error)) => refusal(error),
+            Err(Unanswered::OutcomeUnknown) => ApiError::unavailable(
+                "outcome_unknown",
+                "the monitors did not confirm the change in time, so its outcome is unknown and \
+                 it may yet take effect; check, and send it again if need be",
+            ),
+            Ok(_) | Err(Unanswered::NothingChanged) => self.no_quorum(),
+        }
+    }
+}
+
+fn refusal(error: RequestError) -> ApiError {
+    let message = error.to_string();
+    match error {
+        RequestError::Invalid(_) => ApiError::bad_request("invalid", message),
+        RequestError::ErasureUnsupported => ApiError::bad_request("not_supported", message),
+        RequestError::NoSuchOsd(_) => ApiError::not_found("no_such_osd", message),
+        RequestError::NoSuchPool(_) => ApiError::not_found("no_such_pool", message),
+        RequestError::NoSuchPg(_) => ApiError::not_found("no_such_pg", message),
+        RequestError::PgNumFixed(_) => ApiError::conflict("pg_num_fixed", message),
+        RequestError::TooManyPools => ApiError::conflict("too_many_pools", message),
+        RequestError::TooManyPgs { .. } => ApiError::conflict("too_many_pgs", message),
+        RequestError::Busy => ApiError::unavailable("busy", message),
+    }
+}
+
+fn invalid(cause: impl ToString) -> ApiError {
+    refusal(RequestError::invalid(cause))
+}

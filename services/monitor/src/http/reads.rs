@@ -1,0 +1,133 @@
+//! Routes that read. Each answer is at least as new as any change that was confirmed before it.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::extract::State;
+use serde::Deserialize;
+use shoal_map::{Epoch, PgId};
+use shoal_monitor_core::{Cluster, ClusterState, views};
+use shoal_net::http::{ApiError, Json, Path, Query};
+use shoal_protocol::api::{Config, Located, OsdMapView, PgQuery, PgSummary, PoolView, Status};
+use tokio::time::{Instant, timeout_at};
+
+use super::{Api, ApiResult, invalid, refusal};
+use crate::ask::{Question, Reply};
+
+const PRIMARY_TIMEOUT: Duration = Duration::from_secs(2);
+const MAX_PG_QUERY_BYTES: usize = 16 << 20;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct WhichEpoch {
+    epoch: Option<u64>,
+}
+
+#[derive(Deserialize)]
+pub(super) struct ObjectPath {
+    name: String,
+    #[serde(default)]
+    object: String,
+}
+
+pub(super) async fn status(State(api): State<Api>) -> ApiResult<Status> {
+    match api.monitor.ask(Question::Status, api.monitor.deadline()).await {
+        Ok(Reply::Status(status)) => Ok(Json(status)),
+        other => Err(api.failure(other)),
+    }
+}
+
+pub(super) async fn pgs(State(api): State<Api>) -> ApiResult<Vec<PgSummary>> {
+    match api.monitor.ask(Question::Pgs, api.monitor.deadline()).await {
+        Ok(Reply::Pgs(pgs)) => Ok(Json(pgs)),
+        other => Err(api.failure(other)),
+    }
+}
+
+pub(super) async fn pg(State(api): State<Api>, Path(pgid): Path<String>) -> ApiResult<PgQuery> {
+    let (pg, by) = (pgid.parse().map_err(invalid)?, api.monitor.deadline());
+    let known = match api.monitor.ask(Question::Pg(pg), by).await {
+        Ok(Reply::Pg(known)) => known,
+        other => return Err(api.failure(other)),
+    };
+    let by = by.min(Instant::now() + PRIMARY_TIMEOUT);
+    let relayed = timeout_at(by, api.ask_primary(pg, &known)).await;
+    Ok(Json(relayed.ok().flatten().unwrap_or(known)))
+}
+
+pub(super) async fn osdmap(
+    State(api): State<Api>,
+    Query(which): Query<WhichEpoch>,
+) -> ApiResult<OsdMapView> {
+    api.read(|cluster| {
+        let Some(epoch) = which.epoch else { return Ok(views::osdmap(cluster.map())) };
+        let history = cluster.history();
+        history.at(Epoch(epoch)).map(|map| views::osdmap(&map)).ok_or_else(|| {
+            let (oldest, latest) = (history.oldest().epoch(), history.latest().epoch());
+            let message = format!("there is no epoch {epoch}; ask for one of {oldest} to {latest}");
+            ApiError::not_found("no_such_epoch", message)
+        })
+    })
+    .await
+}
+
+pub(super) async fn pools(State(api): State<Api>) -> ApiResult<Vec<PoolView>> {
+    api.read(|cluster| Ok(cluster.map().pools().map(views::pool).collect())).await
+}
+
+pub(super) async fn pool(State(api): State<Api>, Path(name): Path<String>) -> ApiResult<PoolView> {
+    api.read(|cluster| views::find_pool(cluster.map(), &name).map(views::pool).map_err(refusal))
+        .await
+}
+
+pub(super) async fn locate(
+    State(api): State<Api>,
+    Path(path): Path<ObjectPath>,
+) -> ApiResult<Located> {
+    api.read(|cluster| views::locate(cluster.map(), &path.name, &path.object).map_err(refusal))
+        .await
+}
+
+pub(super) async fn config(State(api): State<Api>) -> ApiResult<Config> {
+    api.read(|cluster| Ok(views::config(cluster.map()))).await
+}
+
+impl Api {
+    /// Reads this monitor's own state, once that has reached the leader's epoch.
+    async fn read<T>(&self, view: impl FnOnce(&Cluster) -> Result<T, ApiError>) -> ApiResult<T> {
+        let by = self.monitor.deadline();
+        let epoch = match self.monitor.ask(Question::Epoch, by).await {
+            Ok(Reply::Epoch(epoch)) => epoch,
+            other => return Err(self.failure(other)),
+        };
+        let cluster = timeout_at(by, self.once_applied(epoch)).await.ok().flatten();
+        let cluster = cluster.as_ref().and_then(|state| state.cluster()).ok_or_else(|| {
+            ApiError::unavailable("catching_up", "this monitor is behind the leader; ask another")
+        })?;
+        view(cluster).map(Json)
+    }
+
+    async fn once_applied(&self, epoch: Epoch) -> Option<Arc<ClusterState>> {
+        let mut states = self.monitor.state.clone();
+        let reached =
+            states.wait_for(|it| it.cluster().is_some_and(|it| it.map().epoch() >= epoch));
+        Some(reached.await.ok()?.clone())
+    }
+
+    async fn ask_primary(&self, pg: PgId, known: &PgQuery) -> Option<PgQuery> {
+        let state = self.once_applied(known.epoch).await?;
+        let address = &state.cluster()?.map().osd(*known.acting.first()?)?.address;
+        let request = self.client.get(format!("http://{address}/v1/admin/pgs/{pg}"));
+        let mut response = request.send().await.ok()?.error_for_status().ok()?;
+        let mut body = Vec::new();
+        while let Some(chunk) = response.chunk().await.ok()? {
+            if body.len() + chunk.len() > MAX_PG_QUERY_BYTES {
+                return None;
+            }
+            body.extend_from_slice(&chunk);
+        }
+        // A primary that has yet to see the present interval would speak of an earlier one.
+        let relayed: PgQuery = serde_json::from_slice(&body).ok()?;
+        (relayed.epoch >= known.same_interval_since).then_some(relayed)
+    }
+}
