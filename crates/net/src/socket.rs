@@ -12,8 +12,9 @@ use tokio_util::sync::CancellationToken;
 
 use crate::{Lane, Receiver, Sender};
 
-/// A frame that moves no further for this long, in either direction, ends its connection.
-pub(crate) const STALL_TIMEOUT: Duration = Duration::from_secs(30);
+/// A frame or a request that moves no further for this long ends its connection. This crate's
+/// tests wait it out in real time.
+pub(crate) const STALL_TIMEOUT: Duration = Duration::from_secs(if cfg!(test) { 4 } else { 30 });
 
 const KEEPALIVE: TcpKeepalive =
     TcpKeepalive::new().with_time(Duration::from_secs(10)).with_interval(Duration::from_secs(5));
@@ -23,7 +24,7 @@ pub(crate) fn configure(stream: &TcpStream) -> io::Result<()> {
     let socket = SockRef::from(stream);
     // Keepalive is silent while data is unacknowledged, or unread by an HTTP client.
     #[cfg(target_os = "linux")]
-    socket.set_tcp_user_timeout(Some(STALL_TIMEOUT))?;
+    socket.set_tcp_user_timeout(Some(2 * STALL_TIMEOUT))?;
     socket.set_tcp_keepalive(&KEEPALIVE)
 }
 

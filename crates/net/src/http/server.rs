@@ -26,8 +26,6 @@ use crate::socket;
 
 const BACKLOG: u32 = 1024;
 const MAX_CONNECTIONS: u64 = 8192;
-/// Also how long an idle connection is kept.
-const HEADER_TIMEOUT: Duration = Duration::from_secs(30);
 const MAX_HEADER_BYTES: usize = 64 << 10;
 /// Room for an object's 64 attributes, and as many other headers.
 const MAX_HEADERS: usize = 128;
@@ -131,7 +129,8 @@ async fn serve_one(stream: TcpStream, router: Router, seat: Seat, draining: Canc
     });
     let connection = http1::Builder::new()
         .timer(TokioTimer::new())
-        .header_read_timeout(HEADER_TIMEOUT)
+        // This also ends a connection that is idle between requests.
+        .header_read_timeout(socket::STALL_TIMEOUT)
         .max_header_size(MAX_HEADER_BYTES)
         .max_headers(MAX_HEADERS)
         .serve_connection(TokioIo::new(stream), service)
