@@ -1,0 +1,47 @@
+//! `/v1/pools/{pool}/objects`
+
+use axum::extract::State;
+use serde::Deserialize;
+use shoal_client::{Keys, MAX_PAGE_ENTRIES};
+use shoal_net::http::{ApiError, Json, Path, Query};
+use shoal_protocol::api::{ListedObject, Listing};
+
+use super::conditions::etag;
+use super::{Objects, api_error, range};
+
+/// An empty parameter is the same as an absent one.
+#[derive(Default, PartialEq, Eq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(super) struct PageParameters {
+    pub(super) prefix: String,
+    pub(super) after: String,
+    pub(super) limit: String,
+}
+
+pub(super) async fn list(
+    State(objects): State<Objects>,
+    Path(pool): Path<String>,
+    Query(parameters): Query<PageParameters>,
+) -> Result<Json<Listing>, ApiError> {
+    let page = objects.client.pool(pool).list(parameters.keys()?).await.map_err(api_error)?;
+    let objects = page.entries.into_iter().map(|object| ListedObject {
+        name: object.name,
+        size: object.size,
+        etag: etag(object.version),
+    });
+    Ok(Json(Listing { objects: objects.collect(), next: page.next }))
+}
+
+impl PageParameters {
+    pub(super) fn keys(self) -> Result<Keys, ApiError> {
+        let keys = Keys::with_prefix(self.prefix).after(self.after);
+        match range::number(&self.limit) {
+            Some(limit @ 1..) => Ok(keys.limit(limit.try_into().unwrap_or(usize::MAX))),
+            _ if self.limit.is_empty() => Ok(keys),
+            _ => Err(ApiError::bad_request(
+                "bad_query",
+                format!("limit must be a whole number from 1 to {MAX_PAGE_ENTRIES}"),
+            )),
+        }
+    }
+}

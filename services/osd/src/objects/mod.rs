@@ -1,0 +1,114 @@
+//! The HTTP routes for objects. They go through an ordinary client, so any OSD serves any object.
+//!
+//! A name takes up the whole rest of a path, so attributes and omap have routes of their own
+//! beside `objects`, where no name can collide with them.
+
+mod attributes;
+mod conditions;
+mod data;
+mod listing;
+mod omap;
+mod range;
+mod submission;
+#[cfg(test)]
+mod tests;
+
+use axum::Router;
+use axum::extract::{FromRequestParts, Request};
+use axum::routing::{any, get};
+use http::StatusCode;
+use http::request::Parts;
+use serde::Deserialize;
+use shoal_client::{Client, Error, Pool};
+use shoal_net::http::{ApiError, BodyReader, Path};
+use shoal_net::{Budget, Permit};
+use shoal_protocol::object::ObjectName;
+use tokio::time::{Instant, timeout};
+
+/// For uploads, and as much again for downloads: eight of the largest objects.
+const BUDGET_BYTES: usize = 512 << 20;
+/// A body up to this size takes nothing from a budget, so that small requests never queue behind
+/// large ones. The limit on connections bounds them.
+const SMALL_BODY_BYTES: usize = 128 << 10;
+
+pub(crate) fn router(client: Client) -> Router {
+    let mut router = Router::new().route("/v1/pools/{pool}/objects", get(listing::list));
+    for (kind, methods) in [
+        ("objects", get(data::get).head(data::head).put(data::put).delete(data::delete)),
+        ("attributes", get(attributes::get).patch(attributes::patch)),
+        ("omap", get(omap::get).put(omap::put).patch(omap::patch).delete(omap::delete)),
+    ] {
+        router = router
+            .route(&format!("/v1/pools/{{pool}}/{kind}/"), any(empty_name))
+            .route(&format!("/v1/pools/{{pool}}/{kind}/{{*name}}"), methods);
+    }
+    let (uploads, downloads) = (Budget::new(BUDGET_BYTES), Budget::new(BUDGET_BYTES));
+    router.with_state(Objects { client, uploads, downloads })
+}
+
+#[derive(Clone)]
+struct Objects {
+    client: Client,
+    uploads: Budget,
+    downloads: Budget,
+}
+
+/// The object that a path names.
+struct Target {
+    pool: Pool,
+    name: ObjectName,
+}
+
+/// For a route that takes no query parameter.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct NoParameters {}
+
+impl FromRequestParts<Objects> for Target {
+    type Rejection = ApiError;
+
+    async fn from_request_parts(parts: &mut Parts, objects: &Objects) -> Result<Self, ApiError> {
+        let Path((pool, name)) =
+            Path::<(String, String)>::from_request_parts(parts, objects).await?;
+        Ok(Self { pool: objects.client.pool(pool), name: object_name(&name)? })
+    }
+}
+
+impl Target {
+    /// Waits for memory. The wait comes out of the time that the request has for the cluster.
+    async fn reserve(&mut self, budget: &Budget, bytes: usize) -> Result<Permit, ApiError> {
+        let (since, patience) = (Instant::now(), self.pool.timeout());
+        let permit = timeout(patience, budget.reserve(bytes)).await.map_err(|_| {
+            ApiError::unavailable(
+                "busy",
+                "this OSD is holding too many large transfers, and nothing changed; try again, or \
+                 use another OSD",
+            )
+        })?;
+        self.pool = self.pool.with_timeout(patience.saturating_sub(since.elapsed()));
+        Ok(permit)
+    }
+}
+
+fn object_name(name: &str) -> Result<ObjectName, ApiError> {
+    ObjectName::new(name).map_err(|error| ApiError::bad_request("bad_name", error.to_string()))
+}
+
+async fn empty_name(request: Request) -> ApiError {
+    BodyReader::new(request.into_body()).discard().await;
+    ApiError::bad_request("bad_name", "the path ends where the object's name should be; add one")
+}
+
+fn api_error(error: Error) -> ApiError {
+    let (status, code) = match error {
+        Error::NotFound => (StatusCode::NOT_FOUND, "no_such_object"),
+        Error::NoSuchPool(_) => (StatusCode::NOT_FOUND, "no_such_pool"),
+        Error::ConditionFailed { .. } => (StatusCode::PRECONDITION_FAILED, "condition_failed"),
+        Error::Invalid(_) => (StatusCode::BAD_REQUEST, "invalid"),
+        Error::TooLarge(_) => (StatusCode::PAYLOAD_TOO_LARGE, "too_large"),
+        Error::OutcomeUnknown(_) => (StatusCode::SERVICE_UNAVAILABLE, "outcome_unknown"),
+        Error::Damaged(_) => (StatusCode::SERVICE_UNAVAILABLE, "damaged"),
+        _ => (StatusCode::SERVICE_UNAVAILABLE, "unavailable"),
+    };
+    ApiError::new(status, code, error.to_string())
+}
