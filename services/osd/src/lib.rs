@@ -1,1 +1,20 @@
-//! The OSD daemon.
+//! The OSD daemon: a store, connections and HTTP routes around `shoal-osd-core`.
+//!
+//! One task, the driver, owns the core. Everything else reaches it through its inbox.
+
+mod admin;
+mod config;
+mod daemon;
+mod driver;
+mod inbound;
+mod inbox;
+mod inventory;
+mod metrics;
+mod monitors;
+pub mod objects;
+mod peers;
+mod reads;
+mod shared;
+
+pub use config::OsdConfig;
+pub use daemon::run;

@@ -1,0 +1,141 @@
+//! The daemon's life, from its data folder to its last commit.
+
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, ensure};
+use axum::routing::get;
+use shoal_client::Client;
+use shoal_daemon::{DataFolder, Role};
+use shoal_map::OsdId;
+use shoal_net::{MonitorLink, PEER_PATH, http};
+use shoal_osd_core::{AfterCommit, Event, Osd};
+use shoal_store::{IfAbsent, Reader, Store, StoreError};
+use shoal_store_model::StoredCopy;
+use tokio::task::spawn_blocking;
+use tokio::time::{sleep, timeout};
+use tokio_util::task::AbortOnDropHandle;
+
+use crate::driver::Driver;
+use crate::inbox::{Inbox, Input};
+use crate::shared::Shared;
+use crate::{OsdConfig, admin, inbound, monitors, objects};
+
+const STORE_FOLDER: &str = "store";
+/// How long a stopping OSD waits for a monitor to mark it down.
+const STOP_TIMEOUT: Duration = Duration::from_secs(2);
+const SPACE_INTERVAL: Duration = Duration::from_secs(1);
+
+/// Runs an OSD until `shutdown`, or until it cannot go on, in which case the error says why.
+pub async fn run(
+    config: OsdConfig,
+    shutdown: impl Future<Output = ()> + Send,
+) -> anyhow::Result<()> {
+    ensure!(!config.monitors.is_empty(), "an OSD needs a monitor's address; give --monitors");
+    let location = config.location()?;
+    let listener = http::bind(&config.listen).await?;
+    let listening = listener.local_addr()?;
+    let data = config.data.clone();
+    let folder = spawn_blocking(move || DataFolder::open(data, Role::Osd)).await??;
+    let id = folder.id().map(u32::try_from).transpose();
+    let core = shoal_osd_core::OsdConfig {
+        uuid: folder.uuid(),
+        id: id.context("the id in the data folder is not an OSD's")?.map(OsdId),
+        nonce: fastrand::u64(..),
+        address: config.advertise.clone().unwrap_or_else(|| listening.to_string()),
+        location,
+        capacity_bytes: config.capacity_bytes()?,
+    };
+    tracing::info!(address = %listening, uuid = %core.uuid, data = ?config.data, "OSD starting");
+
+    let (shared, inbox) = Shared::new(folder)?;
+    let _stop_on_return = shared.stopped.clone().drop_guard();
+    let router = (admin::routes().route(PEER_PATH, get(inbound::upgrade)))
+        .with_state(shared.clone())
+        .merge(objects::router(Client::new(config.monitors.clone())));
+    // Probes are answered while the store opens, and for as long as no monitor does.
+    let serving = http::serve(listener, router, shared.stopped.cancelled());
+    let working = async {
+        let result = work(&config, core, &shared, inbox, shutdown).await;
+        shared.stopped.cancel();
+        result
+    };
+    let ((), result) = tokio::join!(serving, working);
+    shared.tasks.close();
+    shared.tasks.wait().await;
+    result
+}
+
+async fn work(
+    config: &OsdConfig,
+    core: shoal_osd_core::OsdConfig,
+    shared: &Arc<Shared>,
+    inbox: Inbox,
+    shutdown: impl Future<Output = ()>,
+) -> anyhow::Result<()> {
+    let (store, copies) = open_store(config, shared).await?;
+    tracing::info!(pgs = copies.len(), "the store is open; looking for a monitor");
+    let link = MonitorLink::new(config.monitors.clone(), shared.identity().cluster);
+    let reader = store.reader().clone();
+    let store = Arc::new(store);
+    let core = Osd::new(shoal_daemon::now(), core, copies);
+    let driver = Driver::new(core, store.clone(), link.sender(), shared.clone());
+    shared.spawn(monitors::relay(link, shared.clone()));
+    shared.spawn(report_space(reader, shared.clone()));
+
+    let mut driving = AbortOnDropHandle::new(tokio::spawn(driver.run(inbox)));
+    let stopping = pin!(async {
+        shutdown.await;
+        tracing::info!("stopping");
+        shared.inbox.finished(Input::Event(Event::Stop));
+    });
+    let ended = tokio::select! {
+        ended = &mut driving => Some(ended),
+        () = stopping => timeout(STOP_TIMEOUT, &mut driving).await.ok(),
+    };
+    if ended.is_none() {
+        tracing::warn!("no monitor answered; peers will report this OSD down");
+        driving.abort();
+        let _ = driving.await;
+    }
+    // To close the store waits for its last commit.
+    shared.tasks.spawn_blocking(move || drop(store));
+    ended.map_or(Ok(()), |ended| ended.context("the OSD has broken an invariant")?)
+}
+
+async fn open_store(
+    config: &OsdConfig,
+    shared: &Shared,
+) -> anyhow::Result<(Store<AfterCommit>, Vec<StoredCopy>)> {
+    let has_joined = shared.identity().cluster.is_some();
+    let if_absent = if has_joined { IfAbsent::Refuse } else { IfAbsent::Create };
+    let (path, inbox) = (config.data.join(STORE_FOLDER), shared.inbox.clone());
+    let report = move |report: Result<_, StoreError>| {
+        let report = report.context("a commit failed, so this OSD stops; check its disk");
+        inbox.finished(report.map_or_else(Input::Failed, Input::Committed));
+    };
+    match spawn_blocking(move || Store::open(&path, if_absent, report)).await? {
+        Err(error @ (StoreError::Damaged(_) | StoreError::Engine(_))) => Err(error).context(
+            "cannot open the store; check the disk, or keep this data folder aside and start \
+             with an empty one to join as a new OSD",
+        ),
+        opened => Ok(opened?),
+    }
+}
+
+/// The figure also moves with no commit, as the store tidies up.
+async fn report_space(reader: Reader, shared: Arc<Shared>) {
+    let mut reported = None;
+    loop {
+        let reader = reader.clone();
+        let Ok(used) = shared.tasks.spawn_blocking(move || reader.used_bytes()).await else {
+            return;
+        };
+        if reported.replace(used) != Some(used) {
+            shared.metrics.used_bytes.set(used as i64);
+            shared.inbox.urgent(Input::Event(Event::SpaceUsed(used))).await;
+        }
+        sleep(SPACE_INTERVAL).await;
+    }
+}

@@ -1,0 +1,166 @@
+//! The task that owns the core. It waits only for its inbox and its timer, never for a peer or
+//! for the disk.
+
+use std::collections::BTreeMap;
+use std::future::poll_fn;
+use std::pin::pin;
+use std::sync::Arc;
+use std::task::Poll;
+use std::time::Duration;
+
+use anyhow::bail;
+use shoal_daemon::now;
+use shoal_map::{OsdId, Time};
+use shoal_net::{MonitorSender, Sender};
+use shoal_osd_core::{AfterCommit, Effect, Event, Notice, Osd, Session};
+use shoal_protocol::client::OsdToClient;
+use shoal_store::Store;
+use tokio::time::{Instant, sleep};
+use tracing::{debug, info, warn};
+
+use crate::inbox::{Inbox, Input};
+use crate::peers::Peers;
+use crate::reads::Reads;
+use crate::shared::Shared;
+
+pub(crate) struct Driver {
+    core: Osd,
+    store: Arc<Store<AfterCommit>>,
+    monitor: MonitorSender,
+    peers: Peers,
+    reads: Arc<Reads>,
+    sessions: BTreeMap<Session, Sender<OsdToClient>>,
+    shared: Arc<Shared>,
+    has_stopped: bool,
+}
+
+impl Driver {
+    pub(crate) fn new(
+        core: Osd,
+        store: Arc<Store<AfterCommit>>,
+        monitor: MonitorSender,
+        shared: Arc<Shared>,
+    ) -> Self {
+        Self {
+            core,
+            monitor,
+            peers: Peers::new(shared.inbox.clone()),
+            reads: Reads::new(store.reader().clone(), shared.clone()),
+            sessions: BTreeMap::new(),
+            store,
+            shared,
+            has_stopped: false,
+        }
+    }
+
+    /// Ends once the core has stopped as it was asked to, or with the reason why it cannot go on.
+    pub(crate) async fn run(mut self, mut inbox: Inbox) -> anyhow::Result<()> {
+        self.shared.started.get_or_init(|| ());
+        let mut batch = Vec::new();
+        let (mut timer, mut timer_deadline) = (pin!(sleep(Duration::ZERO)), Time::ZERO);
+        while !self.has_stopped {
+            poll_fn(|context| match inbox.poll_batch(context, &mut batch) {
+                Poll::Pending => timer.as_mut().poll(context),
+                ready => ready,
+            })
+            .await;
+            // Read leases rest on the clock being read after the batch has been taken.
+            self.turn(now(), &mut batch)?;
+
+            // A timer that is early costs one empty turn, which is less than moving it each time.
+            let deadline = self.core.next_deadline();
+            if deadline < timer_deadline || timer.is_elapsed() {
+                timer.as_mut().reset(Instant::now() + deadline.since(now()));
+                timer_deadline = deadline;
+            }
+            if !inbox.is_empty() {
+                // The tasks that write this turn's messages may be waiting for this very thread.
+                tokio::task::yield_now().await;
+            }
+        }
+        Ok(())
+    }
+
+    fn turn(&mut self, now: Time, batch: &mut Vec<Input>) -> anyhow::Result<()> {
+        let mut questions = Vec::new();
+        for input in batch.drain(..) {
+            match input {
+                Input::Event(event) => self.core.handle(now, event),
+                Input::Committed(committed) => {
+                    for (after, usage) in committed {
+                        self.core.handle(now, Event::Committed(after, usage));
+                    }
+                }
+                Input::SessionOpened(session, sender) => _ = self.sessions.insert(session, sender),
+                Input::SessionClosed(session) => _ = self.sessions.remove(&session),
+                Input::Question(question) => questions.push(question),
+                Input::Failed(error) => return Err(error),
+            }
+        }
+        let effects = self.core.poll(now);
+        self.carry_out(effects)?;
+        questions.into_iter().for_each(|question| question(&self.core, self.store.reader(), now));
+        Ok(())
+    }
+
+    fn carry_out(&mut self, effects: Vec<Effect>) -> anyhow::Result<()> {
+        let (mut transactions, mut reads) = (Vec::new(), Vec::new());
+        for effect in effects {
+            match effect {
+                Effect::Monitor(message) => self.monitor.send(&message),
+                Effect::OpenPeer { peer, uuid, address } => {
+                    self.peers.open(peer, self.shared.identity().cluster, uuid, &address);
+                }
+                Effect::ClosePeer(peer) => self.peers.close(peer),
+                Effect::Peer(message) => self.peers.send(message),
+                Effect::Client(session, message) => {
+                    if let Some(sender) = self.sessions.get(&session) {
+                        sender.send(&message);
+                    }
+                }
+                Effect::Commit(transaction, after) => transactions.push((transaction, after)),
+                Effect::Read(copy, read, after) => reads.push((copy, read, after)),
+                Effect::Notice(notice) => self.heed(notice)?,
+            }
+        }
+        if !transactions.is_empty() {
+            self.store.submit(transactions);
+        }
+        self.reads.start(reads);
+        Ok(())
+    }
+
+    fn heed(&mut self, notice: Notice) -> anyhow::Result<()> {
+        self.shared.metrics.count(&notice);
+        match notice {
+            Notice::Booted { id, epoch } => {
+                info!(%id, %epoch, "up");
+                self.store_id(id);
+            }
+            Notice::WronglyMarkedDown => warn!("marked down while running; booting again"),
+            Notice::BootRefused(reason) => {
+                bail!("the monitors refuse this OSD: {}", reason.replace(char::is_control, " "));
+            }
+            Notice::StoreFailed(reason) => bail!("this OSD cannot read its store: {reason}"),
+            Notice::Stopped => self.has_stopped = true,
+            Notice::PgState { pg, state, path } => debug!(%pg, %state, path, "new PG state"),
+            Notice::SlotGranted { pg, reserver, waited } => {
+                debug!(%pg, ?reserver, ?waited, "slot granted");
+            }
+            Notice::Warning { pg, text } => warn!(%pg, "{text}"),
+            Notice::RopStarted | Notice::Recovered { .. } => {}
+        }
+        Ok(())
+    }
+
+    /// Nothing waits for this: the monitors know an OSD by its UUID.
+    fn store_id(&self, id: OsdId) {
+        let shared = self.shared.clone();
+        self.shared.tasks.spawn(async move {
+            if let Err(error) = shared.change_folder(move |folder| folder.set_id(id.0.into())).await
+            {
+                shared.inbox.finished(Input::Failed(error));
+            }
+        });
+    }
+}

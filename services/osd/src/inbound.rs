@@ -1,0 +1,64 @@
+//! Connections that peers and clients open to this OSD.
+
+use std::sync::Arc;
+
+use axum::extract::State;
+use axum::response::{IntoResponse, Response};
+use shoal_net::http::ApiError;
+use shoal_net::{Lane, Receiver, Sender, Upgrade};
+use shoal_osd_core::Event;
+use shoal_protocol::client::{ClientToOsd, OsdToClient};
+use shoal_protocol::peer::PeerMessage;
+
+use crate::inbox::Input;
+use crate::shared::Shared;
+
+pub(crate) async fn upgrade(State(shared): State<Arc<Shared>>, upgrade: Upgrade) -> Response {
+    let (identity, hello) = (shared.identity(), upgrade.hello());
+    let stopped = shared.stopped.child_token();
+    // A caller that wants another daemon is told so at once, since that is news of a failure.
+    let is_meant = hello.target.is_none_or(|target| target == identity.uuid);
+    match hello.lane {
+        Lane::Monitor | Lane::Raft => upgrade.refuse_lane(),
+        _ if is_meant && identity.cluster.is_none() => {
+            let message = "this OSD has not reached a monitor yet; try again shortly";
+            ApiError::unavailable("not_ready", message).into_response()
+        }
+        Lane::Client => upgrade.accept(identity, async move |sender, receiver| {
+            stopped.run_until_cancelled(serve_client(&shared, sender, receiver)).await;
+        }),
+        Lane::Peer | Lane::Heartbeat => {
+            upgrade.accept(identity, async move |_: Sender<()>, receiver| {
+                stopped.run_until_cancelled(serve_peer(&shared, hello.lane, receiver)).await;
+            })
+        }
+    }
+}
+
+async fn serve_client(
+    shared: &Shared,
+    sender: Sender<OsdToClient>,
+    receiver: Receiver<ClientToOsd>,
+) {
+    let mut receiver = receiver.with_budget(shared.request_budget.clone());
+    let session = shared.new_session();
+    shared.inbox.client(Input::SessionOpened(session, sender.clone())).await;
+    while let Ok(message) = receiver.recv().await {
+        shared.inbox.client(Input::Event(Event::Client(session, message))).await;
+        // A client that does not take its answers gets to ask for no more.
+        sender.room().await;
+    }
+    shared.inbox.client(Input::SessionClosed(session)).await;
+}
+
+/// Peers take from no byte budget. What they send is bounded by their own, and two primaries that
+/// each waited for the other's room would wait for ever.
+async fn serve_peer(shared: &Shared, lane: Lane, mut receiver: Receiver<PeerMessage>) {
+    while let Ok(message) = receiver.recv().await {
+        let input = Input::Event(Event::Peer(message));
+        match lane {
+            Lane::Heartbeat => shared.inbox.urgent(input).await,
+            _ => shared.inbox.peer(input).await,
+        }
+    }
+}

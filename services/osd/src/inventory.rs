@@ -1,0 +1,71 @@
+//! `GET /v1/admin/inventory`: what this OSD's own disk holds, read afresh.
+
+use std::sync::Arc;
+
+use axum::body::Body;
+use axum::extract::State;
+use axum::response::{IntoResponse, Response};
+use futures_util::{TryStreamExt, stream};
+use http::header::CONTENT_TYPE;
+use sha2::{Digest, Sha256};
+use shoal_map::OsdMap;
+use shoal_net::http::ApiError;
+use shoal_protocol::api::InventoryLine;
+use shoal_store::{Reader, Walk};
+
+use crate::admin::not_up;
+use crate::shared::Shared;
+
+/// A batch ends at either of these. A request holds a thread only while a batch is made.
+const BATCH_TEXT_BYTES: usize = 64 << 10;
+const BATCH_DATA_BYTES: u64 = 16 << 20;
+
+struct Inventory {
+    reader: Reader,
+    map: Arc<OsdMap>,
+    walk: Option<Walk>,
+}
+
+/// A walk that fails cuts the response off, so that a part never passes for the whole.
+pub(crate) async fn stream(State(shared): State<Arc<Shared>>) -> Result<Response, ApiError> {
+    let inventory = shared.ask(|core, reader, _| {
+        Some(Inventory { reader: reader.clone(), map: core.map()?.clone(), walk: None })
+    });
+    let inventory = inventory.await.flatten().ok_or_else(not_up)?;
+    let batches = stream::try_unfold(inventory, move |inventory| {
+        let shared = shared.clone();
+        async move { shared.on_thread(&shared.inventory_threads, || inventory.next_batch()).await? }
+    });
+    let batches = batches.inspect_err(|error| tracing::error!("the inventory failed: {error}"));
+    Ok(([(CONTENT_TYPE, "application/x-ndjson")], Body::from_stream(batches)).into_response())
+}
+
+impl Inventory {
+    fn next_batch(mut self) -> anyhow::Result<Option<(Vec<u8>, Self)>> {
+        let walk = match &mut self.walk {
+            Some(walk) => walk,
+            None => {
+                self.walk.insert(self.reader.walk(|copy| self.map.pool(copy.pg.pool).is_some())?)
+            }
+        };
+        let (mut text, mut data_bytes) = (Vec::new(), 0);
+        while text.len() < BATCH_TEXT_BYTES && data_bytes < BATCH_DATA_BYTES {
+            let mut digest = Sha256::new();
+            let Some(held) = walk.next_object(|part| digest.update(part))? else { break };
+            let pool = self.map.pool(held.copy.pg.pool).expect("the walk skips other pools");
+            let line = InventoryLine {
+                pool: pool.name.clone(),
+                pgid: held.copy.pg.to_string(),
+                name: held.object.name.to_string(),
+                version: held.version.to_string(),
+                size: held.size,
+                sha256: held.damage.is_none().then(|| hex::encode(digest.finalize())),
+                error: held.damage.map(|damage| damage.0),
+            };
+            serde_json::to_writer(&mut text, &line)?;
+            text.push(b'\n');
+            data_bytes += held.size;
+        }
+        Ok((!text.is_empty()).then_some((text, self)))
+    }
+}

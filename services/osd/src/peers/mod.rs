@@ -1,0 +1,169 @@
+//! Connections that this OSD opens to its peers. Each carries messages one way.
+
+#[cfg(test)]
+mod tests;
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use shoal_map::ClusterId;
+use shoal_net::{ConnectError, Hello, Lane, Sender, connect};
+use shoal_osd_core::Event;
+use shoal_protocol::monitor::Incarnation;
+use shoal_protocol::peer::PeerMessage;
+use tokio::time::{Instant, sleep};
+use tokio_util::task::AbortOnDropHandle;
+use uuid::Uuid;
+
+use crate::inbox::{InboxSender, Input};
+
+/// Messages that wait for a connection. Their payloads cost nothing more, because the core keeps
+/// each until its receipt, and sends again what is dropped here.
+const MAX_WAITING_DATA: usize = 1024;
+const MAX_WAITING_HEARTBEATS: usize = 8;
+const FIRST_PAUSE: Duration = Duration::from_millis(2);
+const LONGEST_PAUSE: Duration = Duration::from_millis(250);
+
+pub(crate) struct Peers {
+    open: BTreeMap<Incarnation, Peer>,
+    inbox: InboxSender,
+}
+
+struct Peer {
+    data: Line,
+    heartbeats: Line,
+}
+
+/// One lane to one peer, kept connected until it is dropped.
+struct Line {
+    outlet: Arc<Mutex<Outlet>>,
+    max_waiting: usize,
+    _dialling: AbortOnDropHandle<()>,
+}
+
+/// Only a new connection contends with the driver for this.
+#[derive(Default)]
+struct Outlet {
+    sender: Option<Sender<PeerMessage>>,
+    waiting: VecDeque<PeerMessage>,
+}
+
+struct Dialler {
+    peer: Incarnation,
+    address: String,
+    hello: Hello,
+    outlet: Arc<Mutex<Outlet>>,
+    inbox: InboxSender,
+}
+
+impl Peers {
+    pub(crate) fn new(inbox: InboxSender) -> Self {
+        Self { open: BTreeMap::new(), inbox }
+    }
+
+    pub(crate) fn open(
+        &mut self,
+        peer: Incarnation,
+        cluster: Option<ClusterId>,
+        uuid: Uuid,
+        address: &str,
+    ) {
+        let line = |lane, max_waiting| {
+            let outlet = Arc::<Mutex<Outlet>>::default();
+            let dialler = Dialler {
+                peer,
+                address: address.to_owned(),
+                hello: Hello { lane, cluster, target: Some(uuid) },
+                outlet: outlet.clone(),
+                inbox: self.inbox.clone(),
+            };
+            let _dialling = AbortOnDropHandle::new(tokio::spawn(dialler.run()));
+            Line { outlet, max_waiting, _dialling }
+        };
+        let data = line(Lane::Peer, MAX_WAITING_DATA);
+        let heartbeats = line(Lane::Heartbeat, MAX_WAITING_HEARTBEATS);
+        self.open.insert(peer, Peer { data, heartbeats });
+    }
+
+    pub(crate) fn close(&mut self, peer: Incarnation) {
+        self.open.remove(&peer);
+    }
+
+    pub(crate) fn send(&self, message: PeerMessage) {
+        if let Some(peer) = self.open.get(&message.to) {
+            let line = if message.body.is_heartbeat() { &peer.heartbeats } else { &peer.data };
+            line.send(message);
+        }
+    }
+}
+
+impl Line {
+    fn send(&self, message: PeerMessage) {
+        let Outlet { sender, waiting } = &mut *lock(&self.outlet);
+        match sender {
+            Some(sender) if !sender.is_closed() => sender.send(&message),
+            _ if waiting.len() < self.max_waiting => waiting.push_back(message),
+            _ => {}
+        }
+    }
+}
+
+impl Drop for Line {
+    /// The peer is gone, so what is queued for it must not hold memory until a write times out.
+    fn drop(&mut self) {
+        lock(&self.outlet).sender.take().inspect(Sender::close);
+    }
+}
+
+impl Dialler {
+    /// A broken connection is dialled again at once: a refusal then shows that the peer has died.
+    async fn run(self) {
+        let mut pause = Duration::ZERO;
+        loop {
+            match connect::<PeerMessage, ()>(&self.address, self.hello).await {
+                Ok((_, sender, mut receiver)) => {
+                    let since = Instant::now();
+                    self.put_to_use(sender.clone()).await;
+                    // Nothing comes this way, but only a read notices the end at once.
+                    let _ = receiver.recv().await;
+                    sender.close();
+                    if since.elapsed() > pause {
+                        pause = Duration::ZERO;
+                    }
+                }
+                Err(error) => self.report(&error).await,
+            }
+            if !pause.is_zero() {
+                sleep(pause).await;
+            }
+            pause = (pause * 2).clamp(FIRST_PAUSE, LONGEST_PAUSE);
+        }
+    }
+
+    async fn put_to_use(&self, sender: Sender<PeerMessage>) {
+        {
+            let mut outlet = lock(&self.outlet);
+            std::mem::take(&mut outlet.waiting).iter().for_each(|message| sender.send(message));
+            outlet.sender = Some(sender);
+        }
+        if self.hello.lane == Lane::Peer {
+            self.inbox.urgent(Input::Event(Event::PeerConnected(self.peer))).await;
+        }
+    }
+
+    async fn report(&self, error: &ConnectError) {
+        let (peer, lane) = (self.peer.osd, self.hello.lane);
+        tracing::debug!(%peer, address = self.address, ?lane, %error, "cannot reach a peer");
+        if let ConnectError::Refused
+        | ConnectError::WrongDaemon(_)
+        | ConnectError::WrongCluster(_) = error
+        {
+            self.inbox.urgent(Input::Event(Event::PeerRefused(self.peer))).await;
+        }
+    }
+}
+
+fn lock(outlet: &Mutex<Outlet>) -> MutexGuard<'_, Outlet> {
+    outlet.lock().unwrap_or_else(PoisonError::into_inner)
+}
