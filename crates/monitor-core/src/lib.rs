@@ -11,6 +11,8 @@ mod rules;
 mod state;
 mod statistics;
 mod subscription;
+#[cfg(test)]
+mod tests;
 pub mod views;
 
 pub use command::{Answer, Command, OperatorRequest, Outcome, Request, RequestError, Verdict};

@@ -18,8 +18,7 @@ use tokio::time::{sleep, timeout};
 use uuid::Uuid;
 
 pub(crate) use self::serve::serve;
-use self::wire::Envelope;
-pub(crate) use self::wire::{Call, Response, Survey};
+pub(crate) use self::wire::{Call, Envelope, Response, Survey};
 use crate::monitor::lock;
 
 const FIRST_PAUSE: Duration = Duration::from_millis(10);

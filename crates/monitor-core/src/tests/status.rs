@@ -1,0 +1,160 @@
+use shoal_protocol::api::{Health, MonitorCounts, Status};
+
+use super::*;
+
+fn clean() -> PgState {
+    PgState::ACTIVE | PgState::CLEAN
+}
+
+impl Rig {
+    fn healthy() -> Self {
+        let mut rig = Self::with_pg("abc", &[0, 1]);
+        rig.report(0, rig.pg_report(clean()));
+        rig
+    }
+
+    fn status(&self) -> Status {
+        self.leader.status(self.cluster(), MonitorCounts::default())
+    }
+
+    fn codes(&self) -> Vec<String> {
+        self.status().checks.into_iter().map(|check| check.code).collect()
+    }
+
+    fn shown(&self) -> (String, u64) {
+        let pg = self.leader.pgs(self.cluster()).remove(0);
+        (pg.state, pg.objects)
+    }
+}
+
+#[test]
+fn a_state_lasts_for_its_interval_and_the_counts_outlast_it() {
+    let mut rig = Rig::healthy();
+    rig.boot(2);
+    assert_eq!((rig.status().health, rig.status().objects.total), (Health::Ok, 7));
+
+    let late = rig.report_of(vec![rig.pg_report(clean())]);
+    rig.tell(1, OsdRequest::Stopping);
+    rig.boot(1);
+    rig.tell(0, OsdRequest::Report(late));
+    assert_eq!(rig.shown(), ("peering".to_owned(), 7));
+
+    rig.report(0, PgReport { usage: None, ..rig.pg_report(PgState::DOWN) });
+    assert_eq!(rig.shown(), ("down".to_owned(), 7));
+
+    rig.tell(0, OsdRequest::Stopping);
+    rig.tell(1, OsdRequest::Stopping);
+    assert_eq!(rig.shown(), ("stale".to_owned(), 7));
+    assert_eq!(rig.leader.pg_query(rig.cluster(), PG).unwrap().blocked_by, ids(&[0, 1]));
+}
+
+#[test]
+fn only_the_primarys_newest_report_counts() {
+    let mut rig = Rig::with_pg("abc", &[0, 1]);
+    let first = rig.report_of(vec![rig.pg_report(PgState::ACTIVATING)]);
+    let second = rig.report_of(vec![rig.pg_report(PgState::ACTIVE)]);
+    let about_other_pgs = rig.report_of(Vec::new());
+    for report in [about_other_pgs, second, first] {
+        rig.tell(0, OsdRequest::Report(report));
+    }
+    rig.report(1, rig.pg_report(clean()));
+    assert_eq!(rig.shown().0, "active");
+}
+
+#[test]
+fn a_report_from_ahead_waits_for_its_epoch() {
+    let mut rig = Rig::with_pg("abc", &[0, 1]);
+    rig.queue(0, OsdRequest::Stopping);
+    let committed_elsewhere = rig.poll().unwrap();
+    let report = rig.report_of(vec![rig.pg_report(PgState::ACTIVE)]);
+    rig.queue(1, OsdRequest::Report(Report { epoch: rig.epoch().next(), ..report }));
+    assert_eq!(rig.shown().0, "peering");
+    rig.finish(&committed_elsewhere);
+    rig.settle();
+    assert_eq!(rig.shown().0, "active");
+}
+
+#[test]
+fn health_is_ok_only_when_every_pg_is_active_and_clean() {
+    let mut rig = Rig::healthy();
+    for &(first, _) in PgState::ALL {
+        for &(second, _) in PgState::ALL {
+            rig.report(0, rig.pg_report(first | second));
+            assert_eq!(rig.status().health == Health::Ok, first | second == clean());
+        }
+    }
+    rig.report(0, rig.pg_report(clean()));
+    rig.new_term();
+    assert_eq!(rig.codes(), ["PG_AVAILABILITY"]);
+}
+
+#[test]
+fn troubles_of_pgs_and_objects_have_their_codes() {
+    let mut rig = Rig::healthy();
+    rig.report(0, PgReport { misplaced: 3, ..rig.pg_report(PgState::ACTIVE | PgState::REMAPPED) });
+    assert_eq!(rig.codes(), ["PG_NOT_CLEAN", "OBJECT_MISPLACED"]);
+    let state = PgState::ACTIVE | PgState::DEGRADED;
+    rig.report(0, PgReport { degraded: 2, unfound: 1, ..rig.pg_report(state) });
+    assert_eq!(rig.codes(), ["PG_DEGRADED", "OBJECT_UNFOUND"]);
+    let status = rig.status();
+    assert_eq!((status.objects.degraded, status.objects.unfound), (2, 1));
+    assert_eq!(status.pgs.by_state, [("active+degraded".to_owned(), 1)].into());
+}
+
+#[test]
+fn troubles_of_daemons_have_their_codes() {
+    let mut rig = Rig::healthy();
+    rig.tell(2, OsdRequest::Stopping);
+    rig.flag(Flag::NoOut, true);
+    assert_eq!(rig.codes(), ["OSD_DOWN", "OSDMAP_FLAGS"]);
+    rig.flag(Flag::NoOut, false);
+    rig.operate(OperatorRequest::Out(OsdId(2))).unwrap();
+    assert_eq!(rig.status().health, Health::Ok);
+
+    let monitors = MonitorCounts { total: 3, leader: None, quorum: vec!["a".into(), "b".into()] };
+    assert_eq!(rig.leader.status(rig.cluster(), monitors).checks[0].code, "MON_DOWN");
+
+    for (used_bytes, code) in [(85, "OSD_NEARFULL"), (90, "OSD_BACKFILLFULL"), (95, "OSD_FULL")] {
+        let report = Report { used_bytes, ..rig.report_of(Vec::new()) };
+        rig.tell(1, OsdRequest::Report(report));
+        assert_eq!(rig.codes(), [code]);
+    }
+    assert_eq!(rig.status().health, Health::Err);
+}
+
+#[test]
+fn too_few_osds_or_hosts_are_told_apart() {
+    for (hosts, expected) in [("ab", "TOO_FEW_OSDS"), ("aaa", "POOL_SHARED_HOST")] {
+        let mut rig = Rig::new(hosts);
+        rig.put_pool("data", PoolSettings::default()).unwrap();
+        assert_eq!(rig.codes(), [expected, "PG_AVAILABILITY"]);
+    }
+    assert_eq!(Rig::new("").codes(), ["TOO_FEW_OSDS"]);
+}
+
+#[test]
+fn the_recovery_rate_follows_recent_reports_and_then_fades() {
+    let mut rig = Rig::healthy();
+    rig.report(0, PgReport { bytes_remaining: 5000, ..rig.pg_report(PgState::ACTIVE) });
+    for second in 1..=6 {
+        rig.pass(1.0, &[0, 2]);
+        let recovered = Usage { objects: 10 * second, bytes: 1000 * second };
+        let report = Report { recovered, ..rig.report_of(Vec::new()) };
+        rig.tell(1, OsdRequest::Report(report));
+    }
+    let rate = rig.status().recovery;
+    assert_eq!((rate.objects_per_second, rate.bytes_per_second), (10, 1000));
+    assert_eq!(rate.eta_seconds, Some(5.0));
+    rig.pass(5.0, &[0, 2]);
+    assert_eq!(rig.status().recovery.eta_seconds, None);
+}
+
+#[test]
+fn absurd_figures_saturate() {
+    let mut rig = Rig::healthy();
+    for osd in [0, 1] {
+        let report = Report { used_bytes: u64::MAX, capacity_bytes: 0, ..rig.report_of(vec![]) };
+        rig.tell(osd, OsdRequest::Report(report));
+    }
+    assert_eq!(rig.status().usage.used_bytes, u64::MAX);
+}

@@ -1,0 +1,125 @@
+use axum::routing::get;
+use shoal_net::http::Json;
+use shoal_protocol::api::PgQuery;
+
+use super::*;
+
+#[tokio::test]
+async fn bad_requests_get_their_status_and_change_nothing() {
+    let monitors = Monitors::formed(1).await;
+    monitors.ok(0, "PUT /v1/pools/data", "").await;
+    let long_name = format!("GET /v1/pools/data/locate/{}", "x".repeat(1025));
+    for (status, request, body) in [
+        (400, "PUT /v1/flags/nosuch", ""),
+        (400, "PUT /v1/config/nosuch", "1"),
+        (400, "DELETE /v1/config/nosuch", ""),
+        (400, "PUT /v1/config/full_ratio", "2"),
+        (400, "PUT /v1/config/full_ratio", "\"0.5\""),
+        (400, "PUT /v1/config/full_ratio", ""),
+        (400, "PUT /v1/config/osd_max_backfills", "1.5"),
+        (400, "POST /v1/osds/0/explode", ""),
+        (400, "POST /v1/osds/-1/out", ""),
+        (400, "PUT /v1/pools/a%20b", ""),
+        (400, "PUT /v1/pools/new", "{"),
+        (400, "PUT /v1/pools/new", "[3, 2, 32, 0]"),
+        (400, "PUT /v1/pools/new", r#"{"sise": 3}"#),
+        (400, "PUT /v1/pools/new", r#"{"size": 300}"#),
+        (400, "PUT /v1/pools/new", r#"{"size": 2, "min_size": 3}"#),
+        (400, "PUT /v1/pools/new", r#"{"erasure": {"k": 2, "m": 1}}"#),
+        (400, "GET /v1/osdmap?epoch=x", ""),
+        (400, "GET /v1/pgs/x", ""),
+        (400, "GET /v1/pools/data/locate/", ""),
+        (400, &long_name, ""),
+        (404, "POST /v1/osds/0/out", ""),
+        (404, "GET /v1/osdmap?epoch=0", ""),
+        (404, "GET /v1/osdmap?epoch=3", ""),
+        (404, "GET /v1/pgs/1.20", ""),
+        (404, "GET /v1/pools/new", ""),
+        (404, "GET /v1/pools/new/locate/x", ""),
+        (404, "DELETE /v1/pools/new", ""),
+        (404, "DELETE /v1/pools/new?confirm=true", ""),
+        (409, "DELETE /v1/pools/data", ""),
+        (409, "DELETE /v1/pools/data?confirm=false", ""),
+        (409, "PUT /v1/pools/data", r#"{"pg_num": 64}"#),
+    ] {
+        let (found, answer) = monitors.served(0, request, body).await;
+        assert_eq!(found, status, "{request} {body}: {answer}");
+        assert!(answer["error"]["code"].is_string() && answer["error"]["message"].is_string());
+    }
+    assert_eq!(monitors.ok(0, "GET /v1/osdmap", "").await["epoch"], 2);
+}
+
+#[tokio::test]
+async fn pools_flags_and_options_are_set_and_cleared() {
+    let monitors = Monitors::formed(1).await;
+    let ok = async |request, body| monitors.ok(0, request, body).await;
+    let pool = json!({
+        "id": 1, "name": "data", "size": 3, "min_size": 2, "pg_num": 32, "recovery_priority": 0
+    });
+    assert_eq!(ok("PUT /v1/pools/data", "").await, pool);
+    assert_eq!(ok("GET /v1/pools/data", "").await, pool);
+    assert_eq!(ok("GET /v1/pools", "").await, json!([pool]));
+    assert_eq!(ok("GET /v1/status", "").await["pgs"]["by_state"], json!({"stale": 32}));
+    assert_eq!(ok("GET /v1/pgs", "").await[31]["pgid"], "1.1f");
+
+    for (path, name) in [("a/b//c", "a/b//c"), ("%2F%C3%A9%20%3F", "/é ?"), ("/x/", "/x/")] {
+        let seed = shoal_map::ObjectHash::of(name).0.reverse_bits() % 32;
+        let located = monitors.ok(0, &format!("GET /v1/pools/data/locate/{path}"), "").await;
+        assert_eq!(located["pgid"], format!("1.{seed:x}"), "{name}");
+    }
+
+    ok("PUT /v1/config/mon_osd_down_out_interval", "2.5").await;
+    assert_eq!(ok("GET /v1/config", "").await["mon_osd_down_out_interval"], 2.5);
+    ok("DELETE /v1/config/mon_osd_down_out_interval", "").await;
+    assert_eq!(ok("GET /v1/config", "").await["mon_osd_down_out_interval"], json!(600));
+    ok("PUT /v1/flags/noout", "").await;
+    ok("DELETE /v1/flags/noout", "").await;
+    ok("DELETE /v1/pools/data?confirm=true", "").await;
+    let map = ok("GET /v1/osdmap", "").await;
+    assert_eq!((&map["epoch"], &map["flags"], &map["pools"]), (&json!(7), &json!([]), &json!([])));
+}
+
+#[tokio::test]
+async fn a_pg_is_relayed_from_its_primary_or_described_by_the_monitor() {
+    let monitors = Monitors::formed(1).await;
+    let ok = async |request, body| monitors.ok(0, request, body).await;
+    let (address, _claim) = claim_port();
+    ok("PUT /v1/flags/nodown", "").await;
+    ok("PUT /v1/pools/data", r#"{"size": 1, "pg_num": 1}"#).await;
+    let link = monitors.subscribe(0, 0).await;
+    link.sender.send(&ToMonitor::Boot(boot(&address)));
+    monitors.until(0, "GET /v1/status", |status| status["osds"]["up"] == 1).await;
+    assert_eq!(ok("GET /v1/pgs/1.0", "").await["state_path"], "PrimarySilent");
+
+    let view = || PgQuery { state: "active".to_owned(), epoch: Epoch(4), ..PgQuery::default() };
+    let primary = axum::Router::new().route("/v1/admin/pgs/1.0", get(async move || Json(view())));
+    let listener = shoal_net::http::bind(&address).await.unwrap();
+    tokio::spawn(shoal_net::http::serve(listener, primary, std::future::pending()));
+    monitors.until(0, "GET /v1/pgs/1.0", |query| query["state"] == "active").await;
+
+    ok("POST /v1/osds/0/out", "").await;
+    ok("POST /v1/osds/osd.0/in", "").await;
+    assert_eq!(ok("GET /v1/pgs/1.0", "").await["state"], "peering");
+
+    ok("POST /v1/osds/0/down", "").await;
+    let query = ok("GET /v1/pgs/1.0", "").await;
+    assert_eq!((&query["state"], &query["blocked_by"]), (&json!("stale"), &json!([0])));
+    let page = ok("GET /metrics", "").await;
+    for line in [r#"shoal_osd_up{osd="0"} 0"#, r#"shoal_osd_in{osd="0"} 1"#, "shoal_pg_temp 0"] {
+        assert!(page.as_str().unwrap().lines().any(|found| found == line), "{line}");
+    }
+}
+
+#[tokio::test]
+async fn only_the_leader_exports_the_figures_of_pgs() {
+    let monitors = Monitors::formed(3).await;
+    monitors.ok(0, "PUT /v1/pools/data", "").await;
+    let leader = monitors.full_quorum().await;
+    for index in 0..3 {
+        let page = monitors.ok(index, "GET /metrics", "").await;
+        let has = |line| page.as_str().unwrap().lines().any(|found| found == line);
+        assert!(has("shoal_osdmap_epoch 2"));
+        assert_eq!(has(r#"shoal_pgs{state="stale"} 32"#), index == leader);
+        assert_eq!(has("shoal_objects_degraded 0"), index == leader);
+    }
+}
