@@ -1,1 +1,46 @@
-fn main() {}
+//! The one binary: the daemons, the operator's commands, and local clusters to try them on.
+
+mod api;
+mod cli;
+mod daemons;
+mod demo;
+mod dev;
+mod local;
+mod objects;
+mod operator;
+mod output;
+mod parse;
+mod signals;
+
+use std::num::NonZero;
+use std::process::ExitCode;
+
+use anyhow::{Context, Result};
+
+use crate::cli::Cli;
+
+/// Disks have threads of their own, so a few workers are enough for the network.
+const MAX_WORKER_THREADS: usize = 4;
+
+fn main() -> ExitCode {
+    match run(Cli::from_command_line()) {
+        Ok(()) => ExitCode::SUCCESS,
+        // The reader has all that it wants, as in `shoal ls | head`.
+        Err(error) if error.is::<output::ClosedPipe>() => ExitCode::SUCCESS,
+        Err(error) => {
+            output::report(&error);
+            let interrupted = error.is::<signals::Interrupted>();
+            if interrupted { ExitCode::from(130) } else { ExitCode::FAILURE }
+        }
+    }
+}
+
+fn run(cli: Cli) -> Result<()> {
+    let cores = std::thread::available_parallelism().map_or(1, NonZero::get);
+    tokio::runtime::Builder::new_multi_thread()
+        .worker_threads(cores.min(MAX_WORKER_THREADS))
+        .enable_all()
+        .build()
+        .context("cannot start the runtime")?
+        .block_on(cli.run())
+}

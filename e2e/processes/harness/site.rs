@@ -1,0 +1,75 @@
+//! A folder and some addresses that belong to one test.
+
+use std::net::{IpAddr, Ipv4Addr, SocketAddr, TcpListener};
+use std::path::PathBuf;
+
+use tempfile::TempDir;
+use tokio::sync::{Semaphore, SemaphorePermit};
+
+/// More clusters at once would only starve each other's heartbeats.
+static SITES: Semaphore = Semaphore::const_new(4);
+const PORTS_PER_SITE: u16 = 32;
+const LOG_LINES_SHOWN: usize = 40;
+
+pub(crate) struct Site {
+    folder: TempDir,
+    /// The first port of the site's block. Holding it keeps other tests, of any process, away.
+    claim: TcpListener,
+    _permit: SemaphorePermit<'static>,
+}
+
+impl Site {
+    /// A test that holds one site must not wait for another.
+    pub(crate) async fn new() -> Self {
+        let _permit = SITES.acquire().await.unwrap();
+        let claim = (0..1000).find_map(|_| claim()).expect("a block of loopback ports is free");
+        Self { folder: tempfile::tempdir().unwrap(), claim, _permit }
+    }
+
+    pub(crate) fn path(&self, name: &str) -> PathBuf {
+        self.folder.path().join(name)
+    }
+
+    pub(crate) fn monitor(&self, index: usize) -> SocketAddr {
+        self.address(1 + index)
+    }
+
+    pub(crate) fn osd(&self, index: usize) -> SocketAddr {
+        self.address(8 + index)
+    }
+
+    fn address(&self, offset: usize) -> SocketAddr {
+        assert!(offset < PORTS_PER_SITE.into());
+        let claim = self.claim.local_addr().unwrap();
+        SocketAddr::new(claim.ip(), claim.port() + offset as u16)
+    }
+}
+
+impl Drop for Site {
+    fn drop(&mut self) {
+        if !std::thread::panicking() {
+            return;
+        }
+        let entries =
+            walkdir::WalkDir::new(self.folder.path()).sort_by_file_name().into_iter().flatten();
+        for log in entries.filter(|entry| entry.path().extension().is_some_and(|end| end == "log"))
+        {
+            let text = std::fs::read_to_string(log.path()).unwrap_or_default();
+            let earlier = text.lines().count().saturating_sub(LOG_LINES_SHOWN);
+            eprintln!("---- {}", log.file_name().display());
+            text.lines().skip(earlier).for_each(|line| eprintln!("{line}"));
+        }
+    }
+}
+
+/// Linux answers on all of 127/8, so each site has an address to itself. The ports are below
+/// those of outgoing connections, which could otherwise take one while its daemon is down.
+fn claim() -> Option<TcpListener> {
+    let own = Ipv4Addr::new(127, fastrand::u8(1..255), fastrand::u8(..), fastrand::u8(1..255));
+    let ip = IpAddr::from(if cfg!(target_os = "linux") { own } else { Ipv4Addr::LOCALHOST });
+    let first = fastrand::u16(320..600) * PORTS_PER_SITE;
+    let claim = TcpListener::bind((ip, first)).ok()?;
+    (first + 1..first + PORTS_PER_SITE)
+        .all(|port| TcpListener::bind((ip, port)).is_ok())
+        .then_some(claim)
+}

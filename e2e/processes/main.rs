@@ -1,0 +1,13 @@
+//! Tests of the `shoal` binary as real processes, with real disks and sockets.
+
+mod bad_folders;
+mod bad_input;
+mod client;
+mod commands;
+mod crashes;
+mod demo;
+mod dev;
+mod files;
+mod harness;
+mod healing;
+mod routes;

@@ -1,0 +1,198 @@
+//! Watches the cluster through its API, and prints what changes.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::fmt::Display;
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use console::{Style, style};
+use futures_util::future::join_all;
+use shoal_map::{Epoch, OsdId};
+use shoal_protocol::api::{OsdMapView, PgSummary, Reservations};
+
+use super::epochs;
+use crate::api::Api;
+use crate::output::{list, say};
+
+/// PG states and slots change faster than anyone reads.
+const PICTURE_INTERVAL: Duration = Duration::from_millis(900);
+
+/// A PG is drawn as the first of these states that it is in.
+const LOOKS: [(&str, char, Style); 7] = [
+    ("clean", '●', Style::new().green()),
+    ("recovering", '▲', Style::new().cyan()),
+    ("backfilling", '▲', Style::new().cyan()),
+    ("recovery_wait", '○', Style::new().yellow()),
+    ("backfill_wait", '○', Style::new().yellow()),
+    ("undersized", '◐', Style::new().red()),
+    ("degraded", '◐', Style::new().red()),
+];
+const OTHER_LOOK: (&str, char, Style) = ("in between", '·', Style::new().dim());
+
+pub(super) struct Timeline {
+    api: Api,
+    began: Instant,
+    map: OsdMapView,
+    /// What the demo did in an epoch, since the API's view of a map leaves out its options.
+    notes: BTreeMap<Epoch, String>,
+    states_shown: BTreeSet<String>,
+    picture: [String; 2],
+    next_picture: Instant,
+    /// The PGs that some epoch has given a `pg_temp` since the last [`Self::begin_act`].
+    pub(super) remapped: BTreeSet<String>,
+}
+
+/// The cluster at one moment.
+pub(super) struct View {
+    pub(super) map: OsdMapView,
+    pub(super) pgs: Vec<PgSummary>,
+    reservations: Vec<(OsdId, Reservations)>,
+}
+
+impl Timeline {
+    pub(super) async fn new(api: Api, began: Instant) -> Result<Self> {
+        Ok(Self {
+            map: api.osdmap(None).await?,
+            api,
+            began,
+            notes: BTreeMap::new(),
+            states_shown: BTreeSet::new(),
+            picture: Default::default(),
+            next_picture: began,
+            remapped: BTreeSet::new(),
+        })
+    }
+
+    pub(super) fn legend() -> String {
+        let entries =
+            [(0, "clean"), (5, "short of a copy"), (3, "waiting for a slot"), (1, "healing")];
+        let entry = |(index, meaning): (usize, &str)| {
+            format!("{} {meaning}", LOOKS[index].2.apply_to(LOOKS[index].1))
+        };
+        entries.map(entry).join("   ")
+    }
+
+    pub(super) fn begin_act(&mut self) {
+        self.remapped.clear();
+        self.states_shown = ["active+clean".to_owned()].into();
+    }
+
+    pub(super) fn note(&mut self, epoch: Epoch, change: String) {
+        self.notes.entry(epoch).or_insert(change);
+    }
+
+    pub(super) fn line(&self, topic: &str, text: impl Display) {
+        let time = format!("{:>6.1}s", self.began.elapsed().as_secs_f64());
+        say(format!("{}  {}  {text}", style(time).dim(), style(format!("{topic:<8}")).dim()));
+    }
+
+    /// Prints every epoch since the last look.
+    pub(super) async fn look(&mut self) -> Result<View> {
+        let latest = self.api.osdmap(None).await?;
+        while self.map.epoch < latest.epoch {
+            let map = self.api.osdmap(Some(self.map.epoch.next())).await?;
+            let text = epochs::describe(&self.map, &map, self.notes.remove(&map.epoch));
+            self.line(&format!("epoch {}", map.epoch), text);
+            self.remapped.extend(map.pg_temp.iter().map(|temp| temp.pgid.clone()));
+            self.map = map;
+        }
+        let pgs = self.api.get("/v1/pgs").await?;
+        // An OSD that has just been killed is still up in the map.
+        let dumps = latest
+            .osds
+            .iter()
+            .filter(|osd| osd.up)
+            .map(async |osd| Some((osd.id, self.api.reservations(&osd.address).await.ok()?)));
+        let reservations = join_all(dumps).await.into_iter().flatten().collect();
+        Ok(View { map: latest, pgs, reservations })
+    }
+
+    /// Prints the PGs and the slots if they have changed, but not too often unless it is a `milestone`.
+    pub(super) fn draw(&mut self, view: &View, milestone: bool) {
+        for pg in view.pgs.iter().filter(|pg| pg.state.contains("degraded")) {
+            if self.states_shown.insert(pg.state.clone()) {
+                self.line(&format!("PG {}", pg.pgid), &pg.state);
+            }
+        }
+        let picture = [view.states(), view.slots()];
+        if picture == self.picture || !(milestone || Instant::now() >= self.next_picture) {
+            return;
+        }
+        for (index, topic) in ["PGs", "slots"].into_iter().enumerate() {
+            let is_first_idle = index == 1 && self.picture[1].is_empty() && view.is_idle();
+            if picture[index] != self.picture[index] && !is_first_idle {
+                self.line(topic, &picture[index]);
+            }
+        }
+        self.picture = picture;
+        self.next_picture = Instant::now() + PICTURE_INTERVAL;
+    }
+}
+
+impl View {
+    pub(super) fn is_up(&self, id: OsdId) -> bool {
+        self.map.osds.iter().any(|osd| osd.id == id && osd.up)
+    }
+
+    pub(super) fn is_in(&self, id: OsdId) -> bool {
+        self.map.osds.iter().any(|osd| osd.id == id && osd.r#in)
+    }
+
+    pub(super) fn is_active(&self) -> bool {
+        self.pgs.iter().all(|pg| pg.state.starts_with("active"))
+    }
+
+    /// Every PG is clean, and nothing of the healing is left.
+    pub(super) fn is_healed(&self) -> bool {
+        self.pgs.iter().all(|pg| pg.state == "active+clean")
+            && self.map.pg_temp.is_empty()
+            && self.is_idle()
+    }
+
+    fn is_idle(&self) -> bool {
+        let mut reservers = self
+            .reservations
+            .iter()
+            .flat_map(|(_, dump)| [&dump.local_reservations, &dump.remote_reservations]);
+        reservers.all(|reserver| {
+            reserver.in_progress.is_empty()
+                && reserver.queues.iter().all(|queue| queue.items.is_empty())
+        })
+    }
+
+    fn states(&self) -> String {
+        let (mut strip, mut counts) = (String::new(), [0; LOOKS.len() + 1]);
+        let looks: Vec<_> = LOOKS.into_iter().chain([OTHER_LOOK]).collect();
+        for pg in &self.pgs {
+            let is_in = |look: &(&str, _, _)| pg.state.split('+').any(|state| state == look.0);
+            let index = LOOKS.iter().position(is_in).unwrap_or(LOOKS.len());
+            strip += &looks[index].2.apply_to(looks[index].1).to_string();
+            counts[index] += 1;
+        }
+        let present = counts.iter().zip(&looks).filter(|(pgs, _)| **pgs > 0);
+        format!("{strip}  {}", list(present.map(|(pgs, look)| format!("{pgs} {}", look.0))))
+    }
+
+    fn slots(&self) -> String {
+        let (mut holders, mut waiting) = (BTreeMap::<&str, Vec<String>>::new(), BTreeSet::new());
+        let locals =
+            self.reservations.iter().map(|(osd, dump)| (osd, "local", &dump.local_reservations));
+        let remotes =
+            self.reservations.iter().map(|(osd, dump)| (osd, "remote", &dump.remote_reservations));
+        for (osd, side, reserver) in locals.chain(remotes) {
+            for slot in &reserver.in_progress {
+                holders.entry(&slot.item).or_default().push(format!("{osd} {side}"));
+            }
+            waiting.extend(
+                reserver.queues.iter().flat_map(|queue| &queue.items).map(|slot| &*slot.item),
+            );
+        }
+        let working = holders.iter().filter(|(pg, _)| !waiting.contains(*pg));
+        let mut parts: Vec<String> =
+            working.map(|(pg, slots)| format!("{pg} holds {}", slots.join(" + "))).collect();
+        if !waiting.is_empty() {
+            parts.push(format!("{} queued", waiting.len()));
+        }
+        if parts.is_empty() { "all free".to_owned() } else { parts.join("; ") }
+    }
+}

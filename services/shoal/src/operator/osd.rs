@@ -1,0 +1,166 @@
+//! `shoal osd tree`, `shoal osd out` and the like.
+
+use std::collections::BTreeMap;
+
+use anyhow::{Context, Result};
+use clap::Subcommand;
+use reqwest::Method;
+use shoal_map::{Flag, OsdId};
+use shoal_protocol::api::{Located, OsdMapView, OsdView, PgSummary, PoolView};
+
+use super::{pool, show_applied};
+use crate::api::{Api, pg_of};
+use crate::cli::examples;
+use crate::output::{Format, bytes, columns, fields, list, osd_set, section, table};
+use crate::parse;
+
+#[derive(Subcommand)]
+pub(crate) enum Command {
+    /// Show the OSDs by zone and host
+    #[command(after_help = examples!("shoal osd tree"))]
+    Tree,
+    /// Show the osdmap
+    #[command(after_help = examples!("shoal osd dump", "shoal osd dump 12 --format json"))]
+    Dump {
+        /// A past epoch [default: the latest]
+        epoch: Option<u64>,
+    },
+    /// Show the PG and the OSDs that an object's name maps to
+    #[command(after_help = examples!("shoal osd map data photos/cat.jpg"))]
+    Map {
+        /// The pool
+        #[arg(value_parser = parse::pool_name)]
+        pool: String,
+        /// The object, which need not exist
+        #[arg(value_parser = parse::object_name)]
+        name: String,
+    },
+    /// Mark an OSD down; if it is running, it boots again
+    #[command(after_help = examples!("shoal osd down 3"))]
+    Down {
+        /// Such as 3 or osd.3
+        osd: OsdId,
+    },
+    /// Move an OSD's data to the others
+    #[command(after_help = examples!("shoal osd out 3"))]
+    Out {
+        /// Such as 3 or osd.3
+        osd: OsdId,
+    },
+    /// Give an OSD its share of the data again
+    #[command(after_help = examples!("shoal osd in 3"))]
+    In {
+        /// Such as 3 or osd.3
+        osd: OsdId,
+    },
+    /// Set a cluster flag
+    #[command(after_help = examples!("shoal osd set noout    # before a planned restart"))]
+    Set {
+        #[arg(help = list(Flag::ALL))]
+        flag: Flag,
+    },
+    /// Clear a cluster flag
+    #[command(after_help = examples!("shoal osd unset noout"))]
+    Unset {
+        #[arg(help = list(Flag::ALL))]
+        flag: Flag,
+    },
+}
+
+impl Command {
+    pub(crate) async fn run(self, api: &Api, format: Format) -> Result<()> {
+        let mark = |osd: OsdId, state| {
+            (Method::POST, format!("/v1/osds/{}/{state}", osd.0), format!("{osd} is {state}"))
+        };
+        let set = |method, flag, state| {
+            (method, format!("/v1/flags/{flag}"), format!("{flag} is {state}"))
+        };
+        let (method, path, change) = match self {
+            Self::Tree => return format.show(&api.osdmap(None).await?.osds, |osds| tree(osds)),
+            Self::Dump { epoch } => {
+                return format.show(&api.osdmap(epoch.map(shoal_map::Epoch)).await?, dump);
+            }
+            Self::Map { pool, name } => return locate(api, format, &pool, &name).await,
+            Self::Down { osd } => mark(osd, "down"),
+            Self::Out { osd } => mark(osd, "out"),
+            Self::In { osd } => mark(osd, "in"),
+            Self::Set { flag } => set(Method::PUT, flag, "set"),
+            Self::Unset { flag } => set(Method::DELETE, flag, "unset"),
+        };
+        show_applied(format, &api.apply(method, &path).await?, &change)
+    }
+}
+
+fn tree(osds: &[OsdView]) -> String {
+    let mut zones: BTreeMap<&str, BTreeMap<&str, Vec<&OsdView>>> = BTreeMap::new();
+    for osd in osds {
+        zones.entry(&osd.zone).or_default().entry(&osd.host).or_default().push(osd);
+    }
+    let domain =
+        |name: String, mebibytes: u64| [name, capacity(mebibytes), String::new(), String::new()];
+    let mut rows = Vec::new();
+    for (zone, hosts) in zones {
+        rows.push(domain(
+            format!("zone {zone}"),
+            hosts.values().flatten().map(|osd| osd.weight).sum(),
+        ));
+        for (host, osds) in hosts {
+            rows.push(domain(format!("  host {host}"), osds.iter().map(|osd| osd.weight).sum()));
+            rows.extend(osds.into_iter().map(|osd| {
+                [format!("    {}", osd.id), capacity(osd.weight), state(osd), osd.address.clone()]
+            }));
+        }
+    }
+    table(["NAME", "CAPACITY", "STATE", "ADDRESS"], rows)
+}
+
+fn dump(map: &OsdMapView) -> String {
+    let summary = fields([
+        ("cluster", map.cluster.to_string()),
+        ("epoch", map.epoch.to_string()),
+        ("flags", list(&map.flags)),
+    ]);
+    let osds = map.osds.iter().map(|osd| {
+        let [up_from, up_thru, down_at] =
+            [osd.up_from, osd.up_thru, osd.down_at].map(|epoch| epoch.to_string());
+        [
+            osd.id.to_string(),
+            state(osd),
+            up_from,
+            up_thru,
+            down_at,
+            osd.address.clone(),
+            osd.uuid.to_string(),
+        ]
+    });
+    let header = ["OSD", "STATE", "UP_FROM", "UP_THRU", "DOWN_AT", "ADDRESS", "UUID"];
+    let mut sections = vec![
+        section("Map", &summary),
+        section("Pools", &pool::describe(&map.pools)),
+        section("OSDs", &table(header, osds)),
+    ];
+    if !map.pg_temp.is_empty() {
+        let rows = map.pg_temp.iter().map(|temp| [temp.pgid.clone(), osd_set(&temp.osds)]);
+        sections.push(section("pg_temp", &columns(rows)));
+    }
+    sections.join("\n\n")
+}
+
+async fn locate(api: &Api, format: Format, pool: &str, name: &str) -> Result<()> {
+    let pool: PoolView = api.get(&format!("/v1/pools/{pool}")).await?;
+    let pgid = pg_of(&pool, name).to_string();
+    let pgs: Vec<PgSummary> = api.get("/v1/pgs").await?;
+    let pg =
+        pgs.into_iter().find(|pg| pg.pgid == pgid).context("the pool has just been deleted")?;
+    format.show(&Located { pgid, up: pg.up, acting: pg.acting }, |at| {
+        fields([("PG", at.pgid.clone()), ("up", osd_set(&at.up)), ("acting", osd_set(&at.acting))])
+    })
+}
+
+fn state(osd: &OsdView) -> String {
+    format!("{}, {}", if osd.up { "up" } else { "down" }, if osd.r#in { "in" } else { "out" })
+}
+
+fn capacity(mebibytes: u64) -> String {
+    bytes(mebibytes.saturating_mul(1 << 20))
+}
