@@ -43,7 +43,7 @@ impl<Parameters, const LIMIT: usize> Submission<Parameters, LIMIT> {
         if let Some(key) = self.idempotency_key {
             write = write.idempotency_key(key);
         }
-        write.await.map_err(api_error)
+        write.await.map_err(write_error)
     }
 
     /// Commits, and answers with the object as a listing would now show it.
@@ -102,6 +102,15 @@ impl<Parameters: DeserializeOwned + Send, const LIMIT: usize> FromRequest<Object
         }
         result
     }
+}
+
+/// Over HTTP, every write that times out has an unknown outcome. Even if this request was never
+/// sent on, it may repeat an earlier one that was.
+pub(super) fn write_error(error: Error) -> ApiError {
+    api_error(match error {
+        Error::Unavailable(cause) => Error::OutcomeUnknown(cause),
+        error => error,
+    })
 }
 
 pub(super) fn idempotency_key(headers: &HeaderMap) -> Result<Option<Vec<u8>>, ApiError> {

@@ -13,7 +13,7 @@ use tower::ServiceExt;
 
 use super::data::Placement;
 use super::listing::PageParameters;
-use super::submission::{buffer, idempotency_key};
+use super::submission::{buffer, idempotency_key, write_error};
 use super::{Objects, SMALL_BODY_BYTES, Target, attributes, conditions, object_name, range};
 
 const VERSION: Version = Version::new(12, 345);
@@ -214,6 +214,16 @@ async fn bad_requests_are_refused_before_the_cluster_is_asked() {
         let ErrorBody { error } = serde_json::from_slice(&body).unwrap();
         assert_eq!((head.status.as_u16(), &*error.code), (status, code), "{method} {path}");
     }
+}
+
+#[tokio::test]
+async fn a_timeout_is_503_and_leaves_the_outcome_of_a_write_unknown() {
+    let pool = Client::new(Vec::new()).pool("p").with_timeout(Duration::ZERO);
+    let read = super::api_error(pool.get("a").await.unwrap_err());
+    assert_eq!((read.status.as_u16(), &*read.code), (503, "unavailable"));
+    let write = write_error(pool.put("a", "x").await.unwrap_err());
+    assert_eq!((write.status.as_u16(), &*write.code), (503, "outcome_unknown"));
+    assert!(write.message.contains("outcome is unknown"));
 }
 
 async fn buffered(
