@@ -73,6 +73,8 @@ impl Running {
             pg.on_map(Host { now, me: self.me, map: &self.map, shared });
             self.touched.insert(*id);
         }
+        // Now, before one is asked a question whose answer would be dropped with it.
+        self.pgs.retain(|_, pg| !pg.is_gone(self.me.osd));
         if members_may_differ {
             self.update_membership(now, maps, BTreeMap::new(), shared);
         }

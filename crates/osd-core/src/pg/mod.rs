@@ -86,7 +86,6 @@ impl Pg {
     }
 
     pub(crate) fn on_map(&mut self, host: Host<'_>) {
-        self.intervals.forget_before(self.copy.history.last_epoch_clean);
         if std::mem::take(&mut self.is_outdated) {
             return self.start_interval(host);
         }
@@ -206,6 +205,7 @@ impl Pg {
         if let Role::Active(active) = role {
             active.settle(&mut cx);
         }
+        self.intervals.forget_before(self.copy.history.last_epoch_clean);
         self.observe(host)
     }
 

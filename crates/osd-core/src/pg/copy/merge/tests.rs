@@ -1,1 +1,160 @@
+use proptest::prelude::*;
+use shoal_map::Epoch;
+use shoal_protocol::object::ObjectName;
+use shoal_protocol::pg::{LogSegment, RequestId};
 
+use super::*;
+
+/// An epoch, an object, and whether the write leaves it in existence.
+type Step = (u64, char, bool);
+
+fn object(name: char) -> ObjectId {
+    ObjectId::head(ObjectName::new(&name.to_string()).unwrap())
+}
+
+fn log_of(steps: &[Step]) -> Log {
+    let (mut log, mut state) = (Log::default(), BTreeMap::new());
+    for (&(epoch, name, exists), counter) in steps.iter().zip(1..) {
+        let version = Version { epoch: Epoch(epoch), counter };
+        let prior = if exists { state.insert(name, version) } else { state.remove(&name) };
+        log.push(LogEntry {
+            op: if exists { LogOp::Modify } else { LogOp::Delete },
+            object: object(name),
+            version,
+            prior_version: prior.unwrap_or_default(),
+            request: RequestId::of_call(epoch, counter),
+            size: 0,
+        });
+    }
+    log
+}
+
+fn objects_after(log: &Log) -> BTreeMap<ObjectId, Version> {
+    let latest: BTreeMap<_, _> =
+        log.whole().entries.into_iter().map(|e| (e.object.clone(), e)).collect();
+    latest
+        .into_iter()
+        .filter_map(|(object, entry)| Some((object, newest_version(&entry)?)))
+        .collect()
+}
+
+fn need(need: (u64, u64), have: (u64, u64)) -> Option<Missing> {
+    Some(Missing { need: Version::new(need.0, need.1), have: Version::new(have.0, have.1) })
+}
+
+/// What becomes of object `a`: whether its copy is dropped, and what is then missing.
+fn outcome(
+    own: &[Step],
+    missing: Option<Missing>,
+    authoritative: &[Step],
+) -> (bool, Option<Missing>) {
+    let mut set: MissingSet = missing.map(|missing| (object('a'), missing)).into_iter().collect();
+    let ops = merge(&mut log_of(own), &mut set, &Cursor::End, &log_of(authoritative)).unwrap();
+    (ops.contains(&StoreOp::RemoveObject(object('a'))), set.remove(&object('a')))
+}
+
+const CREATED: Step = (100, 'a', true);
+
+#[test]
+fn newer_entries_make_their_objects_missing_or_deleted() {
+    let thrice = [CREATED, (122, 'a', true), (122, 'a', true)];
+    assert_eq!(outcome(&[CREATED], None, &thrice), (false, need((122, 3), (100, 1))));
+    assert_eq!(outcome(&[CREATED], None, &[CREATED, (122, 'a', false)]), (true, None));
+    let reborn = [CREATED, (122, 'a', false), (122, 'a', true)];
+    assert_eq!(outcome(&[CREATED], None, &reborn), (true, need((122, 3), (0, 0))));
+}
+
+#[test]
+fn case_1_the_authoritative_log_has_a_newer_entry() {
+    let own = [CREATED, CREATED];
+    assert_eq!(outcome(&own, None, &[CREATED, (122, 'a', true)]), (true, need((122, 2), (0, 0))));
+    assert_eq!(outcome(&own, None, &[CREATED, (122, 'a', false)]), (true, None));
+}
+
+#[test]
+fn case_2_the_first_divergent_entry_created_it() {
+    assert_eq!(outcome(&[CREATED, CREATED], None, &[]), (true, None));
+    assert_eq!(outcome(&[CREATED], need((100, 1), (0, 0)), &[]), (true, None));
+}
+
+#[test]
+fn case_3_it_is_already_missing() {
+    let (own, shared) = ([CREATED; 3], [CREATED; 2]);
+    assert_eq!(outcome(&own, need((100, 3), (100, 2)), &shared), (false, None));
+    assert_eq!(outcome(&own, need((100, 3), (100, 1)), &shared), (false, need((100, 2), (100, 1))));
+}
+
+#[test]
+fn case_5_it_needs_the_prior_version() {
+    assert_eq!(outcome(&[CREATED; 3], None, &[CREATED]), (true, need((100, 1), (0, 0))));
+}
+
+#[test]
+fn a_longer_tail_is_prepended_and_changes_nothing_else() {
+    let authoritative = log_of(&[CREATED; 5]);
+    let mut log = Log::from(authoritative.since(Version::new(100, 3)));
+    let ops = merge(&mut log, &mut MissingSet::new(), &Cursor::End, &authoritative).unwrap();
+    let older = authoritative.whole().entries.into_iter().take(3).map(StoreOp::PutLogEntry);
+    assert_eq!(ops, older.collect::<Vec<_>>());
+    assert_eq!(log.whole(), authoritative.whole());
+}
+
+#[test]
+fn objects_past_the_cursor_are_left_to_backfill() {
+    let mut missing = MissingSet::new();
+    let (mut own, authoritative) = (log_of(&[CREATED]), log_of(&[(122, 'b', true)]));
+    let ops = merge(&mut own, &mut missing, &Cursor::Start, &authoritative).unwrap();
+    assert!(
+        ops.iter().all(|op| matches!(op, StoreOp::PutLogEntry(_) | StoreOp::RemoveLogEntries(_)))
+    );
+    assert_eq!((missing.len(), own.whole()), (0, authoritative.whole()));
+}
+
+#[test]
+fn logs_that_do_not_overlap_are_refused_untouched() {
+    let mut own = log_of(&[CREATED]);
+    let later = Log::from(LogSegment { tail: Version::new(122, 7), entries: Vec::new() });
+    assert_eq!(merge(&mut own, &mut MissingSet::new(), &Cursor::End, &later), Err(NoSharedEntry));
+    assert_eq!(own.whole(), log_of(&[CREATED]).whole());
+}
+
+fn steps(epoch: u64) -> impl Strategy<Value = Vec<Step>> {
+    prop::collection::vec(
+        (Just(epoch), prop::char::range('a', 'd'), prop::bool::weighted(0.7)),
+        0..6,
+    )
+}
+
+proptest! {
+    /// The copy first learns of writes whose data it never gets, and is then rewound past some.
+    #[test]
+    fn after_any_merges_each_object_is_either_right_or_missing(
+        held in steps(1),
+        heard_of in steps(2),
+        shared in 0..12usize,
+        newer in steps(3),
+    ) {
+        let first = [held.clone(), heard_of].concat();
+        let second = [&first[..shared.min(first.len())], &newer].concat();
+        let (mut log, mut missing) = (log_of(&held), MissingSet::new());
+        let mut disk = objects_after(&log);
+        for authoritative in [log_of(&first), log_of(&second)] {
+            let sent = authoritative.since(log.head()).into();
+            for op in merge(&mut log, &mut missing, &Cursor::End, &sent).unwrap() {
+                if let StoreOp::RemoveObject(object) = op {
+                    disk.remove(&object);
+                }
+            }
+            prop_assert_eq!(log.whole(), authoritative.whole());
+            let mut recovered = disk.clone();
+            for (object, Missing { need, have }) in &missing {
+                prop_assert_eq!(recovered.insert(object.clone(), *need).unwrap_or_default(), *have);
+                prop_assert_ne!(need, have);
+            }
+            prop_assert_eq!(recovered, objects_after(&authoritative));
+        }
+        for entry in log_of(&first).whole().entries {
+            prop_assert_eq!(log.entry_of(entry.request).is_some(), log.holds(entry.version));
+        }
+    }
+}

@@ -1,0 +1,92 @@
+//! What must hold at every step, and what must hold of a healed cluster.
+
+use std::collections::BTreeMap;
+
+use shoal_map::{OsdId, PgId};
+use shoal_protocol::object::{Chunk, Progress};
+use shoal_protocol::pg::{CopyId, Cursor};
+use shoal_store_model::{Read, ReadResult, StoredCopy};
+
+use crate::Cluster;
+
+/// An object whole, as a disk holds it.
+pub type StoredObject = Chunk;
+
+/// Local slots, remote slots and rops in use.
+pub(crate) type Load = [usize; 3];
+
+impl Cluster {
+    /// Waits until every PG is clean and nothing is left over, then compares the disks.
+    pub fn wait_clean(&mut self) {
+        self.wait_for("every PG to be clean, with no pg_temp, stray or slot left", |cluster| {
+            cluster.map().pg_temp().is_empty()
+                && cluster.running().all(|osd| cluster.load(osd) == [0; 3])
+                && cluster.map().pgs().all(|pg| cluster.state(pg) == "active+clean")
+                && cluster.running().all(|osd| !cluster.has_stray(osd))
+        });
+        for pg in self.map().pgs() {
+            let acting = self.sets(pg).1;
+            let first = self.stored_objects(acting[0], pg);
+            for &osd in &acting {
+                assert_eq!(self.stored_objects(osd, pg), first, "PG {pg} differs on osd.{osd}");
+                let copy = self.stored_copy(osd, pg).expect("an acting member has a copy");
+                assert_eq!((copy.missing, copy.record.last_backfill), (Vec::new(), Cursor::End));
+            }
+        }
+    }
+
+    pub fn stored_copy(&self, osd: u32, pg: PgId) -> Option<StoredCopy> {
+        self.osds[osd as usize].store.copies().into_iter().find(|copy| copy.id.pg == pg)
+    }
+
+    /// By name.
+    pub fn stored_objects(&self, osd: u32, pg: PgId) -> BTreeMap<String, StoredObject> {
+        let Some(copy) = self.stored_copy(osd, pg) else { return BTreeMap::new() };
+        let read = |read| self.osds[osd as usize].store.read(CopyId::whole(pg), &read);
+        let scan =
+            Read::Scan { hashes: copy.record.hashes, after: Cursor::Start, limit: usize::MAX };
+        let ReadResult::Scan(page) = read(scan) else { unreachable!() };
+        let objects = page.entries.into_iter().map(|(id, _)| (id, Progress::default())).collect();
+        let ReadResult::Chunks(chunks) = read(Read::Chunks { objects, max_bytes: 1 << 40 }) else {
+            unreachable!()
+        };
+        chunks.into_iter().flatten().map(|chunk| (chunk.object.name.to_string(), chunk)).collect()
+    }
+
+    /// What this OSD's own disk holds under the name.
+    pub fn stored(&self, osd: u32, name: &str) -> Option<String> {
+        let object = self.map().pgs().find_map(|pg| self.stored_objects(osd, pg).remove(name))?;
+        Some(String::from_utf8_lossy(&object.data).into_owned())
+    }
+
+    pub(crate) fn load(&self, osd: u32) -> Load {
+        self.reservations(osd).map_or([0; 3], |dump| {
+            let held =
+                [dump.local_reservations, dump.remote_reservations].map(|r| r.in_progress.len());
+            [held[0], held[1], self.rops_active(osd)]
+        })
+    }
+
+    /// A limit that has been lowered may still be passed by earlier grants, but by no new one.
+    pub(crate) fn check_limits(&self, osd: u32, before: Load) {
+        let Some(options) = self.core(osd).and_then(|core| Some(core.map()?.options())) else {
+            return;
+        };
+        let (slots, after) = (options.osd_max_backfills, self.load(osd));
+        let limits = [slots, slots, options.osd_recovery_max_active];
+        assert!(
+            (0..3).all(|kind| after[kind] <= limits[kind].max(before[kind])),
+            "osd.{osd} went from {before:?} to {after:?} slots and rops, with limits {limits:?}"
+        );
+    }
+
+    fn running(&self) -> impl Iterator<Item = u32> {
+        (0..self.osds.len() as u32)
+            .filter(|&osd| self.is_running(osd) && self.map().is_up(OsdId(osd)))
+    }
+
+    fn has_stray(&self, osd: u32) -> bool {
+        let copies = self.osds[osd as usize].store.copies();
+        copies.iter().any(|copy| !self.map().is_member(copy.id.pg, OsdId(osd)))
+    }
+}

@@ -1,0 +1,244 @@
+//! A whole cluster: setting it up, operating it, and letting time pass.
+
+use std::fmt::Write;
+use std::time::Duration;
+
+use shoal_map::{Change, Flag, OsdId, OsdMap, PgId, PoolId, Time};
+use shoal_monitor_core::OperatorRequest;
+use shoal_osd_core::{Notice, Osd};
+use shoal_protocol::api::{MonitorCounts, PgQuery, PoolSettings, Reservations, Status};
+use shoal_protocol::pg::{RecoveryKind, Usage};
+
+use crate::client::ClientNode;
+use crate::monitor::MonitorNode;
+use crate::osd::OsdNode;
+use crate::world::{Input, Node, World};
+
+/// The cluster's one pool.
+pub const POOL: &str = "data";
+const CLIENTS: u32 = 3;
+/// In virtual time. A wait that lasts this long has found something stuck.
+const PATIENCE: Duration = Duration::from_secs(300);
+
+#[derive(Clone, Debug)]
+pub struct Setup<'a> {
+    pub seed: u64,
+    pub osds: u32,
+    pub size: u8,
+    pub min_size: u8,
+    pub pg_num: u32,
+    pub options: &'a [(&'a str, f64)],
+}
+
+#[derive(Debug)]
+pub struct Cluster {
+    pub(crate) world: World,
+    pub(crate) monitor: MonitorNode,
+    pub(crate) osds: Vec<OsdNode>,
+    pub(crate) clients: Vec<ClientNode>,
+    pub(crate) last_call: u64,
+}
+
+impl Default for Setup<'_> {
+    fn default() -> Self {
+        Self { seed: 0, osds: 4, size: 3, min_size: 2, pg_num: 1, options: &[] }
+    }
+}
+
+impl Cluster {
+    /// Returns once the pool is clean.
+    pub fn new(setup: Setup<'_>) -> Self {
+        let Setup { seed, osds, size, min_size, pg_num, options } = setup;
+        let mut world = World::new(seed);
+        let clients = (0..CLIENTS).map(|index| ClientNode::new(index, &mut world)).collect();
+        let mut cluster =
+            Self { world, monitor: MonitorNode::new(), osds: Vec::new(), clients, last_call: 0 };
+        options.iter().for_each(|&(name, value)| cluster.set_option(name, value));
+        (0..osds).for_each(|_| _ = cluster.add_osd());
+        let (size, min_size, pg_num) = (Some(size), Some(min_size), Some(pg_num));
+        cluster.change_pool(PoolSettings { size, min_size, pg_num, recovery_priority: None });
+        cluster.wait_clean();
+        cluster
+    }
+
+    pub fn pg(seed: u32) -> PgId {
+        PgId { pool: PoolId(1), seed }
+    }
+
+    /// Returns its id once it is up.
+    pub fn add_osd(&mut self) -> u32 {
+        let index = self.osds.len() as u32;
+        self.osds.push(OsdNode::new(index));
+        self.start(index);
+        self.wait_for("a new OSD to boot", |cluster| cluster.map().is_up(OsdId(index)));
+        index
+    }
+
+    /// Sends the requests together, so that they share an epoch, and waits for them.
+    pub fn operate(&mut self, requests: impl IntoIterator<Item = OperatorRequest>) {
+        let leader = self.monitor.leader.as_mut().expect("the monitors have a quorum");
+        requests.into_iter().for_each(|request| leader.handle_request(Node::Monitor, request));
+        self.monitor.handle(&mut self.world, Input::Alarm);
+        self.wait_for("the monitors to answer", |cluster| cluster.monitor.answer.is_some());
+        self.monitor.answer.take().expect("it has come").expect("the request is valid");
+    }
+
+    pub fn set_option(&mut self, name: &str, value: f64) {
+        self.operate([OperatorRequest::SetOption { name: name.into(), value: Some(value) }]);
+    }
+
+    pub fn set_flag(&mut self, flag: Flag, on: bool) {
+        self.operate([OperatorRequest::SetFlag { flag, on }]);
+    }
+
+    pub fn change_pool(&mut self, settings: PoolSettings) {
+        self.operate([OperatorRequest::PutPool { name: POOL.into(), settings }]);
+    }
+
+    pub fn mark_out(&mut self, osd: u32) {
+        self.operate([OperatorRequest::Out(OsdId(osd))]);
+    }
+
+    /// Overrides placement.
+    pub fn place(&mut self, pg: PgId, osds: &[u32]) {
+        self.operate([Self::placing(pg, osds)]);
+    }
+
+    pub fn placing(pg: PgId, osds: &[u32]) -> OperatorRequest {
+        OperatorRequest::PgUpmap { pg, osds: osds.iter().copied().map(OsdId).collect() }
+    }
+
+    pub fn now(&self) -> Time {
+        self.world.now
+    }
+
+    pub fn run_for(&mut self, duration: Duration) {
+        let until = self.now() + duration;
+        while self.step(until) {}
+    }
+
+    /// Tests the condition after every single event.
+    ///
+    /// # Panics
+    /// With the cluster's state, if the condition never holds.
+    pub fn wait_for(&mut self, what: &str, mut condition: impl FnMut(&Self) -> bool) {
+        let limit = self.now() + PATIENCE;
+        while !condition(self) {
+            assert!(self.step(limit), "waited in vain for {what}\n{}", self.describe());
+        }
+    }
+
+    pub fn wait_state(&mut self, pg: PgId, state: &str) {
+        self.wait_for(&format!("PG {pg} to be {state}"), |cluster| cluster.state(pg) == state);
+    }
+
+    pub fn map(&self) -> &OsdMap {
+        self.monitor.cluster().map()
+    }
+
+    /// Every change to the map so far.
+    pub fn changes(&self) -> impl Iterator<Item = &Change> {
+        self.monitor.increments.iter().flat_map(|increment| &increment.changes)
+    }
+
+    pub fn oldest_map(&self) -> &OsdMap {
+        self.monitor.cluster().history().oldest()
+    }
+
+    pub fn status(&self) -> Status {
+        let leader = self.monitor.leader.as_ref().expect("the monitors have a quorum");
+        leader.status(self.monitor.cluster(), MonitorCounts::default())
+    }
+
+    /// The up set and the acting set.
+    pub fn sets(&self, pg: PgId) -> (Vec<u32>, Vec<u32>) {
+        let (sets, ids) =
+            (self.map().sets(pg), |osds: Vec<OsdId>| osds.iter().map(|osd| osd.0).collect());
+        (ids(sets.up), ids(sets.acting))
+    }
+
+    /// As the monitors see it.
+    pub fn state(&self, pg: PgId) -> String {
+        let seen = |leader: &shoal_monitor_core::Leader<_>| {
+            leader.pg_query(self.monitor.cluster(), pg).ok()
+        };
+        self.monitor.leader.as_ref().and_then(seen).map(|query| query.state).unwrap_or_default()
+    }
+
+    pub fn query(&self, osd: u32, pg: PgId) -> Option<PgQuery> {
+        self.core(osd)?.query(self.now(), pg)
+    }
+
+    pub fn reservations(&self, osd: u32) -> Option<Reservations> {
+        Some(self.core(osd)?.reservations(self.now()))
+    }
+
+    pub fn rops_active(&self, osd: u32) -> usize {
+        self.core(osd).map_or(0, Osd::rops_active)
+    }
+
+    /// Since [`Self::forget_notices`].
+    pub fn notices(&self, osd: u32) -> &[Notice] {
+        &self.osds[osd as usize].notices
+    }
+
+    pub fn forget_notices(&mut self) {
+        self.osds.iter_mut().for_each(|osd| osd.notices.clear());
+    }
+
+    /// The states that the PG has been in with this OSD as its primary.
+    pub fn states(&self, osd: u32, pg: PgId) -> Vec<String> {
+        let of_pg = |notice: &Notice| match notice {
+            Notice::PgState { pg: which, state, .. } if *which == pg => Some(state.to_string()),
+            _ => None,
+        };
+        let mut states: Vec<String> = self.notices(osd).iter().filter_map(of_pg).collect();
+        states.dedup();
+        states
+    }
+
+    pub fn received(&self, osd: u32, by: RecoveryKind) -> Usage {
+        self.notices(osd).iter().fold(Usage::default(), |sum, notice| match notice {
+            Notice::Recovered { kind, amount } if *kind == by => {
+                Usage { objects: sum.objects + amount.objects, bytes: sum.bytes + amount.bytes }
+            }
+            _ => sum,
+        })
+    }
+
+    pub(crate) fn core(&self, osd: u32) -> Option<&Osd> {
+        Some(&self.osds[osd as usize].process.as_ref()?.core)
+    }
+
+    fn step(&mut self, limit: Time) -> bool {
+        let Some((node, input)) = self.world.next(limit) else { return false };
+        match node {
+            Node::Monitor => self.monitor.handle(&mut self.world, input),
+            Node::Client(index) => self.clients[index as usize].handle(&mut self.world, input),
+            Node::Osd(index) => {
+                let before = self.load(index);
+                self.osds[index as usize].handle(&mut self.world, input);
+                self.check_limits(index, before);
+            }
+        }
+        true
+    }
+
+    fn describe(&self) -> String {
+        let mut text = format!("epoch {}, flags {:?}\n", self.map().epoch(), self.map().flags());
+        for pg in self.map().pgs() {
+            _ = writeln!(text, "PG {pg}: {} with {:?}", self.state(pg), self.sets(pg));
+            for (osd, query) in
+                (0..self.osds.len() as u32).filter_map(|osd| Some((osd, self.query(osd, pg)?)))
+            {
+                let PgQuery { state_path, epoch, blocked_by, unfound, copies, .. } = query;
+                let own = &copies[0];
+                _ = writeln!(
+                    text,
+                    "  osd.{osd} at {epoch}: {state_path} {blocked_by:?} {unfound:?} {own:?}"
+                );
+            }
+        }
+        text
+    }
+}
