@@ -20,10 +20,12 @@ use super::*;
 
 const PATIENCE: Duration = Duration::from_secs(60);
 
+type Running = (oneshot::Sender<()>, JoinHandle<anyhow::Result<()>>);
+
 struct Monitors {
     folder: TempDir,
     addresses: Vec<String>,
-    running: Vec<Option<(oneshot::Sender<()>, JoinHandle<anyhow::Result<()>>)>>,
+    running: Vec<Option<Running>>,
     client: reqwest::Client,
     _claims: Vec<std::net::UdpSocket>,
 }
