@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 use std::convert::Infallible;
 use std::mem;
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
 
@@ -54,7 +55,7 @@ enum Compaction {
 impl Committer {
     /// Takes up the store where it was left, and clears away what a crash left behind.
     pub(crate) fn recover(
-        path: &std::path::Path,
+        path: &Path,
         engine: Engine,
         files: Files,
         tuning: Tuning,

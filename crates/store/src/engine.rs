@@ -16,6 +16,7 @@ use fjall::{
 
 use crate::error::Result;
 use crate::folder::{missing, sync_folder};
+use crate::journal::drop_torn_batch;
 use crate::keys::Key;
 use crate::records::seal;
 use crate::store::IfAbsent;
@@ -48,13 +49,10 @@ impl Engine {
             _ => Ok(()),
         };
         require(path.join("version").exists(), "version")?;
-        // With two workers, one spins for as long as the other compacts.
-        let database = Database::builder(path)
-            .worker_threads(1)
-            .cache_size(CACHE_BYTES)
-            .max_journaling_size(JOURNAL_BYTES)
-            .max_cached_files(Some(MAX_OPEN_FILES))
-            .open()?;
+        let database = match open_database(path) {
+            Err(fjall::Error::JournalRecovery(_)) if drop_torn_batch(path)? => open_database(path),
+            opened => opened,
+        }?;
         require(database.keyspace_exists(KEYSPACE), "keyspaces")?;
         let keyspace = database.keyspace(KEYSPACE, keyspace_options)?;
         sync_folder(&path.join("keyspaces"))?;
@@ -111,6 +109,16 @@ impl Engine {
         let files = entries.filter_map(|entry| entry.metadata().ok()).filter(fs::Metadata::is_file);
         files.map(|file| file.blocks() * 512).sum()
     }
+}
+
+fn open_database(path: &Path) -> fjall::Result<Database> {
+    Database::builder(path)
+        // With two workers, one spins for as long as the other compacts.
+        .worker_threads(1)
+        .cache_size(CACHE_BYTES)
+        .max_journaling_size(JOURNAL_BYTES)
+        .max_cached_files(Some(MAX_OPEN_FILES))
+        .open()
 }
 
 fn keyspace_options() -> KeyspaceCreateOptions {

@@ -116,7 +116,7 @@ impl Files {
         self.remove(&numbers, next_file)
     }
 
-    pub(crate) fn path(&self, number: u64) -> PathBuf {
+    fn path(&self, number: u64) -> PathBuf {
         self.folder(number).join(format!("{number:x}"))
     }
 
@@ -176,4 +176,28 @@ fn numbers_from(folder: &Path, first: u64) -> Result<Vec<u64>> {
 
 fn ignore(kind: ErrorKind) -> impl FnOnce(std::io::Error) -> std::io::Result<()> {
     move |error| if error.kind() == kind { Ok(()) } else { Err(error) }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_folder_goes_once_it_is_empty_and_will_get_no_more_files() {
+        let root = tempfile::tempdir().unwrap();
+        let files = Files::new(root.path().into());
+        let write = |number| files.write(number, b"data", 2, &mut Unsynced::default()).unwrap();
+        let folders = || BTreeSet::from_iter(numbers_from(root.path(), 0).unwrap());
+        for number in [0, 1, FILES_PER_FOLDER] {
+            write(number);
+        }
+        files.remove(&[0, FILES_PER_FOLDER], FILES_PER_FOLDER + 1).unwrap();
+        assert_eq!(folders(), [0, 1].into());
+        write(FILES_PER_FOLDER + 1);
+        // A restart may ask again for what is already gone.
+        for _ in 0..2 {
+            files.remove(&[0, 1], FILES_PER_FOLDER + 2).unwrap();
+            assert_eq!(folders(), [1].into());
+        }
+    }
 }

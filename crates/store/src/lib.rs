@@ -13,6 +13,7 @@ mod files;
 mod folder;
 mod group;
 mod janitor;
+mod journal;
 mod keys;
 mod manifest;
 mod read;

@@ -1,3 +1,5 @@
+use std::os::unix::fs::FileExt;
+
 use super::*;
 use crate::records::{seal, unseal};
 
@@ -82,6 +84,43 @@ fn a_journal_that_lost_synced_commits_is_refused() {
         assert!(error.to_string().contains("2 commits were synced"), "{error}");
     }
     assert_eq!(files_under(&root.path().join("extents")).len(), 1);
+}
+
+/// Commits the objects "first" and "last", and then loses a page of one of them from the journal.
+fn with_lost_page(of_last: bool, witness_lags: bool) -> TempDir {
+    let fixture = Fixture::new(Tuning::DEFAULT);
+    let [witness, journal] = ["witness", "engine/0.jnl"].map(|file| fixture.root.path().join(file));
+    fixture.commit([put("first", noise(0, 20_000))]);
+    let earlier_witness = fs::read(&witness).unwrap();
+    fixture.commit([put("last", noise(1, 20_000)), put("file", noise(2, 100 << 10))]);
+    let root = fixture.close();
+    let page = if of_last { 7 } else { 2 };
+    let journal = fs::File::options().write(true).open(journal).unwrap();
+    journal.write_all_at(&[0; 4096], page * 4096).unwrap();
+    if witness_lags {
+        fs::write(witness, earlier_witness).unwrap();
+    }
+    root
+}
+
+#[test]
+fn a_commit_that_a_power_cut_tore_is_dropped_whole() {
+    let fixture = Fixture::open(with_lost_page(true, true), Tuning::DEFAULT);
+    assert_eq!(fixture.copies[0].usage, Usage { objects: 1, bytes: 20_000 });
+    assert_eq!(fixture.extent_files(), [] as [PathBuf; 0]);
+    fixture.commit([put("next", noise(3, 10))]);
+    let fixture = fixture.reopen();
+    assert_eq!(fixture.get("first", ByteRange::ALL), Ok(Some(noise(0, 20_000))));
+    assert_eq!(fixture.get("last", ByteRange::ALL), Ok(None));
+    assert_eq!(fixture.get("next", ByteRange::ALL), Ok(Some(noise(3, 10))));
+}
+
+#[test]
+fn a_damaged_commit_that_was_synced_is_not_taken_for_a_torn_one() {
+    let followed = open_error(with_lost_page(false, true).path(), IfAbsent::Refuse);
+    assert!(matches!(followed, StoreError::Engine(_)), "{followed}");
+    let witnessed = open_error(with_lost_page(true, false).path(), IfAbsent::Refuse);
+    assert!(matches!(witnessed, StoreError::Damaged(_)), "{witnessed}");
 }
 
 #[test]
