@@ -15,6 +15,8 @@ pub mod objects;
 mod peers;
 mod reads;
 mod shared;
+#[cfg(test)]
+mod tests;
 
 pub use config::OsdConfig;
 pub use daemon::run;

@@ -126,3 +126,23 @@ fn charge(result: &mut ReadResult, permit: Permit) {
         payload.0 = permit.attach(std::mem::take(&mut payload.0));
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use shoal_map::Version;
+    use shoal_protocol::object::ObjectMeta;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn room_comes_back_only_when_the_data_is_dropped() {
+        let budget = Budget::new(100);
+        let meta = ObjectMeta { version: Version::ZERO, size: 60, attributes: [].into() };
+        let mut result = ReadResult::Object(Some((meta, vec![7; 60].into())));
+        charge(&mut result, budget.reserve(60).await);
+        let ReadResult::Object(Some((_, data))) = result else { unreachable!() };
+        assert_eq!((&data[..], budget.available()), (&[7; 60][..], 40));
+        drop(data);
+        assert_eq!(budget.available(), 100);
+    }
+}
