@@ -70,13 +70,13 @@ async fn a_folder_from_another_cluster_is_refused() {
     let untouched = contents(&osd);
     let line = format!("osd --listen {} --monitors {monitors}", cluster.site.osd(9));
     run_on(&osd, &line).await.fails("another cluster");
-    assert_eq!(contents(&osd), untouched);
 
     let identity = fs::read(monitor.join("identity.json")).unwrap();
     let line = format!("monitor --listen {} --peers {monitors}", cluster.site.monitor(2));
     run_on(&monitor, &line).await.fails("another cluster");
     assert_eq!(fs::read(monitor.join("identity.json")).unwrap(), identity);
     assert_eq!(cluster.map().await, before);
+    assert_eq!(contents(&osd), untouched);
 }
 
 #[tokio::test]
@@ -102,7 +102,7 @@ async fn bad_flags_are_refused() {
     let (folder, address, other) = (site.path("new"), site.monitor(0), site.monitor(1));
     let osd = format!("osd --listen {address} --monitors {other}");
     run_on(&folder, &format!("{osd} --capacity lots")).await.fails("10GiB");
-    run_on(&folder, &format!("{osd} --capacity 0")).await.fails("capacity");
+    run_on(&folder, &format!("{osd} --capacity 10")).await.fails("at least 1MiB");
     run_on(&folder, &format!("{osd} --log a=b=c")).await.fails("--log");
     run_on(&folder, "osd --listen 127.0.0.1:99999").await.fails("HOST:PORT");
     run_on(&folder, &format!("monitor --listen {address}")).await.fails("--peers");

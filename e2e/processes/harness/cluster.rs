@@ -160,7 +160,7 @@ impl Cluster {
         let put = async |(name, data): (&String, &bytes::Bytes)| {
             pool.put(name, data.clone()).await.unwrap();
         };
-        stream::iter(objects).for_each_concurrent(16, |object| put(object)).await;
+        stream::iter(objects).for_each_concurrent(16, put).await;
     }
 
     /// An operator's command for this cluster, which runs in the site's folder.

@@ -61,7 +61,7 @@ pub(crate) struct Osd {
     #[arg(long, value_name = "NAME")]
     zone: Option<String>,
     /// Its size, which sets its share of the data [default: that of its file system]
-    #[arg(long, value_name = "SIZE", value_parser = parse::size)]
+    #[arg(long, value_name = "SIZE", value_parser = parse::capacity)]
     capacity: Option<u64>,
     #[command(flatten)]
     process: Process,

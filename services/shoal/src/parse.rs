@@ -25,6 +25,12 @@ pub(crate) fn size(text: &str) -> Result<u64, String> {
         .ok_or_else(|| "expected a size such as 4096, 4KiB or 10GiB".to_owned())
 }
 
+/// An OSD's weight is in MiB, and one of no weight would hold nothing.
+pub(crate) fn capacity(text: &str) -> Result<u64, String> {
+    let enough = Some(size(text)?).filter(|&bytes| bytes >= 1 << 20);
+    enough.ok_or_else(|| "expected at least 1MiB; give a unit, as in 10GiB".to_owned())
+}
+
 pub(crate) fn pool_name(text: &str) -> Result<String, PoolError> {
     Pool::validate_name(text).map(|()| text.to_owned())
 }

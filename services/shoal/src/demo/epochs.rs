@@ -5,6 +5,14 @@ use shoal_protocol::api::OsdMapView;
 
 use crate::output::{count, list, osd_set};
 
+/// Whether the maps differ in no more than their `up_thru`s.
+pub(super) fn is_routine(old: &OsdMapView, new: &OsdMapView) -> bool {
+    let states = |map: &OsdMapView| -> Vec<_> {
+        map.osds.iter().map(|osd| (osd.up, osd.r#in, osd.up_from)).collect()
+    };
+    states(old) == states(new) && old.pg_temp == new.pg_temp
+}
+
 /// `note` is a change that the maps do not show.
 pub(super) fn describe(old: &OsdMapView, new: &OsdMapView, note: Option<String>) -> String {
     let (mut changes, mut confirmed) = (Vec::from_iter(note), Vec::new());
@@ -38,7 +46,7 @@ pub(super) fn describe(old: &OsdMapView, new: &OsdMapView, note: Option<String>)
         changes.push(format!("pg_temp dropped for {}", list(dropped)));
     }
     if !confirmed.is_empty() {
-        changes.push(style(format!("up_thru of {}", list(confirmed))).dim().to_string());
+        changes.push(style(format!("up_thru raised for {}", list(confirmed))).dim().to_string());
     }
     if changes.is_empty() { "no change to OSDs or PGs".to_owned() } else { changes.join("; ") }
 }

@@ -4,6 +4,7 @@ mod acts;
 mod epochs;
 mod files;
 mod ledger;
+mod stage;
 mod timeline;
 mod writer;
 
@@ -15,14 +16,15 @@ use std::time::Instant;
 use anyhow::{Context, Result, ensure};
 use clap::Args;
 
-use self::acts::Stage;
 use self::files::Files;
+use self::stage::Stage;
 use crate::cli::examples;
 use crate::local::{LocalCluster, MONITORS};
 use crate::output::bytes;
 use crate::signals::{Interrupted, Signals};
 
 const OSDS: usize = 4;
+const PG_NUM: u32 = 16;
 const MIN_OSD_CAPACITY: u64 = 10 << 30;
 /// Below those that the kernel gives to outgoing connections, so that none takes the port of an
 /// OSD while it is down.
@@ -48,6 +50,7 @@ impl Demo {
         let capacity = MIN_OSD_CAPACITY.max(2 * files.bytes());
         let mut cluster = LocalCluster::new(folder.path(), &free_addresses()?, capacity)?;
 
+        acts::introduce();
         let show = async { Stage::open(&mut cluster, began).await?.play(&files).await };
         let result = signals.guard(show).await;
         cluster.stop().await;

@@ -8,7 +8,7 @@ use anyhow::Result;
 use console::{Style, style};
 use futures_util::future::join_all;
 use shoal_map::{Epoch, OsdId};
-use shoal_protocol::api::{OsdMapView, PgSummary, Reservations};
+use shoal_protocol::api::{OsdMapView, PgSummary, Reservations, ReserverDump};
 
 use super::epochs;
 use crate::api::Api;
@@ -27,7 +27,8 @@ const LOOKS: [(&str, char, Style); 7] = [
     ("undersized", '◐', Style::new().red()),
     ("degraded", '◐', Style::new().red()),
 ];
-const OTHER_LOOK: (&str, char, Style) = ("in between", '·', Style::new().dim());
+/// With no more than one OSD lost, a PG in any other state is on its way to becoming active.
+const OTHER_LOOK: (&str, char, Style) = ("peering", '·', Style::new().dim());
 
 pub(super) struct Timeline {
     api: Api,
@@ -74,7 +75,7 @@ impl Timeline {
 
     pub(super) fn begin_act(&mut self) {
         self.remapped.clear();
-        self.states_shown = ["active+clean".to_owned()].into();
+        self.states_shown.clear();
     }
 
     pub(super) fn note(&mut self, epoch: Epoch, change: String) {
@@ -83,19 +84,12 @@ impl Timeline {
 
     pub(super) fn line(&self, topic: &str, text: impl Display) {
         let time = format!("{:>6.1}s", self.began.elapsed().as_secs_f64());
-        say(format!("{}  {}  {text}", style(time).dim(), style(format!("{topic:<8}")).dim()));
+        say(format!("{}  {}  {text}", style(time).dim(), style(format!("{topic:<11}")).dim()));
     }
 
     /// Prints every epoch since the last look.
     pub(super) async fn look(&mut self) -> Result<View> {
         let latest = self.api.osdmap(None).await?;
-        while self.map.epoch < latest.epoch {
-            let map = self.api.osdmap(Some(self.map.epoch.next())).await?;
-            let text = epochs::describe(&self.map, &map, self.notes.remove(&map.epoch));
-            self.line(&format!("epoch {}", map.epoch), text);
-            self.remapped.extend(map.pg_temp.iter().map(|temp| temp.pgid.clone()));
-            self.map = map;
-        }
         let pgs = self.api.get("/v1/pgs").await?;
         // An OSD that has just been killed is still up in the map.
         let dumps = latest
@@ -104,10 +98,35 @@ impl Timeline {
             .filter(|osd| osd.up)
             .map(async |osd| Some((osd.id, self.api.reservations(&osd.address).await.ok()?)));
         let reservations = join_all(dumps).await.into_iter().flatten().collect();
+        // Last, so that no PG's state is drawn before the epoch that caused it.
+        self.print_epochs().await?;
         Ok(View { map: latest, pgs, reservations })
     }
 
-    /// Prints the PGs and the slots if they have changed, but not too often unless it is a `milestone`.
+    pub(super) async fn print_epochs(&mut self) -> Result<()> {
+        let latest = self.api.osdmap(None).await?;
+        while self.map.epoch < latest.epoch {
+            let mut map = self.api.osdmap(Some(self.map.epoch.next())).await?;
+            let note = self.notes.remove(&map.epoch);
+            let mut topic = format!("epoch {}", map.epoch);
+            // Every peering ends with a few epochs that only raise an up_thru. They share a line.
+            let (first, is_routine) = (map.epoch, epochs::is_routine(&self.map, &map));
+            while is_routine && note.is_none() && map.epoch < latest.epoch {
+                let next = self.api.osdmap(Some(map.epoch.next())).await?;
+                if !epochs::is_routine(&map, &next) || self.notes.contains_key(&next.epoch) {
+                    break;
+                }
+                topic = format!("epoch {first}-{}", next.epoch);
+                map = next;
+            }
+            self.line(&topic, epochs::describe(&self.map, &map, note));
+            self.remapped.extend(map.pg_temp.iter().map(|temp| temp.pgid.clone()));
+            self.map = map;
+        }
+        Ok(())
+    }
+
+    /// Prints the PGs and slots if they have changed: at once at a `milestone`, else not too often.
     pub(super) fn draw(&mut self, view: &View, milestone: bool) {
         for pg in view.pgs.iter().filter(|pg| pg.state.contains("degraded")) {
             if self.states_shown.insert(pg.state.clone()) {
@@ -150,11 +169,7 @@ impl View {
     }
 
     fn is_idle(&self) -> bool {
-        let mut reservers = self
-            .reservations
-            .iter()
-            .flat_map(|(_, dump)| [&dump.local_reservations, &dump.remote_reservations]);
-        reservers.all(|reserver| {
+        self.reservations.iter().flat_map(|(_, dump)| reservers(dump)).all(|reserver| {
             reserver.in_progress.is_empty()
                 && reserver.queues.iter().all(|queue| queue.items.is_empty())
         })
@@ -174,25 +189,32 @@ impl View {
     }
 
     fn slots(&self) -> String {
-        let (mut holders, mut waiting) = (BTreeMap::<&str, Vec<String>>::new(), BTreeSet::new());
-        let locals =
-            self.reservations.iter().map(|(osd, dump)| (osd, "local", &dump.local_reservations));
-        let remotes =
-            self.reservations.iter().map(|(osd, dump)| (osd, "remote", &dump.remote_reservations));
-        for (osd, side, reserver) in locals.chain(remotes) {
-            for slot in &reserver.in_progress {
-                holders.entry(&slot.item).or_default().push(format!("{osd} {side}"));
+        // For each PG, the OSDs at which it holds a local slot and a remote one.
+        let mut holders = BTreeMap::<&str, [Vec<OsdId>; 2]>::new();
+        let mut waiting = BTreeSet::<&str>::new();
+        for (osd, dump) in &self.reservations {
+            for (side, reserver) in reservers(dump).into_iter().enumerate() {
+                for slot in &reserver.in_progress {
+                    holders.entry(&slot.item).or_default()[side].push(*osd);
+                }
+                let queued = reserver.queues.iter().flat_map(|queue| &queue.items);
+                waiting.extend(queued.map(|slot| slot.item.as_str()));
             }
-            waiting.extend(
-                reserver.queues.iter().flat_map(|queue| &queue.items).map(|slot| &*slot.item),
-            );
         }
-        let working = holders.iter().filter(|(pg, _)| !waiting.contains(*pg));
-        let mut parts: Vec<String> =
-            working.map(|(pg, slots)| format!("{pg} holds {}", slots.join(" + "))).collect();
+        let working =
+            holders.iter().filter(|(pg, [local, _])| !local.is_empty() && !waiting.contains(*pg));
+        let describe = |(pg, [local, remote]): (_, &[Vec<OsdId>; 2])| match remote.is_empty() {
+            true => format!("{pg} holds {}", list(local)),
+            false => format!("{pg} holds {} → {}", list(local), list(remote)),
+        };
+        let mut parts: Vec<String> = working.map(describe).collect();
         if !waiting.is_empty() {
             parts.push(format!("{} queued", waiting.len()));
         }
         if parts.is_empty() { "all free".to_owned() } else { parts.join("; ") }
     }
+}
+
+fn reservers(dump: &Reservations) -> [&ReserverDump; 2] {
+    [&dump.local_reservations, &dump.remote_reservations]
 }

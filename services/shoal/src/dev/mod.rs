@@ -53,7 +53,8 @@ impl Dev {
         let _lock = lock(&folder)?;
         let mut cluster = LocalCluster::new(&folder, &addresses, OSD_CAPACITY)?;
         cluster.require_free_ports().context(
-            "a port is taken; stop what holds it, or move this cluster with --monitor-port and --osd-port",
+            "a port is taken; stop what holds it, or move this cluster with --monitor-port \
+             and --osd-port",
         )?;
         let control = Control::open(&folder)?;
         layout.save(&folder)?;
@@ -156,7 +157,8 @@ fn lock(folder: &Path) -> Result<File> {
     match lock.try_lock() {
         Ok(()) => Ok(lock),
         Err(TryLockError::WouldBlock) => bail!(
-            "another `shoal dev` is running on {}; use that one, or name another folder with --data",
+            "another `shoal dev` is running on {}; use that one, or name another folder with \
+             --data",
             folder.display()
         ),
         Err(TryLockError::Error(error)) => {

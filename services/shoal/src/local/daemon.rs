@@ -95,7 +95,7 @@ impl Daemon {
         bound.map(drop).with_context(|| format!("{} cannot listen on {}", self.name, self.address))
     }
 
-    /// Waits for it to end by itself, which one that is not running never does, and says how it did.
+    /// Waits for it to end by itself, and says how. One that is not running never does.
     pub(super) async fn death(&mut self) -> String {
         let how =
             self.exit().await.map_or_else(|error| error.to_string(), |status| status.to_string());

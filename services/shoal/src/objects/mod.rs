@@ -25,7 +25,7 @@ pub(crate) enum Command {
     Get(get::Get),
     Ls(listing::Ls),
     /// Delete objects
-    #[command(after_help = examples!("shoal rm greeting", "shoal rm --pool photos cat.jpg dog.jpg"))]
+    #[command(after_help = examples!("shoal rm greeting", "shoal rm -p photos cat.jpg dog.jpg"))]
     Rm {
         /// The objects, which are deleted in turn
         #[arg(required = true, value_parser = parse::object_name)]

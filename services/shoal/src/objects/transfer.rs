@@ -19,7 +19,7 @@ pub(crate) async fn transfer<'a, T>(
     size: impl Fn(&T) -> u64,
     each: impl AsyncFn(&'a T) -> Result<()>,
 ) -> Result<()> {
-    let layout = "{prefix} {bar:30.cyan/blue} {bytes}/{total_bytes}  {msg}  {bytes_per_sec}";
+    let layout = "{prefix} {wide_bar:.cyan/blue} {bytes}/{total_bytes}  {msg}  {bytes_per_sec}";
     let bar = ProgressBar::new(items.iter().map(&size).sum())
         .with_style(ProgressStyle::with_template(layout)?)
         .with_prefix(verb)
