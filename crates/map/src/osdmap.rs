@@ -164,6 +164,10 @@ impl OsdMap {
         &self.pg_temp
     }
 
+    pub fn pg_upmap(&self) -> &BTreeMap<PgId, Vec<OsdId>> {
+        &self.pg_upmap
+    }
+
     /// Where the PG's copies belong, on OSDs that are up or down. An explicit mapping holds only
     /// while all of its OSDs are in and it has the pool's size.
     pub fn placed(&self, pg: PgId) -> &[OsdId] {

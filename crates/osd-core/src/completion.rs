@@ -34,6 +34,7 @@ pub(crate) enum Committed {
     Reply(ToPrimary),
     /// The read must see every transaction before this one.
     ThenRead(Read, ReadFor),
+    Drained,
     Activation,
     Write(Version),
     Chunks {

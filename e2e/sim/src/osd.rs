@@ -71,6 +71,7 @@ impl OsdNode {
         for (transaction, _) in process.unsynced.into_iter().take(world.rng.usize(..=most)) {
             self.store.commit(transaction).expect("the store's invariants hold");
         }
+        world.trace(self.node(), "crashed");
         self.store.discard_partial();
         world.forget(self.node());
         for (client, osd) in process.sessions {
@@ -155,6 +156,7 @@ impl OsdNode {
                         assert_eq!(id, OsdId(self.index), "OSDs are to be added one at a time");
                         self.id = Some(id);
                     }
+                    world.trace(me, &notice);
                     self.notices.push(notice);
                 }
             }

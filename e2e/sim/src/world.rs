@@ -1,6 +1,7 @@
 //! The virtual clock and network.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::fmt::Debug;
 use std::time::Duration;
 
 use shoal_map::Time;
@@ -46,6 +47,7 @@ pub(crate) struct World {
     pub(crate) peer_loss: f64,
     /// Nothing passes from the first to the second.
     pub(crate) cuts: BTreeSet<(Node, Node)>,
+    is_traced: bool,
     queue: BTreeMap<(Time, u64), (Node, Input)>,
     scheduled: u64,
     last_arrivals: BTreeMap<(Node, Node, Lane), Time>,
@@ -59,10 +61,17 @@ impl World {
             rng: fastrand::Rng::with_seed(seed),
             peer_loss: 0.0,
             cuts: BTreeSet::new(),
+            is_traced: std::env::var_os("SHOAL_SIM_TRACE").is_some(),
             queue: BTreeMap::new(),
             scheduled: 0,
             last_arrivals: BTreeMap::new(),
             alarms: BTreeMap::new(),
+        }
+    }
+
+    pub(crate) fn trace(&self, node: Node, what: impl Debug) {
+        if self.is_traced {
+            println!("{:10.6} {node:?} {what:?}", self.now.since(Time::ZERO).as_secs_f64());
         }
     }
 
@@ -76,6 +85,9 @@ impl World {
         let (node, input) = entry.remove();
         if matches!(input, Input::Alarm) && self.alarms.get(&node) == Some(&self.now) {
             self.alarms.remove(&node);
+        }
+        if !matches!(input, Input::Alarm) {
+            self.trace(node, &input);
         }
         Some((node, input))
     }

@@ -49,7 +49,8 @@ pub(super) fn judge(
                 let cause = format!("PG {pg} needs {size} different OSDs that exist");
                 return Err(RequestError::Invalid(cause));
             }
-            Some(Change::PgUpmap { pg, osds: osds.clone() })
+            let present = map.pg_upmap().get(&pg).map_or(&[][..], Vec::as_slice);
+            (present != osds).then(|| Change::PgUpmap { pg, osds: osds.clone() })
         }
     })
 }

@@ -145,6 +145,12 @@ impl Pg {
         let news = match after.step {
             Committed::Nothing => return,
             Committed::ThenRead(read, purpose) => return cx.read(read, purpose),
+            Committed::Drained => {
+                if let Role::Peering(peering) = role {
+                    peering.is_drained = true;
+                }
+                return;
+            }
             Committed::Reply(message) => message,
             Committed::Activation => ToPrimary::Activated { usage },
             Committed::Write(version) => ToPrimary::Stored(version),
@@ -222,7 +228,7 @@ impl Pg {
         self.owner.generation = host.shared.new_id();
         let (role, mut cx) = self.enter(host);
         *role = if cx.interval().sets.primary() == Some(cx.me) {
-            Role::Peering(Peering::new(&cx))
+            Role::Peering(Peering::new(&mut cx))
         } else {
             Role::Replica(Replica::start(&mut cx))
         };

@@ -78,6 +78,40 @@ fn below_min_size_a_pg_recovers_but_serves_nothing_and_records_no_start() {
 }
 
 #[test]
+fn a_primary_that_was_itself_backfilled_below_min_size_takes_in_the_next_target() {
+    let setup = Setup { osds: 5, min_size: 3, options: SHORT_LOG, ..Setup::default() };
+    scenario(setup, &[0, 1, 2], |cluster| {
+        cluster.fill("object", 20, "data");
+        [0, 1, 4].into_iter().for_each(|osd| cluster.kill_and_wait_down(osd));
+        cluster.place(PG, &[3, 2, 4]);
+        cluster.wait_for("osd.3 to lead", |cluster| {
+            cluster.sets(PG).1 == [3, 2] && cluster.state(PG) == "undersized+degraded+peered"
+        });
+        cluster.start(4);
+        cluster.wait_clean();
+    });
+}
+
+#[test]
+fn a_primary_passes_on_no_entry_that_its_own_crash_could_erase() {
+    scenario(two_copies(), &[0, 1], |cluster| {
+        cluster.write("object", put("old"));
+        cluster.kill_and_wait_down(1);
+        cluster.wait_state(PG, "active+undersized+degraded");
+        cluster.stall_disk(0, true);
+        let unsynced = cluster.begin_write(1, "object", put("unsynced"));
+        cluster.run_for(A_WHILE);
+        cluster.give_up(unsynced);
+        cluster.start(1);
+        cluster.run_for(A_WHILE);
+
+        cluster.kill(0);
+        cluster.start(0);
+        assert_eq!(cluster.get("object").unwrap(), "old");
+    });
+}
+
+#[test]
 fn peering_starts_again_when_an_asked_stray_dies() {
     scenario(Setup { osds: 5, ..two_copies() }, &[0, 1], |cluster| {
         cluster.write("object", put("data"));

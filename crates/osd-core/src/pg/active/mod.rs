@@ -244,7 +244,8 @@ impl Active {
         if !is_healed && present.len() >= cx.interval().size.into() {
             return;
         }
-        let own = cx.copy.info();
+        // This log is the authoritative one, even if no start was recorded below min_size.
+        let own = PgInfo { last_epoch_started: cx.map.epoch(), ..cx.copy.info() };
         let whole = self.replicas.keys().filter(|osd| is_healed || present.contains(osd));
         let infos: Infos = (whole.chain([&cx.me]).map(|osd| (*osd, own.clone())))
             .chain(self.strays.iter().map(|(osd, stray)| (*osd, stray.info.clone())))

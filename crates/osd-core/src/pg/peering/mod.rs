@@ -15,11 +15,15 @@ use shoal_protocol::pg::{LogSegment, PgInfo, PgState};
 use self::choose::{Infos, log_reaches};
 use super::Context;
 use super::copy::{Log, MissingSet, merge};
+use crate::completion::Committed;
 use crate::shared::Parked;
 
 #[derive(Debug)]
 pub(super) struct Peering {
     stage: Stage,
+    /// The old interval's transactions are on this OSD's disk. To pass their entries on any
+    /// sooner would leave the others needing data that one crash here can erase.
+    pub(super) is_drained: bool,
     /// Those asked or heard from, each with the epoch of its boot.
     contacted: BTreeMap<OsdId, Epoch>,
     answers: BTreeMap<OsdId, Answer>,
@@ -65,9 +69,11 @@ pub(super) struct Peered {
 }
 
 impl Peering {
-    pub(super) fn new(cx: &Context<'_>) -> Self {
+    pub(super) fn new(cx: &mut Context<'_>) -> Self {
+        cx.commit(Vec::new(), Committed::Drained);
         Self {
             stage: Stage::GetInfo,
+            is_drained: false,
             contacted: BTreeMap::new(),
             answers: BTreeMap::new(),
             leases_end: cx.copy.granted_until,
@@ -182,7 +188,7 @@ impl Peering {
     fn get_info(&mut self, cx: &mut Context<'_>) -> Stage {
         // Each answer may show a later start, and so shorten the past that matters.
         let started = cx.copy.history.last_epoch_started;
-        let (me, mut awaits_some) = (cx.me, false);
+        let (me, mut awaits_some) = (cx.me, !self.is_drained);
         for osd in prior::to_ask(cx.intervals, started).into_iter().filter(|&osd| osd != me) {
             let Some(boot) = cx.map.running_since(osd) else { continue };
             if self.contacted.insert(osd, boot).is_none() {
