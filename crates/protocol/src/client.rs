@@ -201,6 +201,9 @@ impl Op {
     /// Checks every limit that does not depend on the stored object. Clients do so to fail early,
     /// and OSDs because they trust no client.
     pub fn validate(&self) -> Result<(), Refusal> {
+        if let Self::Write { condition, .. } = self {
+            condition.validate()?;
+        }
         match self {
             Self::Write { write: Write::Put { data, attributes }, .. } => {
                 validate_end(0, data)?;
@@ -221,6 +224,8 @@ impl Patch {
             None => {}
         }
         validate_attributes(&self.set_attributes)?;
+        let removed = &self.remove_attributes;
+        validate_attribute_sizes(removed.len(), removed.iter().map(String::len).sum())?;
         let OmapUpdate { remove, set, .. } = &self.omap;
         let mut keys = remove.iter().chain(set.iter().map(|(key, _)| key));
         require(keys.all(|key| (1..=MAX_OMAP_KEY_BYTES).contains(&key.len())), || {
@@ -241,6 +246,18 @@ impl Patch {
 }
 
 impl Condition {
+    const MAX_VERSIONS: usize = 100;
+
+    fn validate(&self) -> Result<(), Refusal> {
+        let is_short = |versions: &Versions| match versions {
+            Versions::Any => true,
+            Versions::OneOf(versions) => versions.len() <= Self::MAX_VERSIONS,
+        };
+        require(self.if_match.iter().chain(&self.if_none_match).all(is_short), || {
+            Refusal::Invalid(format!("a condition lists at most {} versions", Self::MAX_VERSIONS))
+        })
+    }
+
     /// `current` is the object's version, if it exists.
     pub fn holds(&self, current: Option<Version>) -> bool {
         self.if_match.as_ref().is_none_or(|versions| versions.include(current))
@@ -288,12 +305,7 @@ pub fn validate_end(offset: u64, data: &Payload) -> Result<u64, Refusal> {
 
 pub fn validate_attributes(attributes: &Attributes) -> Result<(), Refusal> {
     let bytes: usize = attributes.iter().map(|(name, value)| name.len() + value.len()).sum();
-    require(attributes.len() <= MAX_ATTRIBUTES && bytes <= MAX_ATTRIBUTE_BYTES, || {
-        Refusal::TooLarge(format!(
-            "an object has at most {MAX_ATTRIBUTES} attributes of {MAX_ATTRIBUTE_BYTES} bytes in \
-             all; keep more in its omap"
-        ))
-    })?;
+    validate_attribute_sizes(attributes.len(), bytes)?;
     let is_token =
         |c: char| c.is_ascii_lowercase() || c.is_ascii_digit() || "!#$%&'*+-.^_`|~".contains(c);
     attributes.iter().try_for_each(|(name, value)| {
@@ -305,6 +317,15 @@ pub fn validate_attributes(attributes: &Attributes) -> Result<(), Refusal> {
                 "the value of attribute {name:?} has a control character, or a space at one end"
             ))
         })
+    })
+}
+
+fn validate_attribute_sizes(count: usize, bytes: usize) -> Result<(), Refusal> {
+    require(count <= MAX_ATTRIBUTES && bytes <= MAX_ATTRIBUTE_BYTES, || {
+        Refusal::TooLarge(format!(
+            "an object has at most {MAX_ATTRIBUTES} attributes of {MAX_ATTRIBUTE_BYTES} bytes in \
+             all; keep more in its omap"
+        ))
     })
 }
 

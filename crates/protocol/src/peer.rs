@@ -100,8 +100,8 @@ pub enum ToReplica {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Activation {
-    /// `None` below `min_size`, where no client is served.
-    pub last_epoch_started: Option<Epoch>,
+    /// The present epoch; or below `min_size`, where nothing starts, the authoritative copy's.
+    pub last_epoch_started: Epoch,
     pub history: History,
     pub log: LogSegment,
     /// The log cannot repair this copy. It takes `log` whole, and its backfill starts over.

@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use shoal_map::{MapHistory, MapUpdate, Time};
+use shoal_map::{Change, MapHistory, MapUpdate, Time};
 
 use super::Osd;
 use super::boot::Life;
@@ -25,6 +25,10 @@ impl Osd {
         for increment in &update.increments {
             if increment.epoch == maps.latest().epoch().next() {
                 maps.push(increment.clone());
+                if increment.changes.iter().any(|change| matches!(change, Change::RemovePool(_))) {
+                    // The monitor confirms a deletion only once the OSDs have reported seeing it.
+                    self.next_beat = now;
+                }
                 members_may_differ |= increment.can_end_intervals();
                 if let Life::Running(running) = &mut self.life {
                     running.pass_through(maps.latest(), increment.can_end_intervals());

@@ -10,7 +10,7 @@ use super::Osd;
 use super::boot::Life;
 use crate::completion::Committed;
 use crate::pg::{self, Host};
-use crate::shared::{Admitted, Parked};
+use crate::shared::{Admitted, Parked, Wait};
 use crate::{AfterCommit, AfterRead, Effect, Notice, Session};
 
 /// Past this, early messages are dropped, and their links send them again.
@@ -47,9 +47,6 @@ impl Osd {
             return;
         }
         let PeerMessage { from, to, epoch: sent_at, body } = message;
-        if let PeerBody::Maps(update) = body {
-            return self.on_maps(now, update);
-        }
         let (Life::Running(running), Some(maps)) = (&mut self.life, &self.maps) else { return };
         if to != running.me || !running.is_current(from, &running.map) {
             return;
@@ -72,6 +69,7 @@ impl Osd {
                     shared.effects.push(link.unnumbered(epoch, PeerBody::Maps(update)));
                 }
             }
+            PeerBody::Maps(update) => self.on_maps(now, MapUpdate { base: None, ..update }),
             PeerBody::Pong => running.heartbeats.answered(from),
             body => match link.receive(now, epoch, body, &mut shared.effects) {
                 Some((copy, message)) if running.pgs.contains_key(&copy.pg) => {
@@ -136,7 +134,7 @@ impl Osd {
     fn route_request(&mut self, now: Time, request: Admitted) {
         let epoch = self.epoch();
         if request.caller.epoch > epoch {
-            return self.early.requests.extend(self.shared.park(request));
+            return self.early.requests.extend(self.shared.park(request, Wait::Unknown));
         }
         match &mut self.life {
             Life::Running(running) if running.pgs.contains_key(&request.pg) => {

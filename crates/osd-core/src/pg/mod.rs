@@ -28,7 +28,7 @@ use self::replica::Replica;
 pub(crate) use self::replica::answer_without_copy;
 use self::view::Observed;
 use crate::completion::{Committed, Owner};
-use crate::shared::{Admitted, Shared, Urgency};
+use crate::shared::{Admitted, Shared, Urgency, Wait};
 use crate::{AfterCommit, AfterRead};
 
 #[derive(Debug)]
@@ -131,7 +131,9 @@ impl Pg {
         let is_current = request.caller.epoch >= cx.interval().first;
         match role {
             Role::Active(active) if is_current => active.serve(&mut cx, request),
-            Role::Peering(peering) if is_current => peering.parked.extend(cx.shared.park(request)),
+            Role::Peering(peering) if is_current => {
+                peering.parked.extend(cx.shared.park(request, Wait::Unknown))
+            }
             _ => cx.shared.redirect(request.caller, cx.map.epoch()),
         }
     }

@@ -4,8 +4,8 @@
 //! arrives, or a map says that its peer is gone.
 //!
 //! Data is sent again only when the receiver says that it was lost, never on a timer, so a slow
-//! peer is not buried in repeats. What awaits its receipt is bounded by what caused it: admitted
-//! requests, rops, and a few messages for each PG.
+//! peer is not buried in repeats. What awaits its receipt is bounded by what caused it: uncommitted
+//! writes, rops, and a few messages for each PG.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;

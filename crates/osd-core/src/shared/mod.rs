@@ -10,7 +10,7 @@ use std::collections::BTreeSet;
 use shoal_map::{PgId, Time};
 
 pub(crate) use self::link::Links;
-pub(crate) use self::request::{Admitted, Caller, Parked};
+pub(crate) use self::request::{Admitted, Caller, Parked, Wait};
 pub(crate) use self::turns::{Turns, Urgency};
 pub(crate) use self::wishes::Wishes;
 use crate::budget::Budget;
@@ -29,7 +29,7 @@ pub(crate) struct Shared {
     /// PGs to look at again at a set time.
     pub(crate) alarms: BTreeSet<(Time, PgId)>,
     requests: Budget,
-    parked_bytes: Budget,
+    parked_bytes: [Budget; 2],
     last_id: u64,
 }
 

@@ -1,23 +1,36 @@
 //! A client's request while the OSD holds it, and the bounds on how many it holds.
 
 use shoal_map::{Epoch, PgId, Time};
-use shoal_protocol::client::{Attempt, Op, OsdToClient, Outcome, Request};
+use shoal_protocol::client::{Attempt, Op, OsdToClient, Outcome, Patch, Request, Write};
 
 use super::Shared;
 use crate::budget::Share;
 use crate::{Effect, Session};
 
 const MAX_REQUESTS: usize = 16_384;
-/// Requests that cannot run yet get a small part of the OSD's memory, so that one stuck PG
-/// cannot crowd out the others.
+/// For each [`Wait`].
 const MAX_PARKED_BYTES: usize = 32 << 20;
 const PARKED_OVERHEAD_BYTES: usize = 8 << 10;
+/// A larger write waits without its data, and is asked for again when its turn comes. So a stuck
+/// PG holds little memory, and none of what lets other PGs' large writes in.
+const MAX_PARKED_WRITE_BYTES: usize = 16 << 10;
+
+/// Each has room of its own, so that requests which may wait long crowd out none that will not.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Wait {
+    /// For recovery that this request will hurry.
+    Brief,
+    /// For a map, for peering, or for a source of an unfound object.
+    Unknown,
+}
 
 #[derive(Debug)]
 pub(crate) struct Admitted {
     pub(crate) caller: Caller,
     pub(crate) pg: PgId,
     pub(crate) op: Op,
+    /// It is a write that gave up its data to wait, and so cannot be run.
+    pub(crate) is_hollow: bool,
 }
 
 /// Who waits for the answer.
@@ -30,7 +43,7 @@ pub(crate) struct Caller {
     _share: Share,
 }
 
-/// A request that waits for a map, for peering or for recovery.
+/// A request that cannot run yet.
 #[derive(Debug)]
 pub(crate) struct Parked {
     pub(crate) request: Admitted,
@@ -51,7 +64,7 @@ impl Shared {
             (Ok(()), None) => Outcome::Busy,
             (Ok(()), Some(_share)) => {
                 let caller = Caller { session, attempt, epoch, deadline: now + patience, _share };
-                return Some(Admitted { caller, pg, op });
+                return Some(Admitted { caller, pg, op, is_hollow: false });
             }
         };
         self.effects.push(Effect::Client(session, OsdToClient::Reply { attempt, outcome }));
@@ -59,9 +72,14 @@ impl Shared {
     }
 
     /// Answers the request itself if there is no room for it to wait.
-    pub(crate) fn park(&mut self, request: Admitted) -> Option<Parked> {
+    pub(crate) fn park(&mut self, mut request: Admitted, wait: Wait) -> Option<Parked> {
+        if request.op.bytes() > MAX_PARKED_WRITE_BYTES
+            && let Op::Write { write, .. } = &mut request.op
+        {
+            (*write, request.is_hollow) = (Write::Patch(Patch::default()), true);
+        }
         let bytes = request.op.bytes() + PARKED_OVERHEAD_BYTES;
-        let Some(_share) = self.parked_bytes.take(bytes, MAX_PARKED_BYTES) else {
+        let Some(_share) = self.parked_bytes[wait as usize].take(bytes, MAX_PARKED_BYTES) else {
             self.answer(request.caller, Outcome::Busy);
             return None;
         };

@@ -1,6 +1,6 @@
 //! Each limit of `Op::validate`: the last value that it takes, and the first that it refuses.
 
-use shoal_protocol::client::{KeyRange, Op, Patch, Position, Refusal, Write};
+use shoal_protocol::client::{Condition, KeyRange, Op, Patch, Position, Refusal, Versions, Write};
 use shoal_protocol::object::{Attributes, OmapUpdate};
 
 use crate::{name, write};
@@ -93,4 +93,17 @@ fn pages() {
         assert_limit(1024, is_invalid, |length| page(length, 0, 1));
         assert_limit(1024, is_invalid, |length| page(0, length, 1));
     }
+}
+
+#[test]
+fn lists_that_carry_no_data() {
+    assert_limit(64, is_too_large, |count| {
+        let remove_attributes = vec![String::new(); count];
+        write(Write::Patch(Patch { remove_attributes, ..Patch::default() }))
+    });
+    assert_limit(100, is_invalid, |count| {
+        let Op::Write { name, id, write, .. } = write(Write::Delete) else { unreachable!() };
+        let if_match = Some(Versions::OneOf(vec![Default::default(); count]));
+        Op::Write { name, id, condition: Condition { if_match, if_none_match: None }, write }
+    });
 }

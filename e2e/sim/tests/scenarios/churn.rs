@@ -64,8 +64,8 @@ impl Run {
             ("mon_osd_down_out_interval", one_of(&[1.0, 600.0])),
             ("mon_min_osdmap_epochs", one_of(&[1.0, 500.0])),
         ];
-        let (osds, size) = (rng.u32(3..=6), rng.u8(2..=3));
-        let (min_size, pg_num) = (rng.u8(1..=2), rng.u32(1..=4));
+        let (osds, size) = (rng.u32(4..=6), rng.u8(2..=4));
+        let (min_size, pg_num) = (rng.u8(1..=size.min(3)), rng.u32(1..=4));
         let cluster = Cluster::new(Setup { seed, osds, size, min_size, pg_num, options: &options });
         let object =
             |number| Object { name: format!("o{number}"), states: vec![None], ..Object::default() };
@@ -97,7 +97,7 @@ impl Run {
             13 => cluster.set_flag(PAUSES[rng.usize(..3)], rng.u8(..3) == 0),
             14 => cluster.start_monitors(),
             15 => {
-                let size = rng.u8(1..=3);
+                let size = rng.u8(1..=4);
                 let (size, min_size) = (Some(size), Some(rng.u8(1..=size)));
                 cluster.change_pool(PoolSettings { size, min_size, ..PoolSettings::default() });
             }

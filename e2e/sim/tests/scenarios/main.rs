@@ -4,6 +4,7 @@ mod backfill;
 mod churn;
 mod divergence;
 mod failure_detection;
+mod isolation;
 mod peering;
 mod reads_and_writes;
 mod recovery;

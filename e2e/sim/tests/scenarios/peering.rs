@@ -93,6 +93,22 @@ fn a_primary_that_was_itself_backfilled_below_min_size_takes_in_the_next_target(
 }
 
 #[test]
+fn a_primary_that_missed_the_last_start_heals_its_way_back_to_min_size() {
+    let setup = Setup { osds: 6, size: 4, min_size: 3, options: SHORT_LOG, ..Setup::default() };
+    scenario(setup, &[0, 1, 2, 3], |cluster| {
+        cluster.fill("object", 20, "data");
+        cluster.kill_and_wait_down(0);
+        cluster.write("missed", put("data"));
+        cluster.kill_and_wait_down(2);
+        cluster.kill_and_wait_down(3);
+        cluster.start(0);
+        cluster.wait_for("osd.0 to lead", |cluster| cluster.sets(PG).1 == [0, 1]);
+        cluster.place(PG, &[0, 1, 4, 5]);
+        cluster.wait_clean();
+    });
+}
+
+#[test]
 fn a_primary_passes_on_no_entry_that_its_own_crash_could_erase() {
     scenario(two_copies(), &[0, 1], |cluster| {
         cluster.write("object", put("old"));

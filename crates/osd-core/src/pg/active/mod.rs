@@ -68,8 +68,10 @@ struct Participant {
 
 impl Active {
     pub(super) fn activate(cx: &mut Context<'_>, peered: Peered) -> Self {
-        let Peered { findings: Findings { fetched, missing }, mut answers, parked } = peered;
-        let last_epoch_started = cx.interval().has_min_size().then_some(cx.map.epoch());
+        let Peered { findings: Findings { fetched, started, missing }, mut answers, parked } =
+            peered;
+        let last_epoch_started =
+            if cx.interval().has_min_size() { cx.map.epoch() } else { started };
         let history = cx.copy.history;
         let activation = |log, restart_backfill| Activation {
             last_epoch_started,
@@ -244,8 +246,7 @@ impl Active {
         if !is_healed && present.len() >= cx.interval().size.into() {
             return;
         }
-        // This log is the authoritative one, even if no start was recorded below min_size.
-        let own = PgInfo { last_epoch_started: cx.map.epoch(), ..cx.copy.info() };
+        let own = cx.copy.info();
         let whole = self.replicas.keys().filter(|osd| is_healed || present.contains(osd));
         let infos: Infos = (whole.chain([&cx.me]).map(|osd| (*osd, own.clone())))
             .chain(self.strays.iter().map(|(osd, stray)| (*osd, stray.info.clone())))

@@ -41,9 +41,12 @@ impl Replies {
         self.refused.iter().any(|refused| refused.overtakes(attempt))
     }
 
-    /// Those that await a commit stay, because their place bounds what the links hold for them.
     pub(super) fn expire(&mut self, now: Time) {
         self.awaiting_lease.retain(|(_, _, (caller, _))| caller.still_waits(now));
+        self.awaiting_commit.retain(|_, replies| {
+            replies.retain(|(caller, _)| caller.still_waits(now));
+            !replies.is_empty()
+        });
     }
 
     pub(super) fn into_callers(self) -> impl Iterator<Item = Caller> {

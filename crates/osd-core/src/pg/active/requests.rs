@@ -15,7 +15,7 @@ use super::rops::MAX_OBJECTS_PER_ROP;
 use crate::completion::{Committed, ReadFor};
 use crate::pg::Context;
 use crate::pg::lease::Round;
-use crate::shared::{Admitted, Caller, Parked};
+use crate::shared::{Admitted, Caller, Parked, Wait};
 
 #[derive(Debug)]
 pub(super) struct Requests {
@@ -46,7 +46,7 @@ impl Active {
             return;
         }
         if !self.is_serving {
-            return self.requests.parked.extend(cx.shared.park(request));
+            return self.requests.parked.extend(cx.shared.park(request, Wait::Unknown));
         }
         let object = request.op.name().cloned().map(ObjectId::head);
         if object.as_ref().is_some_and(|object| !cx.copy.hashes.contains(object.hash)) {
@@ -105,7 +105,8 @@ impl Active {
 
     /// Holds the request, and has the object recovered at once.
     pub(super) fn block(&mut self, cx: &mut Context<'_>, object: ObjectId, request: Admitted) {
-        if let Some(parked) = cx.shared.park(request) {
+        let wait = if self.backlog.unfound.contains(&object) { Wait::Unknown } else { Wait::Brief };
+        if let Some(parked) = cx.shared.park(request, wait) {
             self.backlog.hurry(object.clone());
             self.requests.blocked.entry(object).or_default().push(parked);
         }

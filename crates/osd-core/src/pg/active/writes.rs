@@ -17,9 +17,14 @@ use shoal_store_model::{Read, ReadError, ReadResult};
 
 use super::Active;
 use super::slots::Phase;
+use crate::budget::{Budget, Share};
 use crate::completion::{Committed, ReadFor};
 use crate::pg::Context;
 use crate::shared::{Admitted, Caller};
+
+/// A participant whose disk has stalled thus ties up little, here or there.
+const MAX_UNCOMMITTED_WRITES: usize = 1024;
+const MAX_UNCOMMITTED_BYTES: usize = 64 << 20;
 
 #[derive(Debug)]
 pub(super) struct Writes {
@@ -29,7 +34,8 @@ pub(super) struct Writes {
     /// The latest write that deleted a missing object, and so stands in for its recovery.
     last_repair: Version,
     objects: BTreeMap<ObjectId, Written>,
-    uncommitted: VecDeque<(Version, ObjectId)>,
+    uncommitted: VecDeque<(Version, ObjectId, Share)>,
+    uncommitted_bytes: Budget,
 }
 
 /// An object that is being written.
@@ -51,6 +57,7 @@ impl Writes {
             last_repair: Version::ZERO,
             objects: BTreeMap::new(),
             uncommitted: VecDeque::new(),
+            uncommitted_bytes: Budget::default(),
         }
     }
 
@@ -110,6 +117,10 @@ impl Active {
             return self.reply(cx, request.caller, outcome, version, None);
         }
 
+        if request.is_hollow {
+            return cx.shared.answer(request.caller, Outcome::Busy);
+        }
+
         let current = match (self.writes.objects.get_mut(&object), cx.copy.missing.get(&object)) {
             (Some(Written::Loading(waiting)), _) => return waiting.push(request),
             (Some(Written::Known { meta, .. }), _) => meta.clone(),
@@ -161,7 +172,9 @@ impl Active {
         let stored = self.replicas.values().map(|replica| replica.stored);
         let committed = stored.fold(writes.stored_locally, Ord::min);
         writes.committed = committed;
-        while let Some((_, object)) = writes.uncommitted.pop_front_if(|(at, _)| *at <= committed) {
+        while let Some((_, object, _)) =
+            writes.uncommitted.pop_front_if(|(at, ..)| *at <= committed)
+        {
             writes.forget_if_committed(&object);
         }
         self.release_committed(cx);
@@ -187,6 +200,11 @@ impl Active {
         current: Option<ObjectMeta>,
         Admitted { caller, op, .. }: Admitted,
     ) {
+        let has_room = self.writes.uncommitted.len() < MAX_UNCOMMITTED_WRITES;
+        let share = self.writes.uncommitted_bytes.take(op.bytes(), MAX_UNCOMMITTED_BYTES);
+        let Some(share) = share.filter(|_| has_room) else {
+            return cx.shared.answer(caller, Outcome::Busy);
+        };
         let Op::Write { id: request, condition, write, .. } = op else { return };
         let prior_version = current.as_ref().map_or(Version::ZERO, |meta| meta.version);
         let (mutation, size) = match decide(current, &condition, write) {
@@ -202,7 +220,7 @@ impl Active {
         };
         let op = if meta.is_some() { LogOp::Modify } else { LogOp::Delete };
         self.writes.objects.insert(object.clone(), Written::Known { meta, latest: version });
-        self.writes.uncommitted.push_back((version, object.clone()));
+        self.writes.uncommitted.push_back((version, object.clone(), share));
         self.reply(cx, caller, Outcome::Done(Answer::Written { version, size }), version, None);
         self.replicate(
             cx,

@@ -103,7 +103,7 @@ impl LocalCopy {
             merge(&mut self.log, &mut self.missing, &self.last_backfill, &log.into())?
         };
         self.history.merge(history);
-        self.last_epoch_started = last_epoch_started.unwrap_or(self.last_epoch_started);
+        self.last_epoch_started = last_epoch_started;
         ops.extend([StoreOp::DiscardPartial, self.record()]);
         Ok(ops)
     }

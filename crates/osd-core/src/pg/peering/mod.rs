@@ -56,6 +56,8 @@ enum Stage {
 pub(super) struct Findings {
     /// The authoritative log, as far back as any participant needs. `None` if it is the primary's.
     pub(super) fetched: Option<Log>,
+    /// The latest start that this log has seen. A copy that takes the log has seen it too.
+    pub(super) started: Epoch,
     /// What each other participant will lack once it has merged that log. `None` for one that
     /// the log cannot repair.
     pub(super) missing: BTreeMap<OsdId, Option<MissingSet>>,
@@ -224,7 +226,7 @@ impl Peering {
             .filter(|info| log_reaches(info, best.log_tail));
         let since = repairable.map(|info| info.last_update).fold(best.last_update, Ord::min);
         if cx.copy.log.head() == best.last_update && cx.copy.log.tail() <= since {
-            return self.get_missing(cx, None);
+            return self.get_missing(cx, None, best.last_epoch_started);
         }
         let round = cx.shared.new_id();
         cx.send(plan.authoritative, ToReplica::QueryLog { round, since });
@@ -232,10 +234,10 @@ impl Peering {
     }
 
     /// A copy that is only behind, and misses nothing, need not be asked.
-    fn get_missing(&self, cx: &mut Context<'_>, fetched: Option<Log>) -> Stage {
+    fn get_missing(&self, cx: &mut Context<'_>, fetched: Option<Log>, started: Epoch) -> Stage {
         let (round, me) = (cx.shared.new_id(), cx.me);
         let (mut findings, mut awaiting) =
-            (Findings { fetched, missing: BTreeMap::new() }, BTreeSet::new());
+            (Findings { fetched, started, missing: BTreeMap::new() }, BTreeSet::new());
         for osd in cx.interval().sets.members().filter(|&osd| osd != me) {
             let info = &self.answers[&osd].info;
             let log = findings.fetched.as_ref().unwrap_or(&cx.copy.log);
@@ -266,7 +268,8 @@ impl Peering {
                 let fetched = Log::from(log);
                 let is_related = cx.copy.log.last_shared(&fetched).is_some();
                 if is_related {
-                    self.stage = self.get_missing(cx, Some(fetched));
+                    let started = self.answers[&from].info.last_epoch_started;
+                    self.stage = self.get_missing(cx, Some(fetched), started);
                 }
                 is_related
             }
