@@ -7,7 +7,8 @@ use std::time::Duration;
 
 use futures_util::FutureExt;
 use shoal_client_core::{Call, CallError, CallId, ClientCore};
-use shoal_net::Budget;
+use shoal_map::ClusterId;
+use shoal_net::{Budget, MonitorLink};
 use shoal_protocol::client::{Answer, Op};
 use shoal_protocol::pg::RequestId;
 use tokio::sync::{Semaphore, mpsc, oneshot, watch};
@@ -46,14 +47,33 @@ struct CancelOnDrop<'a> {
 
 impl Client {
     /// Connects in the background to any of `monitors`, each `host:port`. Calls wait for that.
+    /// The client keeps to the cluster of the first one that answers.
     ///
     /// # Panics
     /// Outside a tokio runtime.
     pub fn new(monitors: Vec<String>) -> Self {
+        Self::following(MonitorLink::new(monitors, None))
+    }
+
+    /// As [`Client::new`], but it talks to no other cluster than this one, and to none until that
+    /// is known.
+    pub fn of_cluster(
+        monitors: Vec<String>,
+        cluster: impl Future<Output = ClusterId> + Send + 'static,
+    ) -> Self {
+        Self::following(MonitorLink::once_known(monitors, cluster.map(Some)))
+    }
+
+    /// A handle to the pool of this name. Each call finds out whether there is one.
+    pub fn pool(&self, name: impl AsRef<str>) -> Pool {
+        Pool::new(self.clone(), name.as_ref())
+    }
+
+    fn following(monitor: MonitorLink) -> Self {
         // Each half of a UUID has a few fixed bits, in different places.
         let (high, low) = Uuid::new_v4().as_u64_pair();
         let id = high ^ low;
-        let (commands, default_timeout) = Driver::spawn(id, monitors);
+        let (commands, default_timeout) = Driver::spawn(id, monitor);
         Self(Arc::new(Shared {
             id,
             next_call: AtomicU64::new(1),
@@ -62,11 +82,6 @@ impl Client {
             write_bytes: Budget::new(MAX_WRITE_BYTES_IN_FLIGHT),
             default_timeout,
         }))
-    }
-
-    /// A handle to the pool of this name. Each call finds out whether there is one.
-    pub fn pool(&self, name: impl AsRef<str>) -> Pool {
-        Pool::new(self.clone(), name.as_ref())
     }
 
     pub(crate) fn default_timeout(&self) -> Duration {

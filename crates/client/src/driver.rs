@@ -55,7 +55,7 @@ impl Driver {
     /// Runs until the sender of commands is dropped. The receiver follows `client_op_timeout`.
     pub(crate) fn spawn(
         client: u64,
-        monitors: Vec<String>,
+        monitor: MonitorLink,
     ) -> (mpsc::UnboundedSender<Command>, watch::Receiver<Duration>) {
         let core = ClientCore::new(client);
         let (commands, commands_out) = mpsc::unbounded_channel();
@@ -64,7 +64,7 @@ impl Driver {
         let driver = Self {
             core,
             origin: Instant::now(),
-            monitor: MonitorLink::new(monitors, None),
+            monitor,
             waiters: HashMap::new(),
             connections: BTreeMap::new(),
             news,

@@ -1,6 +1,6 @@
 //! One connection to any of the monitors, replaced whenever it fails.
 
-use std::future::pending;
+use std::future::{pending, ready};
 use std::time::Duration;
 
 use futures_util::StreamExt;
@@ -53,9 +53,19 @@ impl MonitorLink {
     /// Connects in the background, on the current tokio runtime. With no `cluster`, the link
     /// keeps to that of the first monitor that it reaches.
     pub fn new(monitors: Vec<String>, cluster: Option<ClusterId>) -> Self {
+        Self::once_known(monitors, ready(cluster))
+    }
+
+    /// As [`Self::new`], but it calls no monitor until `cluster` is ready.
+    pub fn once_known(
+        monitors: Vec<String>,
+        cluster: impl Future<Output = Option<ClusterId>> + Send + 'static,
+    ) -> Self {
         let (current, sender) = watch::channel(None);
         let (events_in, events) = mpsc::channel(MAX_UNREAD_EVENTS);
-        let task = tokio::spawn(Keeper { monitors, cluster, current, events: events_in }.run());
+        let task = tokio::spawn(async move {
+            Keeper { monitors, cluster: cluster.await, current, events: events_in }.run().await;
+        });
         Self { sender: MonitorSender(sender), events, _task: AbortOnDropHandle::new(task) }
     }
 

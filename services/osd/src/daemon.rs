@@ -53,7 +53,7 @@ pub async fn run(
     let _stop_on_return = shared.stopped.clone().drop_guard();
     let router = (admin::routes().route(PEER_PATH, get(inbound::upgrade)))
         .with_state(shared.clone())
-        .merge(objects::router(Client::new(config.monitors.clone())));
+        .merge(objects::router(Client::of_cluster(config.monitors.clone(), shared.joined())));
     // Probes are answered while the store opens, and for as long as no monitor does.
     let serving = http::serve(listener, router, shared.stopped.cancelled());
     let working = async {
@@ -81,7 +81,7 @@ async fn work(
     let store = Arc::new(store);
     let core = Osd::new(shoal_daemon::now(), core, copies);
     let driver = Driver::new(core, store.clone(), link.sender(), shared.clone());
-    shared.spawn(monitors::relay(link, shared.clone()));
+    shared.spawn(monitors::relay(link, config.monitors.clone(), shared.clone()));
     shared.spawn(report_space(reader, shared.clone()));
 
     let mut driving = AbortOnDropHandle::new(tokio::spawn(driver.run(inbox)));

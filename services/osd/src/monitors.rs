@@ -1,24 +1,27 @@
 //! From the monitors to the core.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use anyhow::bail;
+use anyhow::ensure;
 use shoal_net::{LinkEvent, MonitorLink};
 use shoal_osd_core::Event;
 
 use crate::inbox::Input;
 use crate::shared::Shared;
 
-pub(crate) async fn relay(mut link: MonitorLink, shared: Arc<Shared>) {
-    let Err(error) = pass_on(&mut link, &shared).await;
+pub(crate) async fn relay(mut link: MonitorLink, listed: Vec<String>, shared: Arc<Shared>) {
+    let Err(error) = pass_on(&mut link, &listed, &shared).await;
     shared.inbox.finished(Input::Failed(error));
 }
 
 async fn pass_on(
     link: &mut MonitorLink,
+    listed: &[String],
     shared: &Arc<Shared>,
 ) -> anyhow::Result<std::convert::Infallible> {
     let (mut has_reached_cluster, mut is_trusted) = (false, false);
+    let mut foreign = BTreeSet::new();
     loop {
         let event = match link.recv().await {
             LinkEvent::Connected(monitor) => {
@@ -31,14 +34,18 @@ async fn pass_on(
             }
             LinkEvent::Message(message) if is_trusted => Event::Monitor(message),
             LinkEvent::Message(_) => continue,
-            // The folder has been shown to be right, so it is the address that has changed hands.
-            LinkEvent::WrongCluster { address, reason } if has_reached_cluster => {
+            LinkEvent::WrongCluster { address, reason } => {
                 tracing::warn!(monitor = address, "cannot use a monitor: {reason}");
+                foreign.insert(address.clone());
+                let count = listed.iter().filter(|&listed| foreign.contains(listed)).count();
+                // Once the folder has been shown to be right, it is the addresses that are wrong.
+                ensure!(
+                    has_reached_cluster || count <= listed.len() / 2,
+                    "this data folder belongs to another cluster than most of --monitors, such as \
+                     the monitor at {address}: {reason}"
+                );
                 continue;
             }
-            LinkEvent::WrongCluster { address, reason } => bail!(
-                "this data folder belongs to another cluster than the monitor at {address}: {reason}"
-            ),
         };
         shared.inbox.urgent(Input::Event(event)).await;
     }

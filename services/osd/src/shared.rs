@@ -6,7 +6,7 @@ use shoal_map::{ClusterId, Time};
 use shoal_net::{Budget, Identity};
 use shoal_osd_core::{Osd, Session};
 use shoal_store::Reader;
-use tokio::sync::{Semaphore, oneshot};
+use tokio::sync::{Semaphore, SetOnce, oneshot};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use uuid::Uuid;
@@ -31,7 +31,7 @@ pub(crate) struct Shared {
     pub started: OnceLock<()>,
     folder: Mutex<DataFolder>,
     uuid: Uuid,
-    cluster: OnceLock<ClusterId>,
+    cluster: Arc<SetOnce<ClusterId>>,
     next_session: AtomicU64,
 }
 
@@ -47,7 +47,7 @@ impl Shared {
             tasks: TaskTracker::new(),
             started: OnceLock::new(),
             uuid: folder.uuid(),
-            cluster: folder.cluster().map_or_else(OnceLock::new, OnceLock::from),
+            cluster: Arc::new(SetOnce::new_with(folder.cluster())),
             folder: Mutex::new(folder),
             next_session: AtomicU64::new(0),
         };
@@ -56,6 +56,12 @@ impl Shared {
 
     pub(crate) fn identity(&self) -> Identity {
         Identity { cluster: self.cluster.get().copied(), uuid: self.uuid }
+    }
+
+    /// The data folder's cluster, once it has one.
+    pub(crate) fn joined(&self) -> impl Future<Output = ClusterId> + use<> {
+        let cluster = self.cluster.clone();
+        async move { *cluster.wait().await }
     }
 
     pub(crate) fn new_session(&self) -> Session {
@@ -94,7 +100,8 @@ impl Shared {
 
     pub(crate) async fn join_cluster(self: &Arc<Self>, cluster: ClusterId) -> anyhow::Result<()> {
         self.change_folder(move |folder| folder.join_cluster(cluster)).await?;
-        self.cluster.get_or_init(|| cluster);
+        // The folder has just refused any other value.
+        let _ = self.cluster.set(cluster);
         Ok(())
     }
 

@@ -19,6 +19,8 @@ use crate::{OsdConfig, run};
 struct Monitor {
     address: String,
     cluster: ClusterId,
+    /// The cluster that each caller named.
+    callers: mpsc::UnboundedReceiver<Option<ClusterId>>,
     boots: mpsc::UnboundedReceiver<(Boot, Sender<FromMonitor>)>,
 }
 
@@ -41,9 +43,13 @@ impl Monitor {
             }
         };
         let identity = Identity { cluster: Some(cluster), uuid: Uuid::new_v4() };
-        let accept = async move |upgrade: Upgrade| upgrade.accept(identity, serve);
+        let (note, callers) = mpsc::unbounded_channel();
+        let accept = async move |upgrade: Upgrade| {
+            let _ = note.send(upgrade.hello().cluster);
+            upgrade.accept(identity, serve)
+        };
         tokio::spawn(http::serve(listener, Router::new().route(PEER_PATH, get(accept)), pending()));
-        Self { address, cluster, boots }
+        Self { address, cluster, callers, boots }
     }
 
     fn osd_config(&self, data: &Path) -> OsdConfig {
@@ -123,4 +129,25 @@ async fn an_osd_that_can_never_join_exits_with_the_reason() {
     std::fs::remove_dir_all(data.path().join("store")).unwrap();
     let error = run(monitor.osd_config(data.path()), pending()).await.unwrap_err();
     assert!(format!("{error:#}").contains("is missing"), "{error:#}");
+}
+
+#[tokio::test]
+async fn one_foreign_monitor_neither_stops_an_osd_nor_is_used_by_it() {
+    let (data, mut own) = (tempdir().unwrap(), Monitor::start().await);
+    own.refuse_boot(data.path()).await;
+    // The blank OSD itself could name no cluster, but its client waited until there was one.
+    assert_eq!(own.callers.recv().await, Some(None));
+    while let Ok(named) = own.callers.try_recv() {
+        assert_eq!(named, Some(own.cluster));
+    }
+
+    let (mut foreign, frozen) = (Monitor::start().await, http::bind("127.0.0.1:0").await.unwrap());
+    let monitors = vec![foreign.address.clone(), frozen.local_addr().unwrap().to_string()];
+    let config = OsdConfig { monitors, ..own.osd_config(data.path()) };
+    let refusals = async {
+        for _ in 0..10 {
+            assert_eq!(foreign.callers.recv().await, Some(Some(own.cluster)));
+        }
+    };
+    run(config, refusals).await.unwrap();
 }
