@@ -3,7 +3,8 @@
 mod body;
 mod error;
 mod extract;
-mod server;
+pub(crate) mod seats;
+pub(crate) mod server;
 
 use axum::response::{IntoResponse, Response};
 use http::header::CONTENT_TYPE;
@@ -11,7 +12,7 @@ use http::header::CONTENT_TYPE;
 pub use body::BodyReader;
 pub use error::ApiError;
 pub use extract::{Json, Path, Query};
-pub(crate) use server::Seat;
+pub(crate) use seats::Seat;
 pub use server::{BindError, bind, serve};
 
 /// Prometheus's text format.

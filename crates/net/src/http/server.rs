@@ -3,32 +3,36 @@
 use std::io;
 use std::net::SocketAddr;
 use std::pin::pin;
-use std::sync::Arc;
 use std::time::Duration;
 
 use axum::Router;
 use axum::body::Body;
-use http::{Method, Request, StatusCode};
+use axum::extract::Request;
+use axum::middleware::{self, Next};
+use axum::response::{IntoResponse, Response};
+use http::header::CONNECTION;
+use http::{HeaderValue, Method, StatusCode};
 use hyper::body::Incoming;
 use hyper::server::conn::http1;
 use hyper::service::{Service, service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
-use rustix::process::{Resource, getrlimit};
 use tokio::net::{TcpListener, TcpSocket, TcpStream, lookup_host};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
+use super::seats::{Seat, Seats};
 use super::{ApiError, BodyReader};
-use crate::socket;
+use crate::{PEER_PATH, socket};
 
 const BACKLOG: u32 = 1024;
-const MAX_CONNECTIONS: u64 = 8192;
 const MAX_HEADER_BYTES: usize = 64 << 10;
 /// Room for an object's 64 attributes, and as many other headers.
 const MAX_HEADERS: usize = 128;
+const RESERVE_PATHS: [&str; 3] = [PEER_PATH, "/healthz", "/readyz"];
+/// How long a caller on a reserve seat has for its headers, and again for a refused body.
+const RESERVE_PATIENCE: Duration = Duration::from_secs(2);
 const SHUTDOWN_GRACE: Duration = Duration::from_secs(2);
 const ACCEPT_RETRY_PAUSE: Duration = Duration::from_millis(100);
 
@@ -43,13 +47,6 @@ pub enum BindError {
     NotLoopback(SocketAddr),
     #[error("cannot listen on {address} ({reason}); stop what uses that port, or choose another")]
     Unusable { address: SocketAddr, reason: io::Error },
-}
-
-/// One of a server's limited connections. An upgraded connection takes it along.
-#[derive(Clone, Debug)]
-pub(crate) struct Seat {
-    pub(crate) server_ended: CancellationToken,
-    _permit: Arc<OwnedSemaphorePermit>,
 }
 
 /// Listens on `address`, which is `host:port` and must be a loopback address.
@@ -67,18 +64,30 @@ pub async fn bind(address: &str) -> Result<TcpListener, BindError> {
 
 /// Serves `router` until `shutdown`. It then stops listening, gives running requests two seconds
 /// to finish, and closes every connection, upgraded ones included.
+///
+/// It first raises the process's soft limit on open files, which bounds its connections.
 pub async fn serve(listener: TcpListener, router: Router, shutdown: impl Future<Output = ()>) {
+    serve_on(Seats::for_this_process(), listener, router, shutdown).await;
+}
+
+pub(crate) async fn serve_on(
+    seats: Seats,
+    listener: TcpListener,
+    router: Router,
+    shutdown: impl Future<Output = ()>,
+) {
     let router = router.fallback(no_such_route).method_not_allowed_fallback(wrong_method);
-    let seats = Arc::new(Semaphore::new(connection_limit()));
+    let reserve_router = router.clone().layer(middleware::from_fn(serve_in_reserve));
     let (draining, ended) = (CancellationToken::new(), CancellationToken::new());
     let _end_on_return = ended.clone().drop_guard();
     let connections = TaskTracker::new();
 
     let accepting = async {
-        while let Ok(permit) = seats.clone().acquire_owned().await {
-            let seat = Seat { server_ended: ended.clone(), _permit: Arc::new(permit) };
-            let serving =
-                serve_one(accept(&listener).await, router.clone(), seat, draining.child_token());
+        while let Some(vacancy) = seats.vacancy().await {
+            let stream = accept(&listener).await;
+            let seat = seats.take(vacancy, ended.clone());
+            let router = if seat.is_reserve() { &reserve_router } else { &router };
+            let serving = serve_one(stream, router.clone(), seat, draining.child_token());
             connections.spawn(ended.child_token().run_until_cancelled_owned(serving));
         }
     };
@@ -101,12 +110,6 @@ fn listen(address: SocketAddr) -> io::Result<TcpListener> {
     socket.listen(BACKLOG)
 }
 
-/// Callers get at most half of the file descriptors, so that they cannot starve the store of them.
-fn connection_limit() -> usize {
-    let descriptors = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
-    (descriptors / 2).min(MAX_CONNECTIONS) as usize
-}
-
 async fn accept(listener: &TcpListener) -> TcpStream {
     loop {
         match listener.accept().await {
@@ -123,6 +126,7 @@ async fn accept(listener: &TcpListener) -> TcpStream {
 
 async fn serve_one(stream: TcpStream, router: Router, seat: Seat, draining: CancellationToken) {
     let router = TowerToHyperService::new(router);
+    let patience = if seat.is_reserve() { RESERVE_PATIENCE } else { socket::STALL_TIMEOUT };
     let service = service_fn(move |mut request: Request<Incoming>| {
         request.extensions_mut().insert(seat.clone());
         router.call(request)
@@ -130,7 +134,7 @@ async fn serve_one(stream: TcpStream, router: Router, seat: Seat, draining: Canc
     let connection = http1::Builder::new()
         .timer(TokioTimer::new())
         // This also ends a connection that is idle between requests.
-        .header_read_timeout(socket::STALL_TIMEOUT)
+        .header_read_timeout(patience)
         .max_header_size(MAX_HEADER_BYTES)
         .max_headers(MAX_HEADERS)
         .serve_connection(TokioIo::new(stream), service)
@@ -146,6 +150,22 @@ async fn serve_one(stream: TcpStream, router: Router, seat: Seat, draining: Canc
     if let Err(error) = result {
         tracing::debug!(%error, "an HTTP connection failed");
     }
+}
+
+/// Only an upgraded connection keeps a reserve seat.
+async fn serve_in_reserve(request: Request, next: Next) -> Response {
+    let mut response = if RESERVE_PATHS.contains(&request.uri().path()) {
+        next.run(request).await
+    } else {
+        let _ = timeout(RESERVE_PATIENCE, BodyReader::new(request.into_body()).discard()).await;
+        let message = "this daemon has too many connections, and nothing changed; try again, use \
+                       fewer connections, or raise its limit on open files";
+        ApiError::unavailable("busy", message).into_response()
+    };
+    if response.status() != StatusCode::SWITCHING_PROTOCOLS {
+        response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
+    }
+    response
 }
 
 async fn no_such_route(body: Body) -> ApiError {

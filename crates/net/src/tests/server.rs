@@ -12,8 +12,10 @@ use tokio::net::TcpStream;
 use tokio::sync::mpsc;
 
 use super::{Daemon, LISTENER, hello, serving};
+use crate::http::seats::Seats;
+use crate::http::server::serve_on;
 use crate::http::{ApiError, BindError, BodyReader, Json, Path, Query, bind, serve};
-use crate::{Lane, connect};
+use crate::{Lane, PEER_PATH, Receiver, Sender, Upgrade, connect};
 
 type Numbers = BTreeMap<String, u8>;
 
@@ -116,4 +118,32 @@ async fn peer_connections_end_with_their_server() {
     let _accepted = daemon.accept().await;
     drop(daemon);
     assert!(receiver.recv().await.is_err());
+}
+
+#[tokio::test]
+async fn a_full_server_still_takes_peers_and_probes() {
+    let (started, mut has_started) = mpsc::unbounded_channel();
+    let stuck = get(async move || started.send(()).map(|()| pending::<()>()).unwrap().await);
+    let greet = async |sender: Sender<u8>, _: Receiver<u8>| sender.send(&7);
+    let peer = get(async move |upgrade: Upgrade| upgrade.accept(LISTENER, greet));
+    let router = Router::new().route("/", stuck).route("/healthz", get("")).route(PEER_PATH, peer);
+    let listener = bind("127.0.0.1:0").await.unwrap();
+    let address = listener.local_addr().unwrap().to_string();
+    tokio::spawn(serve_on(Seats::new(4), listener, router, pending()));
+    let mut occupants = Vec::new();
+    for _ in 0..3 {
+        let mut stream = TcpStream::connect(&address).await.unwrap();
+        stream.write_all(b"GET / HTTP/1.1\r\n\r\n").await.unwrap();
+        occupants.push((stream, has_started.recv().await));
+    }
+
+    // Even a caller that says nothing gives up the one reserve seat.
+    let _silent = TcpStream::connect(&address).await.unwrap();
+    for (path, status) in [("/", "503"), ("/elsewhere", "503"), ("/healthz", "200")] {
+        let response = exchange(&address, format!("GET {path} HTTP/1.1\r\n\r\n").as_bytes()).await;
+        assert!(response[9..].starts_with(status), "{response}");
+        assert!(response.contains("connection: close"), "{response}");
+    }
+    let (_, _, mut receiver) = connect::<u8, u8>(&address, hello(Lane::Peer)).await.unwrap();
+    assert_eq!(receiver.recv().await.unwrap(), 7);
 }
