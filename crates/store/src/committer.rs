@@ -7,13 +7,13 @@ use std::path::Path;
 use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
 
+use shoal_daemon::Witness;
 use shoal_protocol::pg::Usage;
 use shoal_store_model::Transaction;
 
 use crate::engine::Engine;
 use crate::error::Result;
 use crate::files::Files;
-use crate::folder::Witness;
 use crate::group::{Garbage, Group, Ledger};
 use crate::janitor::{Chore, Done};
 use crate::keys::{self, Key, Kind};

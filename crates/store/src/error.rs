@@ -1,6 +1,7 @@
 use std::io;
 use std::path::{Path, PathBuf};
 
+use shoal_daemon::WitnessError;
 use shoal_store_model::{InvariantBroken, ReadError};
 
 use crate::folder::FORMAT;
@@ -43,6 +44,15 @@ impl From<fjall::Error> for StoreError {
             fjall::Error::Poisoned => "an earlier write failed; is the disk full?".into(),
             other => format!("{other:?}"),
         })
+    }
+}
+
+impl From<WitnessError> for StoreError {
+    fn from(error: WitnessError) -> Self {
+        match error {
+            WitnessError::CommitsLost { .. } => Self::Damaged(error.to_string()),
+            WitnessError::Io { path, cause } => Self::Io { path, cause },
+        }
     }
 }
 

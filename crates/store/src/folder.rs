@@ -1,14 +1,12 @@
-//! The store's folder: its format marker, its creation, and the witness of its last commit.
+//! The store's folder: its format marker and its creation.
 
 use std::fs::{self, File};
 use std::io::{ErrorKind, Write};
-use std::os::unix::fs::FileExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use crate::engine::Engine;
 use crate::error::{At, Result, StoreError};
 use crate::files::Files;
-use crate::records::{seal, unseal};
 use crate::store::IfAbsent;
 
 pub(crate) const FORMAT: u32 = 1;
@@ -18,17 +16,6 @@ const MARKER: &str = "format";
 const UNFINISHED_MARKER: &str = "format.unfinished";
 const ENGINE: &str = "engine";
 const EXTENTS: &str = "extents";
-const WITNESS: &str = "witness";
-
-/// Holds the number of the last group that was synced.
-///
-/// fjall takes a damaged record in its journal for the torn end of it, and drops all that follows
-/// without a word. The witness tells that loss from a crash. It is written after each sync and is
-/// never synced itself, so it may lag but cannot run ahead.
-pub(crate) struct Witness {
-    path: PathBuf,
-    file: File,
-}
 
 pub(crate) fn open(path: &Path, if_absent: IfAbsent) -> Result<(Engine, Files)> {
     let engine = match fs::read(path.join(MARKER)) {
@@ -51,27 +38,6 @@ pub(crate) fn sync_folder(path: &Path) -> Result<()> {
 
 pub(crate) fn missing(path: &Path) -> StoreError {
     StoreError::Damaged(format!("{path:?} is missing"))
-}
-
-impl Witness {
-    /// Fails if the engine has fewer groups than were once synced.
-    pub(crate) fn open(folder: &Path, groups: u64) -> Result<Self> {
-        let path = folder.join(WITNESS);
-        let file =
-            File::options().create(true).truncate(false).write(true).open(&path).at(&path)?;
-        let sealed = fs::read(&path).at(&path)?;
-        let value = unseal(WITNESS.as_bytes(), &sealed).ok();
-        match value.and_then(<[u8]>::first_chunk).copied().map(u64::from_le_bytes) {
-            Some(synced) if synced > groups => Err(StoreError::Damaged(format!(
-                "{synced} commits were synced in {folder:?}, and only {groups} can be read back"
-            ))),
-            _ => Ok(Self { path, file }),
-        }
-    }
-
-    pub(crate) fn record(&self, groups: u64) -> Result<()> {
-        self.file.write_all_at(&seal(WITNESS.as_bytes(), &groups.to_le_bytes()), 0).at(&self.path)
-    }
 }
 
 fn check_format(path: &Path, marker: &[u8]) -> Result<()> {

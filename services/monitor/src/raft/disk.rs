@@ -5,22 +5,25 @@
 
 use std::ops::Range;
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
-use anyhow::{Context, bail};
+use anyhow::{Context, bail, ensure};
 use openraft::{AnyError, StorageIOError};
 use raft_engine::{Config, Engine, LogBatch, ReadableSize};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use shoal_daemon::{Witness, WitnessError};
 use tokio::sync::watch;
 use tokio::task::spawn_blocking;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::{LogId, StorageError};
+use crate::monitor::lock;
 
 /// Covers every record, and so the forms of `Command` and `ClusterState` too.
 const FORMAT: u32 = 1;
 const FORMAT_KEY: &[u8] = b"format";
+const COMMITS_KEY: &[u8] = b"commits";
 const GROUP: u64 = 1;
 
 #[derive(Clone)]
@@ -28,6 +31,9 @@ pub(crate) struct Disk(Arc<Inner>);
 
 struct Inner {
     engine: Engine,
+    /// Held for each write, so that the count grows in the order of the log.
+    commits: Mutex<u64>,
+    witness: Witness,
     snapshots: watch::Sender<Snapshots>,
     closed: CancellationToken,
     /// After `engine`, so that it fires once the engine has let go of its folder.
@@ -63,18 +69,26 @@ impl Disk {
             recovery_threads: 1,
             ..Config::default()
         })?;
-        let closed = CancellationToken::new();
+        let format = engine.get(GROUP, FORMAT_KEY).map(|bytes| decode(&bytes)).transpose()?;
+        if let Some(other) = format.filter(|&format: &u32| format != FORMAT) {
+            bail!("it has format {other}, not {FORMAT}; run a newer version");
+        }
+        let commits = engine.get(GROUP, COMMITS_KEY).map_or(Ok(0), |bytes| decode(&bytes))?;
+        let witness = match Witness::open(path, commits) {
+            Err(lost @ WitnessError::CommitsLost { .. }) => bail!(
+                "it is damaged: {lost}. A monitor that has forgotten its votes must not vote \
+                 again; leave this one stopped, and check its disk"
+            ),
+            opened => opened?,
+        };
+        let (closed, commits) = (CancellationToken::new(), Mutex::new(commits));
         let (snapshots, _on_drop) = (watch::Sender::default(), closed.clone().drop_guard());
-        let disk = Self(Arc::new(Inner { engine, snapshots, closed, _on_drop }));
-        match disk.get(FORMAT_KEY)? {
-            Some(FORMAT) => {}
-            Some(other) => bail!("it has format {other}, not {FORMAT}; run a newer version"),
-            None if may_create => {
-                let mut batch = Batch::default();
-                batch.put(FORMAT_KEY, &FORMAT)?;
-                disk.write_blocking(batch)?;
-            }
-            None => bail!(LOST),
+        let disk = Self(Arc::new(Inner { engine, commits, witness, snapshots, closed, _on_drop }));
+        if format.is_none() {
+            ensure!(may_create, LOST);
+            let mut batch = Batch::default();
+            batch.put(FORMAT_KEY, &FORMAT)?;
+            disk.commit(batch, &mut lock(&disk.0.commits))?;
         }
         Ok(disk)
     }
@@ -111,7 +125,7 @@ impl Disk {
 
     /// Always synced: the engine has no way to sync an earlier write.
     pub(super) async fn write(&self, batch: Batch) -> Result<(), StorageError> {
-        self.off_thread(|disk| disk.write_blocking(batch)).await
+        self.off_thread(|disk| disk.commit(batch, &mut lock(&disk.0.commits))).await
     }
 
     pub(super) async fn put(&self, key: &[u8], value: &impl Serialize) -> Result<(), StorageError> {
@@ -120,14 +134,30 @@ impl Disk {
         self.write(batch).await
     }
 
-    /// Rewrites what still lives in old files, and deletes them.
+    /// Writes all that lives once more, and deletes old files. Left to itself, the engine would
+    /// move it to a second log, whose damage the witness does not see.
     pub(super) async fn reclaim(&self) -> Result<(), StorageError> {
-        self.off_thread(|disk| disk.0.engine.purge_expired_files().map(drop).map_err(cannot_write))
-            .await
+        self.off_thread(|disk| {
+            let (engine, mut commits) = (&disk.0.engine, lock(&disk.0.commits));
+            let (mut batch, mut copied) = (Batch::default(), Ok(()));
+            let copy = |key: &[u8], value: &[u8]| {
+                copied = batch.0.put(GROUP, key.to_vec(), value.to_vec());
+                copied.is_ok()
+            };
+            engine.scan_raw_messages(GROUP, None, None, false, copy).map_err(cannot_read)?;
+            copied.map_err(cannot_write)?;
+            disk.commit(batch, &mut commits)?;
+            engine.purge_expired_files().map(drop).map_err(cannot_write)
+        })
+        .await
     }
 
-    fn write_blocking(&self, mut batch: Batch) -> Result<(), StorageError> {
-        self.0.engine.write(&mut batch.0, true).map(drop).map_err(cannot_write)
+    /// Blocks on the disk.
+    fn commit(&self, mut batch: Batch, commits: &mut u64) -> Result<(), StorageError> {
+        *commits += 1;
+        batch.put(COMMITS_KEY, commits)?;
+        self.0.engine.write(&mut batch.0, true).map_err(cannot_write)?;
+        self.0.witness.record(*commits).map_err(cannot_write)
     }
 
     async fn off_thread(

@@ -1,5 +1,5 @@
 use std::ops::RangeInclusive;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use futures_util::FutureExt;
 use openraft::storage::{RaftLogStorage, RaftLogStorageExt, RaftStateMachine};
@@ -57,6 +57,11 @@ async fn snapshot_through(index: u64) -> Snapshot<Types> {
     let (_folder, _, mut machine) = Fresh.build().await.unwrap();
     machine.apply(entries(1, 0..=index)).await.unwrap();
     machine.get_snapshot_builder().await.build_snapshot().await.unwrap()
+}
+
+fn files_of(folder: &Path, extension: &str) -> Vec<PathBuf> {
+    let paths = std::fs::read_dir(folder).unwrap().map(|file| file.unwrap().path());
+    paths.filter(|path| path.extension().is_some_and(|found| found == extension)).collect()
 }
 
 fn epoch(machine: &StateMachine) -> Epoch {
@@ -132,6 +137,9 @@ async fn rewriting_frees_the_disk_and_keeps_what_lives() {
     let files = std::fs::read_dir(folder.path()).unwrap();
     let bytes: u64 = files.map(|file| file.unwrap().metadata().unwrap().len()).sum();
     assert!(bytes < 16 << 20, "{bytes} bytes are left of 32 MiB");
+    // The engine's second log, which has no witness, holds nothing but its header.
+    let [unwitnessed] = &files_of(folder.path(), "rewrite")[..] else { panic!("it has grown") };
+    assert_eq!(unwitnessed.metadata().unwrap().len(), 69);
     let (_, mut log, _) = open(folder.path());
     assert_eq!(log.read_vote().await.unwrap(), Some(Vote::new(1, 1)));
     assert_eq!(held(&mut log).await, [(1, 62), (1, 63)]);
@@ -195,6 +203,35 @@ async fn a_missing_log_or_a_newer_format_is_refused() {
     assert!(refusal(folder.path()).contains("missing"));
     open(folder.path()).0.put(b"format", &2_u32).await.unwrap();
     assert!(refusal(folder.path()).contains("format 2"));
+}
+
+#[tokio::test]
+async fn a_damaged_log_is_refused_but_a_torn_last_write_is_dropped() {
+    for (damaged, was_synced) in [("second", true), ("third", true), ("third", false)] {
+        let folder = tempdir().unwrap();
+        let (disk, witness) = (open(folder.path()).0, folder.path().join("witness"));
+        let mut before_last = Vec::new();
+        for value in ["first", "second", "third"] {
+            before_last = std::fs::read(&witness).unwrap();
+            disk.put(b"key", &value).await.unwrap();
+        }
+        drop(disk);
+        let file = files_of(folder.path(), "raftlog").remove(0);
+        let mut bytes = std::fs::read(&file).unwrap();
+        let at = bytes.windows(damaged.len()).position(|it| it == damaged.as_bytes()).unwrap();
+        bytes[at] ^= 1;
+        std::fs::write(file, bytes).unwrap();
+
+        if was_synced {
+            for _ in 0..2 {
+                let refusal = Disk::open(folder.path(), false).err().unwrap().to_string();
+                assert!(refusal.contains("damaged"), "{refusal}");
+            }
+        } else {
+            std::fs::write(witness, before_last).unwrap();
+            assert_eq!(open(folder.path()).0.get::<String>(b"key").unwrap().unwrap(), "second");
+        }
+    }
 }
 
 /// Stored bytes must keep their meaning, or the format's number must change.
