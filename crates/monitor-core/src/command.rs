@@ -117,6 +117,16 @@ pub enum RequestError {
     Busy,
 }
 
+impl OperatorRequest {
+    /// The pool that it creates, changes or deletes.
+    pub fn pool(&self) -> Option<&str> {
+        match self {
+            Self::PutPool { name, .. } | Self::DeletePool(name) => Some(name),
+            _ => None,
+        }
+    }
+}
+
 impl RequestError {
     pub fn invalid(cause: impl ToString) -> Self {
         Self::Invalid(cause.to_string())

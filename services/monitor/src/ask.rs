@@ -17,6 +17,8 @@ use crate::peers::{Call, CallError, Response};
 
 /// Long enough for an election. A shorter `client_op_timeout` takes its place.
 const PATIENCE: Duration = Duration::from_secs(5);
+/// Long enough for a silent OSD to be marked down, which a pool's deletion may wait for.
+const POOL_PATIENCE: Duration = Duration::from_secs(12);
 const RETRY_PAUSE: Duration = Duration::from_millis(25);
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -51,12 +53,25 @@ pub(crate) enum Unanswered {
     OutcomeUnknown,
 }
 
+impl Question {
+    fn patience(&self) -> Duration {
+        match self {
+            Self::Change(request) if request.pool().is_some() => POOL_PATIENCE,
+            _ => PATIENCE,
+        }
+    }
+}
+
 impl Monitor {
     /// For a request that arrives now.
     pub(crate) fn deadline(&self) -> Instant {
+        self.deadline_within(PATIENCE)
+    }
+
+    fn deadline_within(&self, patience: Duration) -> Instant {
         let state = self.state();
         let configured = state.cluster().map(|cluster| cluster.map().options().client_op_timeout);
-        Instant::now() + configured.unwrap_or(PATIENCE).min(PATIENCE)
+        Instant::now() + configured.unwrap_or(patience).min(patience)
     }
 
     /// Asks until a leader answers, so the question must be harmless to repeat.
@@ -83,10 +98,11 @@ impl Monitor {
     /// A change that may have reached a leader is never sent again, since it could then undo a
     /// later one. A read goes first, so that an election or a lost quorum seldom leaves it in doubt.
     pub(crate) async fn change(&self, request: OperatorRequest) -> Result<Reply, Unanswered> {
-        let by = self.deadline();
+        let question = Question::Change(request);
+        let (by, answered_by) = (self.deadline(), self.deadline_within(question.patience()));
         loop {
             self.ask(Question::Epoch, by).await?;
-            match timeout_at(by, self.ask_once(Question::Change(request.clone()))).await {
+            match timeout_at(answered_by, self.ask_once(question.clone())).await {
                 Ok(Reply::NotLeading) => sleep(RETRY_PAUSE).await,
                 Ok(Reply::Dropped) | Err(_) => return Err(Unanswered::OutcomeUnknown),
                 Ok(reply) => return Ok(reply),
@@ -107,6 +123,7 @@ impl Monitor {
     }
 
     pub(crate) async fn answer_as_leader(&self, question: Question) -> Reply {
+        let patience = question.patience();
         let answering = async {
             let is_read = !matches!(question, Question::Boot(_) | Question::Change(_));
             if is_read && self.raft.ensure_linearizable().await.is_err() {
@@ -115,7 +132,7 @@ impl Monitor {
             self.answer_unconfirmed(question).await
         };
         // openraft's waits have no deadline of their own.
-        timeout(PATIENCE, answering).await.unwrap_or(Reply::Dropped)
+        timeout(patience, answering).await.unwrap_or(Reply::Dropped)
     }
 
     /// A leader that has just been deposed may still answer this.

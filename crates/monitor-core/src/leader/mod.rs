@@ -1,6 +1,7 @@
 //! The leader's soft state: what it has heard, and what it will propose next.
 
 mod clock;
+mod deletions;
 mod liveness;
 
 use std::collections::{BTreeMap, VecDeque};
@@ -13,6 +14,7 @@ use shoal_protocol::monitor::{Boot, FromMonitor, Incarnation, OsdRequest, ToMoni
 use uuid::Uuid;
 
 use self::clock::Clock;
+use self::deletions::Deletions;
 use self::liveness::Liveness;
 use crate::statistics::Statistics;
 use crate::{
@@ -38,11 +40,16 @@ pub struct Leader<T> {
     observed: Epoch,
     liveness: Liveness,
     statistics: Statistics,
+    deletions: Deletions,
     /// Messages that speak of an epoch which has yet to be applied here.
     early: VecDeque<(Incarnation, OsdRequest)>,
     boots: BTreeMap<Uuid, (T, Boot)>,
     wishes: BTreeMap<Wish, Request>,
     operators: VecDeque<(T, OperatorRequest)>,
+    /// Deletions that are committed, and answered once they have spread.
+    unanswered: Vec<(T, OperatorRequest, Applied)>,
+    /// Requests that wait behind those, apart from `operators` so that they never crowd it.
+    held: Vec<(T, OperatorRequest)>,
     questions: Vec<(T, u64)>,
     in_flight: Option<Proposal<T>>,
     next_trim_check: Time,
@@ -84,10 +91,13 @@ impl<T> Leader<T> {
             observed: cluster.map().epoch(),
             liveness: Liveness::default(),
             statistics: Statistics::default(),
+            deletions: Deletions::new(cluster.history()),
             early: VecDeque::new(),
             boots: BTreeMap::new(),
             wishes: BTreeMap::new(),
             operators: VecDeque::new(),
+            unanswered: Vec::new(),
+            held: Vec::new(),
             questions: Vec::new(),
             in_flight: None,
             next_trim_check: Time::ZERO,
@@ -137,6 +147,14 @@ impl<T> Leader<T> {
     pub fn poll(&mut self, now: Time, unix_time_ms: u64, cluster: &Cluster) -> Vec<Effect<T>> {
         self.catch_up(now, cluster);
         self.clock.reset_alarm();
+        self.deletions.forget_spread(cluster.map());
+        let spread = self.unanswered.extract_if(.., |(_, it, _)| !self.deletions.holds(it));
+        self.effects.extend(
+            spread.map(|(to, _, applied)| Effect::Answer {
+                to,
+                result: Ok(Answer::Applied(applied)),
+            }),
+        );
         if self.in_flight.is_none() {
             let command = self.trim(cluster).or_else(|| self.change(unix_time_ms, cluster));
             self.effects.extend(command.map(Effect::Propose));
@@ -170,6 +188,7 @@ impl<T> Leader<T> {
         }
         for increment in cluster.history().increments_after(self.observed) {
             self.liveness.observe(self.clock.now(), increment);
+            self.deletions.observe(increment);
         }
         self.observed = cluster.map().epoch();
         self.statistics.forget_absent(cluster.map());
@@ -230,7 +249,10 @@ impl<T> Leader<T> {
                 self.wishes.insert(key, Request::UpThru { from, epoch });
             }
             OsdRequest::Failures(failures) => self.liveness.accuse(now, map, from, failures),
-            OsdRequest::Report(report) => self.statistics.record(now, cluster, from, report),
+            OsdRequest::Report(report) => {
+                self.deletions.reported(from.osd, report.epoch);
+                self.statistics.record(now, cluster, from, report);
+            }
         }
     }
 
@@ -259,7 +281,7 @@ impl<T> Leader<T> {
         let overdue = [self.liveness.downs(clock, map), self.liveness.outs(clock, map)];
         requests.extend(overdue.into_iter().flatten().map(|request| (None, request)));
         requests.retain(|(_, request)| rules::matters(cluster, request));
-        let operators = self.operators.drain(..);
+        let operators = self.free_operators().into_iter();
         requests.extend(operators.map(|(to, request)| (Some(to), Request::Operator(request))));
 
         if requests.is_empty() && self.questions.is_empty() {
@@ -270,11 +292,25 @@ impl<T> Leader<T> {
         Some(Command::Change { unix_time_ms, requests: proposed })
     }
 
+    /// Takes the operators' requests that no deletion holds back, in order.
+    fn free_operators(&mut self) -> Vec<(T, OperatorRequest)> {
+        let waiting = self.held.drain(..).chain(self.operators.drain(..));
+        let (held, free) = waiting.partition(|(_, request)| self.deletions.holds(request));
+        self.held = held;
+        let excess = self.held.drain(self.held.len().min(MAX_WAITING)..);
+        self.effects
+            .extend(excess.map(|(to, _)| Effect::Answer { to, result: Err(RequestError::Busy) }));
+        free
+    }
+
     fn settle(&mut self, to: Option<T>, request: Request, verdict: Verdict, epoch: Epoch) {
         match (to, request, verdict) {
             (Some(to), Request::Operator(request), verdict) => {
                 let result = match verdict {
                     Verdict::Deferred => return self.operators.push_back((to, request)),
+                    Verdict::Settled if matches!(request, OperatorRequest::DeletePool(_)) => {
+                        return self.unanswered.push((to, request, Applied { epoch }));
+                    }
                     Verdict::Settled => Ok(Answer::Applied(Applied { epoch })),
                     Verdict::Pool(pool) => Ok(Answer::Pool(pool)),
                     Verdict::Refused(error) => Err(error),

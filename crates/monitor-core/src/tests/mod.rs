@@ -1,6 +1,7 @@
 //! A leader whose proposals commit at once, on a virtual clock.
 
 mod boots;
+mod deletions;
 mod failures;
 mod maps;
 mod operator;
