@@ -46,7 +46,7 @@ impl Upgrade {
             let upgraded = upgrade.await.map_err(io::Error::other);
             match upgraded.and_then(|it| socket::split(it, hello.lane, closed.unwrap_or_default()))
             {
-                Ok((sender, receiver)) => handler(sender, receiver).await,
+                Ok((sender, receiver)) => handler(sender, receiver.of_listener()).await,
                 Err(error) => tracing::debug!(%error, "a caller left during the handshake"),
             }
             drop(seat);

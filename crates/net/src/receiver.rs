@@ -25,6 +25,7 @@ const QUIET_BUFFER_BYTES: usize = 4 << 10;
 pub struct Receiver<In> {
     socket: Socket,
     lane: Lane,
+    body_limit: usize,
     buffer: BytesMut,
     stage: Stage,
     budget: Option<Budget>,
@@ -67,7 +68,12 @@ impl<In: DeserializeOwned> Receiver<In> {
     /// error ends the connection. It is safe to cancel.
     pub async fn recv(&mut self) -> Result<In, RecvError> {
         let result = self.next_frame().await.and_then(|(header, content)| {
-            Ok(codec::decode(header.open(content)?).map_err(FrameError::from)?)
+            let message = header.open(content)?;
+            let (bytes, limit) = (message.body.len(), self.body_limit);
+            if bytes > limit {
+                return Err(FrameError::Oversized { bytes, limit }.into());
+            }
+            Ok(codec::decode(message).map_err(FrameError::from)?)
         });
         if let Err(error) = &result {
             if matches!(error, RecvError::Frame(_) | RecvError::Stalled) {
@@ -97,11 +103,16 @@ impl<In> Receiver<In> {
         Self {
             socket: Socket { half, closed, stalls_at: None },
             lane,
+            body_limit: lane.frame_limit(),
             buffer: already_read.into(),
             stage: Stage::Header,
             budget: None,
             message: PhantomData,
         }
+    }
+
+    pub(crate) fn of_listener(self) -> Self {
+        Self { body_limit: self.lane.request_body_limit(), ..self }
     }
 
     async fn next_frame(&mut self) -> Result<(Header, Bytes), RecvError> {

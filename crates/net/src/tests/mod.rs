@@ -2,6 +2,7 @@
 
 mod connections;
 mod frames;
+mod limits;
 mod monitor_link;
 mod server;
 
