@@ -9,6 +9,7 @@ use crate::command::{MAX_PGS, MAX_POOLS};
 use crate::{OperatorRequest, RequestError, views};
 
 const DEFAULT_SIZE: u8 = 3;
+const DEFAULT_MIN_SIZE: u8 = 2;
 const DEFAULT_PG_NUM: u32 = 32;
 
 pub(super) fn judge(
@@ -67,16 +68,15 @@ fn put_pool(
         id: map.next_pool_id(),
         name: name.to_owned(),
         size: DEFAULT_SIZE,
-        min_size: default_min_size(DEFAULT_SIZE),
+        min_size: DEFAULT_MIN_SIZE,
         pg_num: DEFAULT_PG_NUM,
         recovery_priority: 0,
         created: next_epoch,
     });
     let size = settings.size.unwrap_or(base.size);
-    let implied_min_size = if size == base.size { base.min_size } else { default_min_size(size) };
     let pool = Pool {
         size,
-        min_size: settings.min_size.unwrap_or(implied_min_size),
+        min_size: settings.min_size.unwrap_or(base.min_size.min(size)),
         pg_num: settings.pg_num.unwrap_or(base.pg_num),
         recovery_priority: settings.recovery_priority.unwrap_or(base.recovery_priority),
         ..base
@@ -91,8 +91,4 @@ fn put_pool(
         None if u64::from(pool.pg_num) > room => Err(RequestError::TooManyPgs { room }),
         None => Ok(Some(pool)),
     }
-}
-
-fn default_min_size(size: u8) -> u8 {
-    size - size / 2
 }

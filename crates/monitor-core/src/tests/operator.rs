@@ -18,7 +18,7 @@ fn a_pool_takes_defaults_and_changes_only_what_is_given() {
     let mut rig = Rig::new("");
     assert_eq!(rig.put("a", json!({})), Ok((3, 2, 32, 0)));
     assert_eq!(rig.map().pool_by_name("a").unwrap().created, Epoch(2));
-    for (size, min_size) in [(1, 1), (2, 1), (4, 2), (5, 3)] {
+    for (size, min_size) in [(1, 1), (2, 2), (4, 2), (5, 2)] {
         assert_eq!(
             rig.put(&format!("p{size}"), json!({"size": size})),
             Ok((size, min_size, 32, 0))
@@ -28,7 +28,9 @@ fn a_pool_takes_defaults_and_changes_only_what_is_given() {
     let epoch = rig.epoch();
     assert_eq!(rig.put("a", json!({"size": 3, "pg_num": 32})), Ok((3, 1, 32, -3)));
     assert_eq!(rig.epoch(), epoch);
-    assert_eq!(rig.put("a", json!({"size": 5})), Ok((5, 3, 32, -3)));
+    assert_eq!(rig.put("a", json!({"size": 5})), Ok((5, 1, 32, -3)));
+    assert_eq!(rig.put("a", json!({"min_size": 4})), Ok((5, 4, 32, -3)));
+    assert_eq!(rig.put("a", json!({"size": 3})), Ok((3, 3, 32, -3)));
 }
 
 #[test]
