@@ -11,7 +11,7 @@ mod inbox;
 mod inventory;
 mod metrics;
 mod monitors;
-pub mod objects;
+mod objects;
 mod peers;
 mod reads;
 mod shared;

@@ -93,8 +93,8 @@ pub(super) async fn get(
     let (mut room, mut permit) = (SMALL_BODY_BYTES as u64, None);
     loop {
         let wanted = range.unwrap_or(ByteRange::ALL);
-        let read = target.pool.get_range(&target.name, range::clipped(wanted, room)).await;
-        let Object { metadata, data, .. } = read.map_err(api_error)?;
+        let read = target.read(range::clipped(wanted, room));
+        let Object { metadata, data, .. } = read.await?;
         if let Some(response) = conditions::unmet(&condition, metadata.version) {
             return Ok(response);
         }

@@ -19,7 +19,7 @@ use axum::routing::{any, get};
 use http::StatusCode;
 use http::request::Parts;
 use serde::Deserialize;
-use shoal_client::{Client, Error, Pool};
+use shoal_client::{ByteRange, Client, Error, Object, Pool};
 use shoal_net::http::{ApiError, BodyReader, Path};
 use shoal_net::{Budget, Permit};
 use shoal_protocol::object::ObjectName;
@@ -75,6 +75,14 @@ impl FromRequestParts<Objects> for Target {
 }
 
 impl Target {
+    /// Its time comes out of the request's, so that several reads share one deadline.
+    async fn read(&mut self, range: ByteRange) -> Result<Object, ApiError> {
+        let since = Instant::now();
+        let read = self.pool.get_range(&self.name, range).await;
+        self.spend_time(since);
+        read.map_err(api_error)
+    }
+
     /// Waits for memory. The wait comes out of the time that the request has for the cluster.
     async fn reserve(&mut self, budget: &Budget, bytes: usize) -> Result<Permit, ApiError> {
         let (since, patience) = (Instant::now(), self.pool.timeout());
@@ -85,8 +93,12 @@ impl Target {
                  use another OSD",
             )
         })?;
-        self.pool = self.pool.with_timeout(patience.saturating_sub(since.elapsed()));
+        self.spend_time(since);
         Ok(permit)
+    }
+
+    fn spend_time(&mut self, since: Instant) {
+        self.pool = self.pool.with_timeout(self.pool.timeout().saturating_sub(since.elapsed()));
     }
 }
 

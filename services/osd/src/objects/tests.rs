@@ -226,6 +226,14 @@ async fn a_timeout_is_503_and_leaves_the_outcome_of_a_write_unknown() {
     assert!(write.message.contains("outcome is unknown"));
 }
 
+#[tokio::test]
+async fn the_reads_of_one_request_share_its_time() {
+    let pool = Client::new(Vec::new()).pool("p").with_timeout(Duration::from_millis(20));
+    let mut target = Target { pool, name: object_name("a").unwrap() };
+    assert_eq!(target.read(ByteRange::ALL).await.unwrap_err().code, "unavailable");
+    assert_eq!(target.pool.timeout(), Duration::ZERO);
+}
+
 async fn buffered(
     pieces: Vec<std::io::Result<Bytes>>,
     most: usize,
