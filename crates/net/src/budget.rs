@@ -3,7 +3,10 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, watch};
+use tokio::time::{Instant, sleep_until};
+
+use crate::socket::CONTENDED_STALL_TIMEOUT;
 
 /// Bytes that its users may hold at once. Clones share them, and waiters are served in order.
 ///
@@ -12,6 +15,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 pub struct Budget {
     free: Arc<Semaphore>,
     total: u32,
+    waiters: watch::Sender<usize>,
 }
 
 /// A part of a [`Budget`], which returns to it when this is dropped.
@@ -23,21 +27,45 @@ struct Charged {
     _permit: Permit,
 }
 
+/// Counts as a waiter until it is dropped.
+struct Waiting(watch::Sender<usize>);
+
 impl Budget {
     /// A budget holds at most 4 GiB.
     pub fn new(bytes: usize) -> Self {
         let total = u32::try_from(bytes).unwrap_or(u32::MAX);
-        Self { free: Arc::new(Semaphore::new(total as usize)), total }
+        Self {
+            free: Arc::new(Semaphore::new(total as usize)),
+            total,
+            waiters: watch::Sender::new(0),
+        }
     }
 
     /// Waits for `bytes`, or for the whole budget if that is less.
     pub fn reserve(&self, bytes: usize) -> impl Future<Output = Permit> + Send + use<> {
-        let permit = self.free.clone().acquire_many_owned(bytes.min(self.total as usize) as u32);
-        async { Permit(permit.await.expect("the semaphore is never closed")) }
+        let Self { free, total, waiters } = self.clone();
+        let bytes = bytes.min(total as usize) as u32;
+        async move {
+            if let Ok(permit) = free.clone().try_acquire_many_owned(bytes) {
+                return Permit(permit);
+            }
+            waiters.send_modify(|count| *count += 1);
+            let _waiting = Waiting(waiters);
+            Permit(free.acquire_many_owned(bytes).await.expect("it is never closed"))
+        }
     }
 
     pub fn available(&self) -> usize {
         self.free.available_permits()
+    }
+
+    /// Ends once a connection that has made no progress `since` then keeps others waiting for
+    /// `budget`. With no budget, it never does.
+    pub(crate) async fn held_up(budget: Option<&Self>, since: Instant) {
+        let Some(budget) = budget else { return std::future::pending().await };
+        sleep_until(since + CONTENDED_STALL_TIMEOUT).await;
+        // It cannot fail, as `budget` is a sender.
+        let _ = budget.waiters.subscribe().wait_for(|&count| count > 0).await;
     }
 }
 
@@ -50,6 +78,12 @@ impl Permit {
     /// Gives back all but `bytes`.
     pub fn shrink_to(&mut self, bytes: usize) {
         drop(self.0.split(self.0.num_permits().saturating_sub(bytes)));
+    }
+}
+
+impl Drop for Waiting {
+    fn drop(&mut self) {
+        self.0.send_modify(|count| *count -= 1);
     }
 }
 

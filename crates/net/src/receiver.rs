@@ -41,6 +41,8 @@ pub enum RecvError {
     Cut,
     #[error("the other end stalled in the middle of a frame")]
     Stalled,
+    #[error("the other end paused in the middle of a frame while others waited for its memory")]
+    HoldsUpOthers,
     #[error(transparent)]
     Frame(#[from] FrameError),
     #[error(transparent)]
@@ -60,7 +62,7 @@ struct Socket {
     half: OwnedReadHalf,
     closed: CancellationToken,
     /// Set while a read waits for the rest of a frame.
-    stalls_at: Option<Instant>,
+    waiting_since: Option<Instant>,
 }
 
 impl<In: DeserializeOwned> Receiver<In> {
@@ -76,7 +78,8 @@ impl<In: DeserializeOwned> Receiver<In> {
             Ok(codec::decode(message).map_err(FrameError::from)?)
         });
         if let Err(error) = &result {
-            if matches!(error, RecvError::Frame(_) | RecvError::Stalled) {
+            if matches!(error, RecvError::Frame(_) | RecvError::Stalled | RecvError::HoldsUpOthers)
+            {
                 let peer = self.socket.half.peer_addr().ok();
                 tracing::warn!(lane = ?self.lane, ?peer, %error, "closing a connection");
             }
@@ -89,7 +92,8 @@ impl<In: DeserializeOwned> Receiver<In> {
 
 impl<In> Receiver<In> {
     /// Reads a frame of more than 32 KiB only once `budget` has room for it. The room is given
-    /// back when the last of the message's payloads is dropped.
+    /// back when the last of the message's payloads is dropped. A frame that pauses for three
+    /// seconds while others wait for `budget` ends the connection.
     pub fn with_budget(self, budget: Budget) -> Self {
         Self { budget: Some(budget), ..self }
     }
@@ -101,7 +105,7 @@ impl<In> Receiver<In> {
         closed: CancellationToken,
     ) -> Self {
         Self {
-            socket: Socket { half, closed, stalls_at: None },
+            socket: Socket { half, closed, waiting_since: None },
             lane,
             body_limit: lane.frame_limit(),
             buffer: already_read.into(),
@@ -141,7 +145,9 @@ impl<In> Receiver<In> {
                     let buffered = self.buffer.len().min(header.content_bytes - content.len());
                     content.extend_from_slice(&self.buffer.split_to(buffered));
                     while let lacking @ 1.. = header.content_bytes - content.len() {
-                        self.socket.read(&mut (&mut *content).limit(lacking), true).await?;
+                        self.socket
+                            .read(&mut (&mut *content).limit(lacking), true, self.budget.as_ref())
+                            .await?;
                     }
                     let (header, content) = (*header, mem::take(content));
                     let content = match permit.take() {
@@ -175,7 +181,7 @@ impl<In> Receiver<In> {
         if self.buffer.capacity() < wanted.max(usual / 4) {
             self.buffer.reserve(wanted.max(usual) - self.buffer.len());
         }
-        self.socket.read(&mut self.buffer, mid_frame).await
+        self.socket.read(&mut self.buffer, mid_frame, None).await
     }
 }
 
@@ -192,15 +198,26 @@ impl Stage {
 }
 
 impl Socket {
-    async fn read(&mut self, into: &mut impl BufMut, mid_frame: bool) -> Result<(), RecvError> {
+    async fn read(
+        &mut self,
+        into: &mut impl BufMut,
+        mid_frame: bool,
+        held: Option<&Budget>,
+    ) -> Result<(), RecvError> {
         let read = self.closed.run_until_cancelled(self.half.read_buf(into));
         let read = if mid_frame {
-            let deadline = *self.stalls_at.get_or_insert_with(|| Instant::now() + STALL_TIMEOUT);
-            timeout_at(deadline, read).await.map_err(|_| RecvError::Stalled)?
+            let since = *self.waiting_since.get_or_insert_with(Instant::now);
+            tokio::select! {
+                biased;
+                read = timeout_at(since + STALL_TIMEOUT, read) => {
+                    read.map_err(|_| RecvError::Stalled)?
+                }
+                () = Budget::held_up(held, since) => return Err(RecvError::HoldsUpOthers),
+            }
         } else {
             read.await
         };
-        self.stalls_at = None;
+        self.waiting_since = None;
         match read.transpose()? {
             Some(1..) => Ok(()),
             Some(0) if mid_frame => Err(RecvError::Cut),

@@ -3,8 +3,8 @@
 use std::collections::VecDeque;
 use std::io::{self, IoSlice};
 use std::marker::PhantomData;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, OnceLock};
 use std::{fmt, iter};
 
 use bytes::{Buf, Bytes, BytesMut};
@@ -13,11 +13,11 @@ use shoal_protocol::codec::{self, Encoded};
 use tokio::io::AsyncWriteExt;
 use tokio::net::tcp::OwnedWriteHalf;
 use tokio::sync::{Notify, mpsc};
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 use tokio_util::sync::CancellationToken;
 
 use crate::socket::{self, STALL_TIMEOUT};
-use crate::{Lane, frame};
+use crate::{Budget, Lane, frame};
 
 /// [`Sender::room`] waits while this much is queued: enough to keep a fast link busy.
 const ROOMY_BYTES: usize = 8 << 20;
@@ -40,6 +40,7 @@ struct Shared {
     lane: Lane,
     queued_bytes: AtomicUsize,
     drained: Notify,
+    budget: OnceLock<Budget>,
     closed: CancellationToken,
 }
 
@@ -67,6 +68,13 @@ impl<Out: Serialize> Sender<Out> {
 }
 
 impl<Out> Sender<Out> {
+    /// Names, once, the budget that queued payloads are charged to. The connection ends if the
+    /// other end takes nothing for three seconds while others wait for `budget`.
+    pub fn with_budget(self, budget: Budget) -> Self {
+        self.shared.budget.get_or_init(|| budget);
+        self
+    }
+
     /// Waits until little is queued, or the connection is closed. A caller that does so before
     /// each send never overflows the queue.
     pub async fn room(&self) {
@@ -99,8 +107,13 @@ impl<Out> Sender<Out> {
 
     pub(crate) fn spawn(mut socket: OwnedWriteHalf, lane: Lane, closed: CancellationToken) -> Self {
         let (queue, messages) = mpsc::unbounded_channel();
-        let shared =
-            Arc::new(Shared { lane, queued_bytes: 0.into(), drained: Notify::new(), closed });
+        let shared = Arc::new(Shared {
+            lane,
+            queued_bytes: 0.into(),
+            drained: Notify::new(),
+            budget: OnceLock::new(),
+            closed,
+        });
         let sender = Self { queue, shared: shared.clone(), message: PhantomData };
         tokio::spawn(async move {
             let writing = write_queue(&mut socket, messages, &shared);
@@ -148,7 +161,7 @@ async fn write_queue(
                 break;
             }
         }
-        batch.write_to(socket).await?;
+        batch.write_to(socket, shared.budget.get()).await?;
         if shared.queued_bytes.fetch_sub(batch_cost, Ordering::SeqCst) >= ROOMY_BYTES {
             shared.drained.notify_waiters();
         }
@@ -182,14 +195,26 @@ impl Batch {
         }
     }
 
-    async fn write_to(&mut self, socket: &mut OwnedWriteHalf) -> io::Result<()> {
+    async fn write_to(
+        &mut self,
+        socket: &mut OwnedWriteHalf,
+        held: Option<&Budget>,
+    ) -> io::Result<()> {
         self.seal_small();
         // An idle connection keeps no buffer.
         self.small = BytesMut::new();
         while !self.slices.is_empty() {
             let slices = self.slices.iter().take(MAX_SLICES_PER_WRITE);
             let slices: Vec<IoSlice> = slices.map(|slice| IoSlice::new(slice)).collect();
-            match timeout(STALL_TIMEOUT, socket.write_vectored(&slices)).await?? {
+            let written = tokio::select! {
+                biased;
+                written = timeout(STALL_TIMEOUT, socket.write_vectored(&slices)) => written??,
+                () = Budget::held_up(held, Instant::now()) => {
+                    tracing::warn!("closing a connection: it reads nothing, and holds up others");
+                    return Err(io::ErrorKind::TimedOut.into());
+                }
+            };
+            match written {
                 0 => return Err(io::ErrorKind::WriteZero.into()),
                 written => self.advance(written),
             }

@@ -15,6 +15,8 @@ use crate::{Lane, Receiver, Sender};
 /// A frame or a request that moves no further for this long ends its connection. This crate's
 /// tests wait it out in real time.
 pub(crate) const STALL_TIMEOUT: Duration = Duration::from_secs(if cfg!(test) { 4 } else { 30 });
+/// In its place, while others wait for memory that the connection holds.
+pub(crate) const CONTENDED_STALL_TIMEOUT: Duration = STALL_TIMEOUT.checked_div(10).unwrap();
 
 const KEEPALIVE: TcpKeepalive =
     TcpKeepalive::new().with_time(Duration::from_secs(10)).with_interval(Duration::from_secs(5));

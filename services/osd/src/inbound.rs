@@ -40,6 +40,7 @@ async fn serve_client(
     sender: Sender<OsdToClient>,
     receiver: Receiver<ClientToOsd>,
 ) {
+    let sender = sender.with_budget(shared.read_budget.clone());
     let mut receiver = receiver.with_budget(shared.request_budget.clone());
     let session = shared.new_session();
     shared.inbox.client(Input::SessionOpened(session, sender.clone())).await;

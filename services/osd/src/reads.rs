@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use shoal_net::{Budget, Permit};
+use shoal_net::Permit;
 use shoal_osd_core::{AfterRead, Event};
 use shoal_protocol::pg::CopyId;
 use shoal_store::{Limited, Reader};
@@ -15,8 +15,6 @@ use crate::shared::Shared;
 /// A read of no more than this takes nothing from the budget, and shares its job with others.
 const SMALL_BYTES: usize = 32 << 10;
 const READS_PER_JOB: usize = 32;
-/// The results of larger reads together, until they have been written to their clients.
-const BUDGET_BYTES: usize = 96 << 20;
 const THREADS_PER_KIND: usize = 4;
 
 type Request = (CopyId, Read, AfterRead);
@@ -24,7 +22,6 @@ type Request = (CopyId, Read, AfterRead);
 /// Each kind of read has threads of its own, so that a small one never waits for a large one.
 pub(crate) struct Reads {
     reader: Reader,
-    budget: Budget,
     small_threads: Arc<Semaphore>,
     large_threads: Arc<Semaphore>,
     /// Rops bound the memory of these reads, so recovery never waits for a slow client.
@@ -36,8 +33,7 @@ impl Reads {
     pub(crate) fn new(reader: Reader, shared: Arc<Shared>) -> Arc<Self> {
         let [small_threads, large_threads, recovery_threads] =
             std::array::from_fn(|_| Arc::new(Semaphore::new(THREADS_PER_KIND)));
-        let budget = Budget::new(BUDGET_BYTES);
-        Arc::new(Self { reader, budget, small_threads, large_threads, recovery_threads, shared })
+        Arc::new(Self { reader, small_threads, large_threads, recovery_threads, shared })
     }
 
     pub(crate) fn start(self: &Arc<Self>, requests: Vec<Request>) {
@@ -83,7 +79,7 @@ impl Reads {
             Ok(Limited::Needs(bytes)) => {
                 let reads = self.clone();
                 self.shared.spawn(async move {
-                    let permit = Some(reads.budget.reserve(bytes).await);
+                    let permit = Some(reads.shared.read_budget.reserve(bytes).await);
                     let again =
                         move |reads: &Arc<Self>| reads.attempt((copy, read, after), bytes, permit);
                     reads.on_thread(&reads.large_threads, again).await;
@@ -130,6 +126,7 @@ fn charge(result: &mut ReadResult, permit: Permit) {
 #[cfg(test)]
 mod tests {
     use shoal_map::Version;
+    use shoal_net::Budget;
     use shoal_protocol::object::ObjectMeta;
 
     use super::*;

@@ -16,6 +16,8 @@ use crate::metrics::Metrics;
 
 /// Large requests of all clients together, from their arrival until every copy has them.
 const REQUEST_BYTES: usize = 96 << 20;
+/// The results of large reads together, until they have been written to their clients.
+const READ_BYTES: usize = 96 << 20;
 const INVENTORY_THREADS: usize = 2;
 
 /// What the daemon's tasks and routes have in common.
@@ -23,6 +25,7 @@ pub(crate) struct Shared {
     pub inbox: InboxSender,
     pub metrics: Metrics,
     pub request_budget: Budget,
+    pub read_budget: Budget,
     pub inventory_threads: Arc<Semaphore>,
     pub stopped: CancellationToken,
     /// The daemon waits for these before it lets go of its folder.
@@ -42,6 +45,7 @@ impl Shared {
             inbox: sender,
             metrics: Metrics::new()?,
             request_budget: Budget::new(REQUEST_BYTES),
+            read_budget: Budget::new(READ_BYTES),
             inventory_threads: Arc::new(Semaphore::new(INVENTORY_THREADS)),
             stopped: CancellationToken::new(),
             tasks: TaskTracker::new(),

@@ -1,13 +1,17 @@
 use serde::Serialize;
 use shoal_map::{Epoch, OsdId, PgId, Pool, PoolId};
+use shoal_protocol::PROTOCOL_VERSION;
 use shoal_protocol::client::Patch;
-use shoal_protocol::codec::encode;
+use shoal_protocol::codec::{Payload, encode};
 use shoal_protocol::monitor::PgReport;
 use shoal_protocol::object::{MAX_OMAP_KEY_BYTES, MAX_PAGE_ENTRIES};
 use shoal_protocol::pg::{PgState, Usage};
+use tokio::io::AsyncWriteExt;
+use tokio::net::TcpStream;
 
-use super::{Daemon, LISTENER, hello};
-use crate::{FrameError, Lane, RecvError, connect};
+use super::{Daemon, LISTENER, hello, upgrade_request};
+use crate::frame::header_of;
+use crate::{Budget, FrameError, Lane, RecvError, connect};
 
 #[tokio::test]
 async fn a_listener_decodes_no_huge_body_though_it_may_send_one() {
@@ -49,4 +53,40 @@ fn the_largest_real_requests_fit_with_room_to_spare() {
         blocked_by: vec![OsdId(9999); 2 * usize::from(Pool::MAX_SIZE)],
     };
     assert!(fits(Lane::Monitor, &vec![report; 65_536]));
+}
+
+#[tokio::test]
+async fn a_caller_that_pauses_in_a_frame_gives_way_to_one_that_waits() {
+    let mut daemon = Daemon::<(), Payload>::start(LISTENER).await;
+    let mut stream = TcpStream::connect(&daemon.address).await.unwrap();
+    let start = [upgrade_request(PROTOCOL_VERSION).as_bytes(), &header_of(100_000, 0, 0)].concat();
+    stream.write_all(&start).await.unwrap();
+    let budget = Budget::new(100_000);
+    let mut receiver = daemon.accept().await.1.with_budget(budget.clone());
+    let (received, _) = tokio::join!(receiver.recv(), async {
+        while budget.available() > 0 {
+            tokio::task::yield_now().await;
+        }
+        budget.reserve(1).await
+    });
+    assert!(matches!(received, Err(RecvError::HoldsUpOthers)), "{received:?}");
+}
+
+#[tokio::test]
+async fn a_caller_that_reads_nothing_gives_way_only_if_another_waits() {
+    let mut daemon = Daemon::<Payload, ()>::start(LISTENER).await;
+    let mut frozen = async || {
+        let caller = connect::<(), Payload>(&daemon.address, hello(Lane::Client)).await.unwrap();
+        let budget = Budget::new(1);
+        let sender = daemon.accept().await.0.with_budget(budget.clone());
+        let payload = Payload(budget.reserve(1).await.attach(vec![0; 64 << 20]));
+        (sender, payload, budget, caller)
+    };
+    let (harmless, harmful) = (frozen().await, frozen().await);
+    harmless.0.send(&harmless.1);
+    harmful.0.send(&harmful.1);
+    drop(harmful.1);
+    harmful.2.reserve(1).await;
+    harmful.0.closed().await;
+    assert!(!harmless.0.is_closed());
 }
