@@ -8,7 +8,7 @@ use http::StatusCode;
 use http::request::Parts;
 use hyper::upgrade::OnUpgrade;
 
-use crate::handshake::{WRONG_DAEMON, malformed};
+use crate::handshake::{UNNAMED, WRONG_DAEMON, malformed};
 use crate::http::{ApiError, Seat};
 use crate::{Hello, Identity, Receiver, Sender, socket};
 
@@ -39,7 +39,8 @@ impl Upgrade {
     {
         let Self { hello, upgrade, seat } = self;
         if let Err(refusal) = hello.check(identity) {
-            return refusal.into_response();
+            let names = (refusal.code == UNNAMED).then(|| identity.to_headers());
+            return (names, refusal).into_response();
         }
         tokio::spawn(async move {
             let closed = seat.as_ref().map(|seat| seat.server_ended.child_token());

@@ -38,6 +38,9 @@ pub enum ConnectError {
     WrongCluster(String),
     #[error("{0}")]
     WrongVersion(String),
+    /// The caller left out a name that this lane requires, and this is what listens there.
+    #[error("the connection must name the cluster and the daemon that it is for")]
+    Unnamed(Identity),
     /// The daemon takes no such connection now, but may later.
     #[error("{0}")]
     Unavailable(String),
@@ -86,6 +89,11 @@ async fn handshake(address: &str, hello: Hello) -> Result<(Identity, Upgraded), 
 
 async fn refusal_in(response: Response<Incoming>) -> ConnectError {
     let status = response.status();
+    if status == StatusCode::UPGRADE_REQUIRED
+        && let Ok(identity) = Identity::from_headers(response.headers())
+    {
+        return ConnectError::Unnamed(identity);
+    }
     let body = match Limited::new(response.into_body(), MAX_REFUSAL_BYTES).collect().await {
         Ok(body) => body.to_bytes(),
         Err(error) if error.is::<hyper::Error>() => return io::Error::other(error).into(),

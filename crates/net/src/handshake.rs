@@ -3,7 +3,7 @@
 use std::str::FromStr;
 
 use http::header::{CONNECTION, UPGRADE};
-use http::{HeaderMap, HeaderValue};
+use http::{HeaderMap, HeaderValue, StatusCode};
 use shoal_map::ClusterId;
 use shoal_protocol::PROTOCOL_VERSION;
 use uuid::Uuid;
@@ -16,6 +16,7 @@ pub const PEER_PATH: &str = "/v1/peer";
 pub(crate) const WRONG_VERSION: &str = "wrong_version";
 pub(crate) const WRONG_CLUSTER: &str = "wrong_cluster";
 pub(crate) const WRONG_DAEMON: &str = "wrong_daemon";
+pub(crate) const UNNAMED: &str = "unnamed_listener";
 
 const PROTOCOL: &str = "shoal";
 pub(crate) const VERSION_HEADER: &str = "shoal-protocol-version";
@@ -41,6 +42,8 @@ pub enum Lane {
 }
 
 /// What the caller wants. It is refused if the listener is known to be anything else.
+///
+/// On the lanes between daemons, a listener that has a cluster requires both names.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Hello {
     pub lane: Lane,
@@ -120,6 +123,7 @@ impl Hello {
             let message = format!("daemon {} listens there, not {target}", listener.uuid);
             return Err(ApiError::conflict(WRONG_DAEMON, message));
         }
+        let is_between_daemons = matches!(self.lane, Lane::Raft | Lane::Peer | Lane::Heartbeat);
         match (self.cluster, listener.cluster) {
             (Some(wanted), Some(found)) if wanted != found => Err(ApiError::conflict(
                 WRONG_CLUSTER,
@@ -128,6 +132,13 @@ impl Hello {
                      check the addresses and the data folder"
                 ),
             )),
+            (wanted, Some(_)) if is_between_daemons && wanted.and(self.target).is_none() => {
+                let message = format!(
+                    "a {} connection must name the cluster and the daemon that it is for",
+                    self.lane.name()
+                );
+                Err(ApiError::new(StatusCode::UPGRADE_REQUIRED, UNNAMED, message))
+            }
             _ => Ok(()),
         }
     }

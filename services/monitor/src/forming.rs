@@ -78,8 +78,7 @@ pub(crate) async fn refuse_other_cluster(
         links.changed().await?;
         let Some(stored) = monitor.cluster_id() else { continue };
         let mut strangers = BTreeMap::new();
-        for (address, link) in addresses.iter().zip(links.borrow_and_update().iter()) {
-            let cluster = link.as_ref().ok().and_then(|link| link.identity.cluster);
+        for (address, cluster) in addresses.iter().zip(monitor.peers.offered_clusters()) {
             let Some(offered) = cluster.filter(|&cluster| cluster != stored) else { continue };
             if warned.insert(address) {
                 tracing::warn!(monitor = address, %offered, "a listed monitor is of another cluster");

@@ -209,7 +209,13 @@ async fn refusals_are_told_apart() {
     let (address, _server) = serving(Router::new().route(PEER_PATH, get("hello"))).await;
     assert!(matches!(refusal(&address, right).await, ConnectError::WrongDaemon(_)));
 
-    let anyone = Hello { cluster: None, target: None, ..right };
+    for named in [right, hello(Lane::Heartbeat)] {
+        for vague in [Hello { cluster: None, ..named }, Hello { target: None, ..named }] {
+            let error = refusal(&daemon.address, vague).await;
+            assert!(matches!(error, ConnectError::Unnamed(LISTENER)), "{error:?}");
+        }
+    }
+    let anyone = Hello { lane: Lane::Client, cluster: None, target: None };
     assert_eq!(connect::<Message, Message>(&daemon.address, anyone).await.unwrap().0, LISTENER);
 }
 

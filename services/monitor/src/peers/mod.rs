@@ -12,7 +12,7 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use shoal_map::ClusterId;
-use shoal_net::{Hello, Identity, Lane, Receiver, Sender, connect};
+use shoal_net::{ConnectError, Hello, Identity, Lane, Receiver, Sender, connect};
 use tokio::sync::{oneshot, watch};
 use tokio::time::{sleep, timeout};
 use uuid::Uuid;
@@ -26,11 +26,15 @@ const LONGEST_PAUSE: Duration = Duration::from_millis(250);
 /// A connection that is quiet for this long is probed, and given up after as long again.
 const QUIET_LIMIT: Duration = Duration::from_secs(3);
 
+type Connection = (Identity, Sender<Envelope>, Receiver<(u64, Response)>);
+
 pub(crate) struct Peers {
     addresses: Vec<String>,
     /// For each address, its connection or why there is none.
     links: watch::Sender<Vec<Result<Arc<Link>, String>>>,
     cluster: OnceLock<ClusterId>,
+    /// For each address, the cluster that it last said it is of.
+    offered: Mutex<Vec<Option<ClusterId>>>,
     calls_made: AtomicU64,
 }
 
@@ -53,7 +57,8 @@ impl Peers {
     pub(crate) fn new(addresses: Vec<String>, cluster: Option<ClusterId>) -> Self {
         let links = watch::Sender::new(vec![Err("not yet connected".to_owned()); addresses.len()]);
         let cluster = cluster.map(OnceLock::from).unwrap_or_default();
-        Self { addresses, links, cluster, calls_made: AtomicU64::new(0) }
+        let offered = Mutex::new(vec![None; addresses.len()]);
+        Self { addresses, links, cluster, offered, calls_made: AtomicU64::new(0) }
     }
 
     pub(crate) fn addresses(&self) -> &[String] {
@@ -70,6 +75,11 @@ impl Peers {
 
     pub(crate) fn join_cluster(&self, cluster: ClusterId) {
         self.cluster.get_or_init(|| cluster);
+    }
+
+    /// [`Self::links`] changes after this does.
+    pub(crate) fn offered_clusters(&self) -> Vec<Option<ClusterId>> {
+        lock(&self.offered).clone()
     }
 
     pub(crate) fn address_of(&self, uuid: Uuid) -> Option<String> {
@@ -132,11 +142,9 @@ impl Peers {
 
     async fn keep(&self, index: usize) {
         let address = &self.addresses[index];
-        // It names no cluster, so as to learn which one answers.
-        let hello = Hello { lane: Lane::Raft, cluster: None, target: None };
         let mut pause = FIRST_PAUSE;
         loop {
-            let reason = match connect(address, hello).await {
+            let reason = match self.dial(index).await {
                 Ok((identity, sender, receiver)) => {
                     let link = Arc::new(Link { identity, sender, waiting: Mutex::default() });
                     self.links.send_modify(|links| links[index] = Ok(link.clone()));
@@ -151,6 +159,22 @@ impl Peers {
             sleep(pause).await;
             pause = (pause * 2).min(LONGEST_PAUSE);
         }
+    }
+
+    /// Any member may be at an address, so the first call names none. Only a monitor that has no
+    /// cluster yet takes that, and any other says what it is.
+    async fn dial(&self, index: usize) -> Result<Connection, ConnectError> {
+        let address = &self.addresses[index];
+        let mut hello = Hello { lane: Lane::Raft, cluster: None, target: None };
+        let result = connect(address, hello).await;
+        let Err(ConnectError::Unnamed(found)) = result else {
+            lock(&self.offered)[index] = None;
+            return result;
+        };
+        lock(&self.offered)[index] = found.cluster;
+        // A member that has yet to learn its cluster must still reach the others.
+        (hello.cluster, hello.target) = (self.cluster().or(found.cluster), Some(found.uuid));
+        connect(address, hello).await
     }
 
     /// Hands out responses until the connection fails, and says why it did.

@@ -165,6 +165,9 @@ async fn a_folder_of_another_cluster_is_refused() {
 async fn a_call_for_another_monitor_or_cluster_is_refused() {
     let monitors = Monitors::formed(1).await;
     let hello = Hello { lane: Lane::Raft, cluster: None, target: None };
+    let refused = connect::<Envelope, ()>(&monitors.addresses[0], hello).await;
+    let Err(shoal_net::ConnectError::Unnamed(found)) = refused else { panic!("{refused:?}") };
+    let hello = Hello { cluster: found.cluster, target: Some(found.uuid), ..hello };
     let (identity, sender, mut receiver) = connect(&monitors.addresses[0], hello).await.unwrap();
     let other = uuid::Uuid::new_v4();
     for (target, cluster, is_refused) in [
