@@ -7,11 +7,11 @@ use std::time::Duration;
 
 use futures_util::FutureExt;
 use shoal_client_core::{Call, CallError, CallId, ClientCore};
-use shoal_map::ClusterId;
-use shoal_net::{Budget, MonitorLink};
+use shoal_map::{ClusterId, ObjectHash, Options, OsdMap, PgId};
+use shoal_net::{MonitorLink, Shares};
 use shoal_protocol::client::{Answer, Op};
 use shoal_protocol::pg::RequestId;
-use tokio::sync::{Semaphore, mpsc, oneshot, watch};
+use tokio::sync::{mpsc, oneshot, watch};
 use tokio::time::{Instant, timeout};
 use uuid::Uuid;
 
@@ -20,11 +20,13 @@ use crate::{Error, Pool};
 
 /// Well under what a connection queues, so that writes and their resends never overflow one.
 const MAX_WRITE_BYTES_IN_FLIGHT: usize = 256 << 20;
+/// A write up to this size never waits behind larger ones. The limit on calls bounds them.
+const SMALL_WRITE_BYTES: usize = 64 << 10;
 
 /// A connection to a cluster. Clones are cheap and share it, and it ends with the last of them.
 ///
-/// At most 4,096 calls and 256 MiB of writes are in flight. Further calls wait their turn, within
-/// their timeout.
+/// At most 4,096 calls and 256 MiB of writes over 64 KiB are in flight, and at most half of either
+/// for one PG. Further calls wait their turn, within their timeout.
 #[derive(Clone, Debug)]
 pub struct Client(Arc<Shared>);
 
@@ -34,9 +36,9 @@ struct Shared {
     next_call: AtomicU64,
     /// `slots` bounds it: each start holds one, and is followed by at most one cancellation.
     commands: mpsc::UnboundedSender<Command>,
-    slots: Arc<Semaphore>,
-    write_bytes: Budget,
-    default_timeout: watch::Receiver<Duration>,
+    slots: Shares<Option<PgId>>,
+    write_bytes: Shares<Option<PgId>>,
+    map: watch::Receiver<Option<Arc<OsdMap>>>,
 }
 
 /// Tells the driver when a caller gives up, so that the call is not sent again.
@@ -73,19 +75,25 @@ impl Client {
         // Each half of a UUID has a few fixed bits, in different places.
         let (high, low) = Uuid::new_v4().as_u64_pair();
         let id = high ^ low;
-        let (commands, default_timeout) = Driver::spawn(id, monitor);
+        let (commands, map) = Driver::spawn(id, monitor);
         Self(Arc::new(Shared {
             id,
             next_call: AtomicU64::new(1),
             commands,
-            slots: Arc::new(Semaphore::new(ClientCore::MAX_CALLS)),
-            write_bytes: Budget::new(MAX_WRITE_BYTES_IN_FLIGHT),
-            default_timeout,
+            slots: Shares::new(ClientCore::MAX_CALLS),
+            write_bytes: Shares::new(MAX_WRITE_BYTES_IN_FLIGHT),
+            map,
         }))
     }
 
     pub(crate) fn default_timeout(&self) -> Duration {
-        *self.0.default_timeout.borrow()
+        let of_map = self.0.map.borrow().as_ref().map(|map| map.options().client_op_timeout);
+        of_map.unwrap_or_else(|| Options::default().client_op_timeout)
+    }
+
+    pub(crate) fn pg_of(&self, pool: &str, name: &str) -> Option<PgId> {
+        let hash = ObjectHash::of(name);
+        Some(self.0.map.borrow().as_ref()?.pool_by_name(pool)?.pg_of(hash))
     }
 
     pub(crate) fn new_request_id(&self) -> RequestId {
@@ -98,9 +106,13 @@ impl Client {
         op.validate().map_err(|refusal| failed(refusal.into()))?;
         let (is_write, bytes) = (matches!(op, Op::Write { .. }), op.bytes());
 
+        let pg = op.name().and_then(|name| pool.pg_of(name));
         let mut room = pin!(async {
-            let bytes = self.0.write_bytes.reserve(bytes).await;
-            (self.0.slots.clone().acquire_owned().await.expect("it is never closed"), bytes)
+            let mut memory = None;
+            if bytes > SMALL_WRITE_BYTES {
+                memory = Some(self.0.write_bytes.reserve(pg, bytes).await);
+            }
+            (self.0.slots.reserve(pg, 1).await, memory)
         });
         let (room, waited) = match room.as_mut().now_or_never() {
             Some(room) => (room, Duration::ZERO),

@@ -2,14 +2,15 @@
 
 use std::collections::{BTreeMap, HashMap};
 use std::pin::pin;
+use std::sync::Arc;
 use std::time::Duration;
 
 use shoal_client_core::{Call, CallError, CallId, ClientCore, Effect, Event};
-use shoal_map::Time;
-use shoal_net::{Hello, Lane, LinkEvent, MonitorLink, Permit, Sender};
+use shoal_map::{OsdMap, Time};
+use shoal_net::{Hello, Lane, LinkEvent, MonitorLink, Sender, Share};
 use shoal_protocol::client::{Answer, ClientToOsd};
 use shoal_protocol::monitor::Incarnation;
-use tokio::sync::{OwnedSemaphorePermit, mpsc, oneshot, watch};
+use tokio::sync::{mpsc, oneshot, watch};
 use tokio::time::{Instant, sleep_until};
 use tokio_util::task::AbortOnDropHandle;
 
@@ -27,7 +28,7 @@ pub(crate) enum Command {
 pub(crate) struct Waiter {
     pub(crate) reply: oneshot::Sender<Result<Answer, CallError>>,
     /// Held until the core has forgotten the call.
-    pub(crate) _room: (OwnedSemaphorePermit, Permit),
+    pub(crate) _room: (Share, Option<Share>),
 }
 
 pub(crate) struct Driver {
@@ -37,7 +38,7 @@ pub(crate) struct Driver {
     waiters: HashMap<CallId, Waiter>,
     connections: BTreeMap<Incarnation, Connection>,
     news: mpsc::Sender<News>,
-    default_timeout: watch::Sender<Duration>,
+    map: watch::Sender<Option<Arc<OsdMap>>>,
 }
 
 struct Connection {
@@ -52,15 +53,15 @@ enum News {
 }
 
 impl Driver {
-    /// Runs until the sender of commands is dropped. The receiver follows `client_op_timeout`.
+    /// Runs until the sender of commands is dropped. The receiver follows the map.
     pub(crate) fn spawn(
         client: u64,
         monitor: MonitorLink,
-    ) -> (mpsc::UnboundedSender<Command>, watch::Receiver<Duration>) {
+    ) -> (mpsc::UnboundedSender<Command>, watch::Receiver<Option<Arc<OsdMap>>>) {
         let core = ClientCore::new(client);
         let (commands, commands_out) = mpsc::unbounded_channel();
         let (news, news_out) = mpsc::channel(MAX_UNREAD_NEWS);
-        let (default_timeout, timeout_out) = watch::channel(core.default_timeout());
+        let (map, map_out) = watch::channel(None);
         let driver = Self {
             core,
             origin: Instant::now(),
@@ -68,10 +69,10 @@ impl Driver {
             waiters: HashMap::new(),
             connections: BTreeMap::new(),
             news,
-            default_timeout,
+            map,
         };
         tokio::spawn(driver.run(commands_out, news_out));
-        (commands, timeout_out)
+        (commands, map_out)
     }
 
     async fn run(
@@ -152,10 +153,10 @@ impl Driver {
     }
 
     fn handle(&mut self, event: Event) {
-        let before = self.core.default_timeout();
+        let before = self.core.map().map(|map| map.epoch());
         self.core.handle(self.now(), event);
-        if self.core.default_timeout() != before {
-            self.default_timeout.send_replace(self.core.default_timeout());
+        if self.core.map().map(|map| map.epoch()) != before {
+            self.map.send_replace(self.core.map().cloned());
         }
     }
 

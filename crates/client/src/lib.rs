@@ -37,7 +37,7 @@ pub use bytes::Bytes;
 pub use client::Client;
 pub use error::Error;
 pub use pool::Pool;
-pub use shoal_map::{ClusterId, Version};
+pub use shoal_map::{ClusterId, PgId, Version};
 pub use shoal_protocol::client::{Condition, Versions};
 pub use shoal_protocol::object::{
     Attributes, ByteRange, MAX_NAME_BYTES, MAX_OBJECT_BYTES, MAX_PAGE_ENTRIES,

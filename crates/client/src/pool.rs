@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::{Stream, TryStreamExt, stream};
-use shoal_map::Version;
+use shoal_map::{PgId, Version};
 use shoal_protocol::client::{Answer, Op, Position};
 use shoal_protocol::object::{ByteRange, Listed, ObjectMeta, ObjectName};
 
@@ -38,6 +38,11 @@ impl Pool {
     #[must_use]
     pub fn with_timeout(&self, timeout: Duration) -> Self {
         Self { timeout: Some(timeout), ..self.clone() }
+    }
+
+    /// The object's PG, if the client has a map by now and this pool is in it.
+    pub fn pg_of(&self, name: &str) -> Option<PgId> {
+        self.client.pg_of(&self.name, name)
     }
 
     /// Creates the object, or replaces all of it, its attributes and omap included.

@@ -43,7 +43,7 @@ impl Session {
     }
 }
 
-/// One port is both the monitor and the only OSD of a pool `data`, which has one PG.
+/// One port is both the monitor and the only OSD of the pools `data` and `second`, of one PG each.
 async fn cluster() -> (Client, mpsc::UnboundedReceiver<Session>) {
     let listener = shoal_net::http::bind("127.0.0.1:0").await.unwrap();
     let address = listener.local_addr().unwrap().to_string();
@@ -84,7 +84,8 @@ fn history(address: &str) -> MapHistory {
         recovery_priority: 0,
         created: epoch,
     };
-    let changes = vec![boot, Change::In { osd }, Change::SetPool(pool)];
+    let second = shoal_map::Pool { id: PoolId(2), name: "second".into(), ..pool.clone() };
+    let changes = vec![boot, Change::In { osd }, Change::SetPool(pool), Change::SetPool(second)];
     let mut history = MapHistory::new(OsdMap::new(ClusterId(Uuid::nil())));
     history.push(Arc::new(Increment { epoch, unix_time_ms: 0, changes }));
     history
@@ -184,21 +185,38 @@ async fn writes_wait_for_room_and_cancelled_ones_give_it_back() {
     let (pool, mut session, _) = connected().await;
     let data = Bytes::from(vec![0; 64 << 20]);
     let mut puts: Vec<_> =
-        (0..5).map(|n| pool.put(&n.to_string(), data.clone()).into_future()).collect();
+        (0..3).map(|n| pool.put(&n.to_string(), data.clone()).into_future()).collect();
     for put in &mut puts {
         assert!(put.now_or_never().is_none());
     }
-    for _ in 0..4 {
+    for _ in 0..2 {
         session.request().await;
     }
     // A read passes the write that waits.
     let (read, _) = tokio::join!(pool.get("a"), session.answer(read_of(0, "")));
     assert!(read.is_ok());
+    // So do a small write, and a large one to another PG.
+    let second = pool.client().pool("second");
+    for put in [pool.put("small", "x"), second.put("large", vec![0; 1 << 20])] {
+        assert!(tokio::join!(put.into_future(), session.answer(WRITTEN)).0.is_ok());
+    }
 
     let waiting = puts.pop().unwrap();
     drop(puts);
     let (written, op) = tokio::join!(waiting, session.answer(WRITTEN));
-    assert!(written.is_ok() && op.name() == Some(&ObjectName::new("4").unwrap()));
+    assert!(written.is_ok() && op.name() == Some(&ObjectName::new("2").unwrap()));
+}
+
+#[tokio::test]
+async fn calls_to_one_pg_leave_room_for_another() {
+    let (pool, mut session, _) = connected().await;
+    let mut stuck: Vec<_> = (0..4096).map(|_| Box::pin(pool.stat("a"))).collect();
+    assert!(stuck.iter_mut().all(|call| call.now_or_never().is_none()));
+    for _ in 0..2048 {
+        session.request().await;
+    }
+    let put = pool.client().pool("second").put("b", "x").into_future();
+    assert!(tokio::join!(put, session.answer(WRITTEN)).0.is_ok());
 }
 
 #[tokio::test]

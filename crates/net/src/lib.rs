@@ -16,6 +16,7 @@ pub mod http;
 mod monitor_link;
 mod receiver;
 mod sender;
+mod shares;
 mod socket;
 #[cfg(test)]
 mod tests;
@@ -28,3 +29,4 @@ pub use handshake::{Hello, Identity, Lane, PEER_PATH};
 pub use monitor_link::{LinkEvent, MonitorLink, MonitorSender};
 pub use receiver::{Receiver, RecvError};
 pub use sender::Sender;
+pub use shares::{Share, Shares};

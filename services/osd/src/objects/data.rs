@@ -107,7 +107,7 @@ pub(super) async fn get(
             drop(data);
             // An object that has grown since the last read may well grow again.
             room = if permit.take().is_some() { needed.max(MAX_OBJECT_BYTES) } else { needed };
-            permit = Some(target.reserve(&objects.downloads, room as usize).await?);
+            permit = Some(target.wait_for(objects.downloads.reserve(room as usize)).await?);
             continue;
         }
         let data = match permit {

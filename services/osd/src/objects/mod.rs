@@ -19,14 +19,14 @@ use axum::routing::{any, get};
 use http::StatusCode;
 use http::request::Parts;
 use serde::Deserialize;
-use shoal_client::{ByteRange, Client, Error, Object, Pool};
+use shoal_client::{ByteRange, Client, Error, Object, PgId, Pool};
 use shoal_net::http::{ApiError, BodyReader, Path};
-use shoal_net::{Budget, Permit};
+use shoal_net::{Budget, Shares};
 use shoal_protocol::object::ObjectName;
 use tokio::time::{Instant, timeout};
 
-/// For uploads, and as much again for downloads: eight of the largest objects.
-const BUDGET_BYTES: usize = 512 << 20;
+/// For uploads, and as much again for downloads: three of the largest objects.
+const BUDGET_BYTES: usize = 192 << 20;
 /// A body up to this size takes nothing from a budget, so that small requests never queue behind
 /// large ones. The limit on connections bounds them.
 const SMALL_BODY_BYTES: usize = 128 << 10;
@@ -42,14 +42,15 @@ pub(crate) fn router(client: Client) -> Router {
             .route(&format!("/v1/pools/{{pool}}/{kind}/"), any(empty_name))
             .route(&format!("/v1/pools/{{pool}}/{kind}/{{*name}}"), methods);
     }
-    let (uploads, downloads) = (Budget::new(BUDGET_BYTES), Budget::new(BUDGET_BYTES));
+    let (uploads, downloads) = (Shares::new(BUDGET_BYTES), Budget::new(BUDGET_BYTES));
     router.with_state(Objects { client, uploads, downloads })
 }
 
 #[derive(Clone)]
 struct Objects {
     client: Client,
-    uploads: Budget,
+    /// By PG, since an upload holds its memory for as long as its PG is stuck.
+    uploads: Shares<Option<PgId>>,
     downloads: Budget,
 }
 
@@ -84,9 +85,9 @@ impl Target {
     }
 
     /// Waits for memory. The wait comes out of the time that the request has for the cluster.
-    async fn reserve(&mut self, budget: &Budget, bytes: usize) -> Result<Permit, ApiError> {
+    async fn wait_for<Room>(&mut self, room: impl Future<Output = Room>) -> Result<Room, ApiError> {
         let (since, patience) = (Instant::now(), self.pool.timeout());
-        let permit = timeout(patience, budget.reserve(bytes)).await.map_err(|_| {
+        let room = timeout(patience, room).await.map_err(|_| {
             ApiError::unavailable(
                 "busy",
                 "this OSD is holding too many large transfers, and nothing changed; try again, or \
@@ -94,7 +95,7 @@ impl Target {
             )
         })?;
         self.spend_time(since);
-        Ok(permit)
+        Ok(room)
     }
 
     fn spend_time(&mut self, since: Instant) {

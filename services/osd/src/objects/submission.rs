@@ -11,8 +11,8 @@ use http::header::{CONTENT_RANGE, EXPECT};
 use http::request::Parts;
 use serde::de::DeserializeOwned;
 use shoal_client::write::Write;
-use shoal_client::{Condition, Error, MAX_OBJECT_BYTES, Written};
-use shoal_net::Budget;
+use shoal_client::{Condition, Error, MAX_OBJECT_BYTES, PgId, Written};
+use shoal_net::Shares;
 use shoal_net::http::{ApiError, BodyReader, Json, Query};
 use shoal_protocol::api::ListedObject;
 
@@ -135,7 +135,7 @@ pub(super) async fn buffer(
     body: &mut BodyReader,
     most: usize,
     target: &mut Target,
-    budget: &Budget,
+    budget: &Shares<Option<PgId>>,
 ) -> Result<Bytes, ApiError> {
     let (mut held, mut received) = (Vec::new(), 0);
     let mut next = async |received: &mut usize| {
@@ -152,7 +152,8 @@ pub(super) async fn buffer(
     }
     let mut permit = None;
     if most > SMALL_BODY_BYTES {
-        permit = Some(target.reserve(budget, most).await?);
+        let pg = target.pool.pg_of(&target.name);
+        permit = Some(target.wait_for(budget.reserve(pg, most)).await?);
     }
     // Pages that are never written cost nothing.
     let mut whole = Vec::with_capacity(most);
@@ -161,10 +162,7 @@ pub(super) async fn buffer(
         whole.extend_from_slice(&piece);
     }
     Ok(match permit {
-        Some(mut permit) => {
-            permit.shrink_to(received);
-            permit.attach(whole)
-        }
+        Some(permit) => permit.attach(whole),
         None => whole.into(),
     })
 }

@@ -5,9 +5,9 @@ use bytes::Bytes;
 use futures_util::{FutureExt, stream};
 use http::{HeaderMap, HeaderName, HeaderValue, Request, StatusCode};
 use http_body_util::BodyExt;
-use shoal_client::{ByteRange, Client, Keys, Version, Versions};
-use shoal_net::Budget;
+use shoal_client::{ByteRange, Client, Keys, PgId, Version, Versions};
 use shoal_net::http::{ApiError, BodyReader, Query};
+use shoal_net::{Budget, Shares};
 use shoal_protocol::api::ErrorBody;
 use tower::ServiceExt;
 
@@ -163,9 +163,8 @@ fn page_parameters() {
 
 #[tokio::test]
 async fn a_name_is_the_whole_rest_of_the_path() {
-    let budget = Budget::new(1);
-    let objects =
-        Objects { client: Client::new(Vec::new()), uploads: budget.clone(), downloads: budget };
+    let (uploads, downloads) = (Shares::new(1), Budget::new(1));
+    let objects = Objects { client: Client::new(Vec::new()), uploads, downloads };
     let echo = axum::routing::get(async |target: Target| target.name.to_string());
     let router = axum::Router::new().route("/{pool}/{*name}", echo).with_state(objects);
     for (path, name) in [
@@ -237,7 +236,7 @@ async fn the_reads_of_one_request_share_its_time() {
 async fn buffered(
     pieces: Vec<std::io::Result<Bytes>>,
     most: usize,
-    budget: &Budget,
+    budget: &Shares<Option<PgId>>,
     timeout: Duration,
 ) -> Result<Bytes, ApiError> {
     let pool = Client::new(Vec::new()).pool("p").with_timeout(timeout);
@@ -249,18 +248,20 @@ async fn buffered(
 #[tokio::test]
 async fn uploads_hold_their_share_of_the_budget() {
     const MOST: usize = 8 * SMALL_BODY_BYTES;
-    let (budget, long) = (Budget::new(MOST), Duration::from_secs(600));
+    let (budget, long) = (Shares::new(2 * MOST), Duration::from_secs(600));
     let pieces =
         |count: u8| (0..count).map(|n| Ok(vec![n; SMALL_BODY_BYTES].into())).collect::<Vec<_>>();
 
     let first = buffered(pieces(3), MOST, &budget, long).await.unwrap();
     assert_eq!(first, [0, 1, 2].map(|n| vec![n; SMALL_BODY_BYTES]).concat());
-    assert_eq!(budget.available(), MOST - first.len());
+    assert_eq!(budget.available(), 2 * MOST - first.len());
 
     assert!(buffered(pieces(1), MOST, &budget, long).await.is_ok(), "a small body never waits");
     assert_eq!(buffered(pieces(2), MOST, &budget, Duration::ZERO).await.unwrap_err().code, "busy");
     let mut second = Box::pin(buffered(pieces(8), MOST, &budget, long));
     assert!(second.as_mut().now_or_never().is_none());
+    let other_pg = Some("1.0".parse().unwrap());
+    assert!(budget.reserve(other_pg, MOST).now_or_never().is_some());
     drop(first);
     assert_eq!(second.await.unwrap().len(), MOST);
 
@@ -268,5 +269,5 @@ async fn uploads_hold_their_share_of_the_budget() {
     let mut cut = pieces(3);
     cut.push(Err(std::io::ErrorKind::UnexpectedEof.into()));
     assert_eq!(buffered(cut, MOST, &budget, long).await.unwrap_err().code, "incomplete_body");
-    assert_eq!(budget.available(), MOST);
+    assert_eq!(budget.available(), 2 * MOST);
 }
