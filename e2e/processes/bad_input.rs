@@ -176,8 +176,13 @@ async fn a_garbled_or_oversized_frame_closes_that_connection_and_nothing_else() 
         frame(8, 1, checksum, &nonsense),
         frame(8, 0, checksum, &nonsense),
     ];
-    let (monitor, osd) = (cluster.monitors[0].address, cluster.osds[0].address);
-    for (daemon, lane) in [
+    let identity = std::fs::read(cluster.site.path("mon-0/identity.json")).unwrap();
+    let identity: serde_json::Value = serde_json::from_slice(&identity).unwrap();
+    let monitor =
+        (cluster.monitors[0].address, identity["uuid"].as_str().unwrap().parse().unwrap());
+    let osd = (cluster.osds[0].address, before.osds[0].uuid);
+    let cluster_id = format!("shoal-cluster: {}", before.cluster);
+    for ((daemon, uuid), lane) in [
         (monitor, "monitor"),
         (monitor, "raft"),
         (osd, "client"),
@@ -186,8 +191,10 @@ async fn a_garbled_or_oversized_frame_closes_that_connection_and_nothing_else() 
     ] {
         let (version, lane) =
             (format!("shoal-protocol-version: {PROTOCOL_VERSION}"), format!("shoal-lane: {lane}"));
+        let target = format!("shoal-daemon: {uuid}");
         for frame in &frames {
-            let headers = ["Connection: upgrade", "Upgrade: shoal", &version, &lane];
+            let headers =
+                ["Connection: upgrade", "Upgrade: shoal", &version, &lane, &cluster_id, &target];
             let mut wire = Wire::open(daemon, "GET /v1/peer", &headers).await;
             assert_eq!(wire.status().await, 101, "{lane}");
             wire.send(frame).await;

@@ -74,14 +74,22 @@ async fn work(
     inbox: Inbox,
     shutdown: impl Future<Output = ()>,
 ) -> anyhow::Result<()> {
+    let mut shutdown = pin!(shutdown);
+    if let Some(cluster) = shared.identity().cluster {
+        tracing::info!(%cluster, "waiting for a monitor of this cluster");
+        tokio::select! {
+            confirmed = monitors::confirm_cluster(&config.monitors, cluster) => confirmed?,
+            () = &mut shutdown => return Ok(()),
+        }
+    }
     let (store, copies) = open_store(config, shared).await?;
-    tracing::info!(pgs = copies.len(), "the store is open; looking for a monitor");
+    tracing::info!(pgs = copies.len(), "the store is open");
     let link = MonitorLink::new(config.monitors.clone(), shared.identity().cluster);
     let reader = store.reader().clone();
     let store = Arc::new(store);
     let core = Osd::new(shoal_daemon::now(), core, copies);
     let driver = Driver::new(core, store.clone(), link.sender(), shared.clone());
-    shared.spawn(monitors::relay(link, config.monitors.clone(), shared.clone()));
+    shared.spawn(monitors::relay(link, shared.clone()));
     shared.spawn(report_space(reader, shared.clone()));
 
     let mut driving = AbortOnDropHandle::new(tokio::spawn(driver.run(inbox)));

@@ -13,8 +13,9 @@ use tracing_subscriber::EnvFilter;
 use crate::cli::examples;
 use crate::parse;
 
-/// openraft logs an error for every call to a monitor that is down.
-const QUIET_DEPENDENCIES: &str = "openraft=off,fjall=warn,lsm_tree=warn,raft_engine=warn";
+/// openraft logs an error for every call to a monitor that is down, and raft-engine warns of
+/// corruption after every kill.
+const QUIET_DEPENDENCIES: &str = "openraft=off,fjall=warn,lsm_tree=warn,raft_engine=error";
 
 /// Run a monitor
 #[derive(Args)]
@@ -107,6 +108,8 @@ impl Process {
             // It would print them to the stderr that has just failed, and panic.
             .log_internal_errors(false)
             .init();
+        #[cfg(all(target_os = "linux", target_env = "gnu"))]
+        tokio::spawn(crate::heap::trim_when_quiet());
         if self.exit_with_stdin {
             std::thread::spawn(|| {
                 let _ = io::copy(&mut io::stdin(), &mut io::sink());

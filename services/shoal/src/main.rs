@@ -5,6 +5,8 @@ mod cli;
 mod daemons;
 mod demo;
 mod dev;
+#[cfg(all(target_os = "linux", target_env = "gnu"))]
+mod heap;
 mod local;
 mod objects;
 mod operator;

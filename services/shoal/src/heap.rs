@@ -1,0 +1,36 @@
+//! Gives freed memory back to the system once a daemon has gone quiet.
+//!
+//! glibc keeps what a burst of large objects used. Having it unmap each large buffer at once would
+//! cost page faults on every write, so it is asked only after the burst.
+
+use std::time::Duration;
+
+use rustix::time::{ClockId, clock_gettime};
+
+const CHECK_INTERVAL: Duration = Duration::from_secs(1);
+/// Less processor time than this in one interval is quiet.
+const QUIET: Duration = Duration::from_millis(30);
+/// Processor time between two trims, so that an idle daemon seldom pays for one.
+const WORTH_TRIMMING: Duration = Duration::from_millis(50);
+
+pub(crate) async fn trim_when_quiet() {
+    let (mut checked, mut trimmed) = (Duration::ZERO, Duration::ZERO);
+    loop {
+        tokio::time::sleep(CHECK_INTERVAL).await;
+        let used = processor_time();
+        if used.saturating_sub(checked) < QUIET && used.saturating_sub(trimmed) > WORTH_TRIMMING {
+            _ = tokio::task::spawn_blocking(|| malloc_trim(0)).await;
+            trimmed = used;
+        }
+        checked = used;
+    }
+}
+
+fn processor_time() -> Duration {
+    clock_gettime(ClockId::ProcessCPUTime).try_into().unwrap_or_default()
+}
+
+#[allow(unsafe_code, reason = "it takes no pointer, and may be called at any time from any thread")]
+unsafe extern "C" {
+    safe fn malloc_trim(keep_bytes: usize) -> std::ffi::c_int;
+}
