@@ -17,6 +17,9 @@ pub enum Error {
     Invalid(String),
     #[error("{0}")]
     TooLarge(String),
+    /// An OSD that it needs has no room, and nothing changed. Deletes are still taken.
+    #[error("{0}")]
+    Full(String),
     /// The call timed out, and can safely be made again.
     #[error(
         "the request timed out and changed nothing: {0}; see `shoal health detail`, and try again"
@@ -45,6 +48,7 @@ impl Error {
             CallError::Refused(Refusal::Damaged(_)) | CallError::BadReply => {
                 Self::Damaged(error.to_string())
             }
+            CallError::Refused(Refusal::Full(_)) => Self::Full(error.to_string()),
             CallError::NoSuchPool => Self::NoSuchPool(pool.to_owned()),
             CallError::TimedOut(blocker) => Self::Unavailable(blocker.to_string()),
             CallError::OutcomeUnknown(blocker) => Self::OutcomeUnknown(blocker.to_string()),

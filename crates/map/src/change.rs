@@ -38,6 +38,19 @@ pub enum Change {
         osd: OsdId,
         automatic: bool,
     },
+    /// Only for an OSD that is down.
+    Lost {
+        osd: OsdId,
+    },
+    /// Only for an OSD that is down. It counts as lost, and its id is never used again.
+    Purge {
+        osd: OsdId,
+    },
+    /// In millionths, up to [`Osd::FULL_REWEIGHT`].
+    Reweight {
+        osd: OsdId,
+        reweight: u32,
+    },
     UpThru {
         osd: OsdId,
         epoch: Epoch,
@@ -114,7 +127,9 @@ impl OsdMap {
                     address: address.clone(),
                     location: location.clone(),
                     weight: *weight,
+                    reweight: old.map_or(Osd::FULL_REWEIGHT, |old| old.reweight),
                     is_up: true,
+                    is_lost: false,
                     is_in: old.is_some_and(|old| old.is_in),
                     auto_out: old.is_some_and(|old| old.auto_out),
                     boot_nonce: *nonce,
@@ -134,6 +149,18 @@ impl OsdMap {
             }
             Change::Out { osd, automatic } => {
                 self.edit(*osd, |osd| (osd.is_in, osd.auto_out) = (false, *automatic));
+                self.placement = Arc::default();
+            }
+            Change::Lost { osd } => self.edit(*osd, |osd| osd.is_lost = true),
+            Change::Purge { osd } => {
+                self.osds.remove(osd);
+                self.pg_upmap.retain(|_, osds| !osds.contains(osd));
+                self.pg_temp.values_mut().for_each(|osds| osds.retain(|other| other != osd));
+                self.pg_temp.retain(|_, osds| !osds.is_empty());
+                self.placement = Arc::default();
+            }
+            Change::Reweight { osd, reweight } => {
+                self.edit(*osd, |osd| osd.reweight = *reweight);
                 self.placement = Arc::default();
             }
             Change::UpThru { osd, epoch } => {

@@ -2,11 +2,12 @@
 //!
 //! They are a pure function of the map history, so an OSD stores none and replays them instead.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Epoch, MapHistory, OsdId, OsdMap, PgId};
+use crate::gap::Gap;
+use crate::{Epoch, MapHistory, Osd, OsdId, OsdMap, PgId};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct PgSets {
@@ -28,6 +29,8 @@ pub struct PastInterval {
     pub first: Epoch,
     pub last: Epoch,
     pub acting: Vec<OsdId>,
+    /// The rest of its up set, which may have been given some objects.
+    pub backfill_targets: Vec<OsdId>,
     pub may_have_written: bool,
 }
 
@@ -39,6 +42,8 @@ pub struct Intervals {
     /// As of the last map seen, what the present interval would be if it ended.
     may_have_written: bool,
     past: Vec<PastInterval>,
+    /// The history starts after lost epochs, which the PG has yet to put behind it.
+    gap: Option<Gap>,
 }
 
 impl PgSets {
@@ -101,13 +106,35 @@ impl Intervals {
     fn from_oldest(pg: PgId, map: &OsdMap) -> Self {
         let current = Interval::starting(pg, map);
         let may_have_written = !current.sets.acting.is_empty();
-        Self { pg, current, may_have_written, past: Vec::new() }
+        let gap = map.gaps.last().filter(|gap| gap.end == map.epoch() && map.pool_of(pg).is_some());
+        let mut intervals =
+            Self { pg, current, may_have_written, past: Vec::new(), gap: gap.cloned() };
+        intervals.suspect_every_osd(map);
+        intervals
+    }
+
+    /// In lost epochs, each OSD may have been the only acting member of some interval.
+    fn suspect_every_osd(&mut self, map: &OsdMap) {
+        let Some(gap) = &self.gap else { return };
+        let last = Epoch(gap.end.0 - 1);
+        let in_gap = self.past.iter().filter(|past| past.last == last);
+        let known: BTreeSet<OsdId> = in_gap.flat_map(|past| past.acting.iter().copied()).collect();
+        let new = map.osds().filter(|osd| osd.id < gap.osds.end && !known.contains(&osd.id));
+        let alone = |osd: &Osd| PastInterval {
+            first: Epoch::ZERO,
+            last,
+            acting: vec![osd.id],
+            backfill_targets: Vec::new(),
+            may_have_written: true,
+        };
+        self.past.splice(..0, new.map(alone));
     }
 
     /// Takes in the next map, and says whether it started an interval. `can_end` is its
     /// increment's [`crate::Increment::can_end_intervals`].
     pub fn advance(&mut self, map: &OsdMap, can_end: bool) -> bool {
         let next = if can_end { self.current.successor(self.pg, map) } else { None };
+        self.suspect_every_osd(map);
         let started = next.is_some();
         if let Some(next) = next {
             let ended = std::mem::replace(&mut self.current, next);
@@ -115,6 +142,7 @@ impl Intervals {
                 self.past.push(PastInterval {
                     first: ended.first,
                     last: Epoch(map.epoch().0 - 1),
+                    backfill_targets: ended.sets.members().skip(ended.sets.acting.len()).collect(),
                     acting: ended.sets.acting,
                     may_have_written: self.may_have_written,
                 });
@@ -138,5 +166,6 @@ impl Intervals {
     /// Drops the past intervals that ended before `epoch`.
     pub fn forget_before(&mut self, epoch: Epoch) {
         self.past.retain(|interval| interval.last >= epoch);
+        self.gap.take_if(|gap| gap.end <= epoch);
     }
 }

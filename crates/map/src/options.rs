@@ -65,13 +65,25 @@ options! {
     osd_backfill_scan_max: Count = 1024, 1, 16_384,
         "Objects that backfill lists at a time.";
     osd_backfill_retry_interval: Seconds = 5, 0.01, DAY,
-        "Wait before a rejected backfill asks again.";
+        "Wait before healing that found an OSD too full tries again.";
     osd_min_pg_log_entries: Count = 500, 1, 30_000,
         "Log entries that a clean PG keeps, if no more than osd_max_pg_log_entries.";
     osd_max_pg_log_entries: Count = 10_000, 1, 30_000,
         "Log entries that a PG keeps while it is not clean.";
     osd_pg_log_dups_tracked: Count = 3000, 1, 30_000,
         "A PG remembers the request ids of at least this many of its latest writes.";
+    osd_scrub_min_interval: Seconds = DAY, 0.1, 365.0 * DAY,
+        "Time between a PG's scrubs, which compare versions, sizes and attributes.";
+    osd_deep_scrub_interval: Seconds = 7.0 * DAY, 0.1, 365.0 * DAY,
+        "Time between a PG's deep scrubs, which also read and compare all data.";
+    osd_max_scrubs: Count = 1, 1, 1024,
+        "Scrubs that one OSD leads at once.";
+    osd_scrub_chunk_max: Count = 256, 1, 16_384,
+        "Objects that a scrub compares at a time.";
+    osd_scrub_sleep: Seconds = 0.05, 0, 3600,
+        "Pause between the steps of a scheduled scrub.";
+    osd_scrub_auto_repair: Count = 1, 0, 1,
+        "With 1, a scheduled scrub repairs copies that fail their checksums.";
     osd_heartbeat_interval: Seconds = 0.5, 0.01, 60,
         "Time between pings to each peer.";
     osd_heartbeat_grace: Seconds = 3, 0.05, 3600,
@@ -87,7 +99,7 @@ options! {
     backfillfull_ratio: Ratio = 0.90, 0.01, 1,
         "Use of an OSD at which it is too full to take a backfill.";
     full_ratio: Ratio = 0.95, 0.01, 1,
-        "Use of an OSD at which it is full.";
+        "Use of an OSD at which it takes no more writes or log recovery.";
     client_op_timeout: Seconds = 30, 0.05, DAY,
         "Longest wait of a request that cannot be served.";
 }

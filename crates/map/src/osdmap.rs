@@ -6,6 +6,7 @@ use std::sync::{Arc, OnceLock};
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
+use crate::gap::Gap;
 use crate::placement::Placement;
 use crate::{ClusterId, Epoch, Options, OsdId, PgId, PgSets, Pool, PoolId};
 
@@ -20,6 +21,7 @@ pub struct OsdMap {
     pub(crate) pools: BTreeMap<PoolId, Pool>,
     pub(crate) pg_temp: BTreeMap<PgId, Vec<OsdId>>,
     pub(crate) pg_upmap: BTreeMap<PgId, Vec<OsdId>>,
+    pub(crate) gaps: Vec<Gap>,
     pub(crate) next_osd: OsdId,
     pub(crate) next_pool: PoolId,
     /// Shared by the epochs between two changes to placement.
@@ -35,10 +37,14 @@ pub struct Osd {
     pub location: Location,
     /// Its capacity in MiB.
     pub weight: u64,
+    /// The operator's factor on `weight`, in millionths.
+    pub reweight: u32,
     pub is_up: bool,
     pub is_in: bool,
     /// It is out by the monitor's choice, and comes back in when it boots.
     pub auto_out: bool,
+    /// The operator has said that its data is gone, so no PG waits for it. A boot undoes this.
+    pub is_lost: bool,
     /// Picked by the OSD for each boot, so that it can tell its own from an earlier one.
     pub boot_nonce: u64,
     /// The epoch of its latest boot.
@@ -84,6 +90,7 @@ impl OsdMap {
             pools: BTreeMap::new(),
             pg_temp: BTreeMap::new(),
             pg_upmap: BTreeMap::new(),
+            gaps: Vec::new(),
             next_osd: OsdId(0),
             next_pool: PoolId(1),
             placement: Arc::default(),
@@ -129,6 +136,11 @@ impl OsdMap {
 
     pub fn is_up(&self, id: OsdId) -> bool {
         self.running_since(id).is_some()
+    }
+
+    /// Whether the OSD's data may yet come back: it has been neither declared lost nor purged.
+    pub fn may_return(&self, id: OsdId) -> bool {
+        self.osd(id).is_some_and(|osd| !osd.is_lost)
     }
 
     pub fn next_osd_id(&self) -> OsdId {
@@ -205,6 +217,10 @@ impl OsdMap {
     fn running(&self, osds: &[OsdId]) -> impl Iterator<Item = OsdId> {
         osds.iter().copied().filter(|&id| self.is_up(id))
     }
+}
+
+impl Osd {
+    pub const FULL_REWEIGHT: u32 = 1_000_000;
 }
 
 impl Flag {

@@ -26,7 +26,7 @@ struct PoolPlacement {
 #[derive(Debug)]
 struct Candidate {
     id: OsdId,
-    weight: u64,
+    weight: u128,
     zone: usize,
     host: usize,
 }
@@ -38,10 +38,10 @@ impl Placement {
     ) -> Self {
         let (mut zones, mut hosts) = (BTreeMap::new(), BTreeMap::new());
         let candidates = osds
-            .filter(|osd| osd.is_in && osd.weight > 0)
+            .filter(|osd| osd.is_in && osd.weight > 0 && osd.reweight > 0)
             .map(|osd| Candidate {
                 id: osd.id,
-                weight: osd.weight,
+                weight: u128::from(osd.weight) * u128::from(osd.reweight),
                 zone: number(&mut zones, &osd.location.zone),
                 host: number(&mut hosts, (&osd.location.zone, &osd.location.host)),
             })
@@ -94,7 +94,7 @@ fn number<K: Ord>(numbers: &mut BTreeMap<K, usize>, key: K) -> usize {
 fn draw(pg_key: u64, candidate: &Candidate) -> u128 {
     let uniform = mix(pg_key ^ mix(u64::from(candidate.id.0) | 1 << 63)) | 1;
     let exponential = (64 << FRACTION_BITS) - log2(uniform);
-    (u128::from(exponential) << 64) / u128::from(candidate.weight)
+    (u128::from(exponential) << 84) / candidate.weight
 }
 
 /// The SplitMix64 output function.

@@ -20,10 +20,30 @@ impl Budget {
 
     /// Refuses once `limit` is reached. The last share may pass it, so that none is too large.
     pub(crate) fn take(&self, amount: usize, limit: usize) -> Option<Share> {
-        (self.used() < limit).then(|| {
-            self.0.fetch_add(amount, Relaxed);
-            Share { used: self.0.clone(), amount }
-        })
+        (self.used() < limit).then(|| self.charge(amount))
+    }
+
+    pub(crate) fn charge(&self, amount: usize) -> Share {
+        self.0.fetch_add(amount, Relaxed);
+        Share { used: self.0.clone(), amount }
+    }
+}
+
+impl Share {
+    pub(crate) fn amount(&self) -> usize {
+        self.amount
+    }
+
+    /// Takes out this much, or all that there is.
+    pub(crate) fn split(&mut self, amount: usize) -> Self {
+        let amount = amount.min(self.amount);
+        self.amount -= amount;
+        Self { used: self.used.clone(), amount }
+    }
+
+    /// `other` is of the same budget.
+    pub(crate) fn merge(&mut self, mut other: Self) {
+        self.amount += std::mem::take(&mut other.amount);
     }
 }
 

@@ -7,11 +7,15 @@ use shoal_protocol::peer::ToPrimary;
 use shoal_protocol::pg::{RecoveryKind, Usage};
 use shoal_store_model::Read;
 
+use crate::budget::Share;
+
 /// Goes back to the OSD in [`crate::Event::Committed`].
 #[derive(Debug)]
 pub struct AfterCommit {
     pub(crate) owner: Owner,
     pub(crate) step: Committed,
+    /// The room on disk that the transaction is about to use.
+    pub(crate) _room: Option<Share>,
 }
 
 /// Goes back to the OSD in [`crate::Event::Read`].
@@ -47,7 +51,10 @@ pub(crate) enum Committed {
 #[derive(Debug)]
 pub(crate) enum ReadFor {
     /// The object's state, for the writes that wait for it.
-    Writes(ObjectId),
+    Writes {
+        object: ObjectId,
+        since: Version,
+    },
     Client {
         read: u64,
     },
@@ -56,6 +63,9 @@ pub(crate) enum ReadFor {
     },
     Backfill {
         scan: u64,
+    },
+    Scrub {
+        round: u64,
     },
     Deletion,
 }

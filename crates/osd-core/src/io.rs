@@ -6,15 +6,20 @@ use shoal_map::{Epoch, OsdId, PgId};
 use shoal_protocol::client::{ClientToOsd, OsdToClient};
 use shoal_protocol::monitor::{FromMonitor, Incarnation, ToMonitor};
 use shoal_protocol::peer::PeerMessage;
-use shoal_protocol::pg::{CopyId, PgState, RecoveryKind, Usage};
+use shoal_protocol::pg::{CopyId, PgAction, PgActionError, PgState, RecoveryKind, Usage};
 use shoal_store_model::{Read, ReadError, ReadResult, Transaction};
 use uuid::Uuid;
 
+use crate::Rare;
 use crate::completion::{AfterCommit, AfterRead};
 
 /// The driver's name for one client connection.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Session(pub u64);
+
+/// The driver's name for one request of the operator.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Ticket(pub u64);
 
 #[derive(Debug)]
 pub enum Event {
@@ -32,8 +37,14 @@ pub enum Event {
     Committed(AfterCommit, Usage),
     /// The result of an [`Effect::Read`], in any order.
     Read(AfterRead, Result<ReadResult, ReadError>),
-    /// The bytes that the store takes on disk.
-    SpaceUsed(u64),
+    /// The bytes that the store takes, and the most that it can take in all. A transaction counts
+    /// as used until its [`Event::Committed`], so a figure that includes it must come first.
+    Space {
+        used_bytes: u64,
+        capacity_bytes: u64,
+    },
+    /// It is answered by one [`Effect::Operator`].
+    Operator(Ticket, PgId, PgAction),
     /// Asks to be marked down and to stay so. [`Notice::Stopped`] follows if a monitor answers.
     Stop,
 }
@@ -53,6 +64,8 @@ pub enum Effect {
     Client(Session, OsdToClient),
     Commit(Transaction, AfterCommit),
     Read(CopyId, Read, AfterRead),
+    /// A success says in words what was done.
+    Operator(Ticket, Result<String, PgActionError>),
     Notice(Notice),
 }
 
@@ -82,6 +95,7 @@ pub enum Notice {
         waited: Duration,
     },
     RopStarted,
+    Rare(Rare),
     /// This OSD has stored what it received.
     Recovered {
         kind: RecoveryKind,

@@ -8,9 +8,11 @@ mod completion;
 mod io;
 mod osd;
 mod pg;
+mod rare;
 mod reserver;
 mod shared;
 
 pub use completion::{AfterCommit, AfterRead};
-pub use io::{Effect, Event, Notice, ReserverKind, Session};
+pub use io::{Effect, Event, Notice, ReserverKind, Session, Ticket};
 pub use osd::{Osd, OsdConfig};
+pub use rare::Rare;

@@ -24,21 +24,29 @@ struct Claim {
     kind: RecoveryKind,
     priority: u8,
     since: Time,
+    /// It has been told to give up its slot, and holds it until it does.
+    is_preempted: bool,
 }
 
 impl Reserver {
     /// A PG has one claim at most. If it holds a slot, it keeps it for the new work.
     pub(crate) fn request(&mut self, now: Time, pg: PgId, kind: RecoveryKind, priority: u8) {
-        let claim = Claim { pg, kind, priority, since: now };
+        let claim = Claim { pg, kind, priority, since: now, is_preempted: false };
         if let Some(held) = self.holders.get_mut(&pg) {
-            *held = claim;
+            *held = Claim { is_preempted: held.is_preempted, ..claim };
             return;
         }
         self.release(pg);
-        self.arrivals += 1;
-        let place = (Reverse(priority), self.arrivals);
-        self.places.insert(pg, place);
-        self.queue.insert(place, claim);
+        self.enqueue(claim);
+    }
+
+    pub(crate) fn reprioritize(&mut self, pg: PgId, priority: u8) {
+        if let Some(held) = self.holders.get_mut(&pg) {
+            held.priority = priority;
+        } else if let Some(claim) = self.places.get(&pg).and_then(|place| self.queue.remove(place))
+        {
+            self.enqueue(Claim { priority, ..claim });
+        }
     }
 
     /// Frees the PG's slot, or takes it out of the queue.
@@ -64,11 +72,28 @@ impl Reserver {
         Some(granted)
     }
 
+    /// Picks one holder that must give up its slot: the lowest, if a strictly higher priority
+    /// waits that no slot is coming free for, or if the limits no longer allow it.
+    pub(crate) fn preempt(&mut self, options: &Options) -> Option<PgId> {
+        let staying = || self.holders.values().filter(|claim| !claim.is_preempted);
+        let lowest = staying().min_by_key(|claim| (claim.priority, Reverse(claim.since)))?;
+        let must_go = match options.osd_max_backfills.checked_sub(staying().count()) {
+            _ if usize::from(lowest.priority) < options.osd_min_recovery_priority => true,
+            None => true,
+            Some(free) => {
+                self.queue.values().nth(free).is_some_and(|next| next.priority > lowest.priority)
+            }
+        };
+        let pg = must_go.then_some(lowest.pg)?;
+        self.holders.entry(pg).and_modify(|claim| claim.is_preempted = true);
+        Some(pg)
+    }
+
     pub(crate) fn dump(&self, now: Time, options: &Options) -> ReserverDump {
         let view = |claim: &Claim| Reservation {
             item: claim.pg.to_string(),
             prio: claim.priority,
-            can_preempt: false,
+            can_preempt: !claim.is_preempted,
             kind: claim.kind,
             seconds: now.since(claim.since).as_secs_f64(),
         };
@@ -81,6 +106,13 @@ impl Reserver {
                 .collect(),
             in_progress: self.holders.values().map(view).collect(),
         }
+    }
+
+    fn enqueue(&mut self, claim: Claim) {
+        self.arrivals += 1;
+        let place = (Reverse(claim.priority), self.arrivals);
+        self.places.insert(claim.pg, place);
+        self.queue.insert(place, claim);
     }
 }
 
@@ -123,6 +155,25 @@ mod tests {
         reserver.release(pg(3));
         assert_eq!(grants(&mut reserver, 9, 151), [2]);
         assert_eq!(grants(&mut reserver, 9, 0), [1]);
+    }
+
+    #[test]
+    fn each_strictly_higher_waiter_preempts_one_lowest_holder() {
+        let mut reserver = with(&[(1, 151), (2, 110), (3, 120)]);
+        assert_eq!(grants(&mut reserver, 3, 0).len(), 3);
+        let mut options = Options::default();
+        options.osd_max_backfills = 3;
+        let mut arrive = |seed, priority| {
+            reserver.request(Time::ZERO, pg(seed), RecoveryKind::Recovery, priority);
+            std::iter::from_fn(|| reserver.preempt(&options)).map(|pg| pg.seed).collect::<Vec<_>>()
+        };
+        assert_eq!(
+            [arrive(4, 110), arrive(5, 190), arrive(6, 121), arrive(7, 151)],
+            [vec![], vec![2], vec![3], vec![]]
+        );
+        assert_eq!(grants(&mut reserver, 3, 0).len(), 0);
+        reserver.release(pg(2));
+        assert_eq!(grants(&mut reserver, 3, 0), [5]);
     }
 
     #[test]

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
-use shoal_map::{Epoch, OsdMap, PgId, Version};
+use shoal_map::{Epoch, OsdId, OsdMap, PgId, Version};
 
 use crate::codec::Payload;
 use crate::object::{
@@ -164,6 +164,9 @@ pub enum Refusal {
     TooLarge(String),
     #[error("the primary cannot read its copy: {0}")]
     Damaged(String),
+    /// Deletes are still taken.
+    #[error("{0} is full; delete objects, or add OSDs")]
+    Full(OsdId),
 }
 
 impl Attempt {
@@ -184,6 +187,13 @@ impl Op {
                 Some(name)
             }
             Self::List(_) => None,
+        }
+    }
+
+    pub fn id(&self) -> Option<RequestId> {
+        match self {
+            Self::Write { id, .. } => Some(*id),
+            _ => None,
         }
     }
 

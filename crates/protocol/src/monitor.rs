@@ -114,8 +114,10 @@ pub struct PgReport {
     /// Copies that exist, but not yet where placement wants them.
     pub misplaced: u64,
     pub unfound: u64,
+    pub scrub_errors: u64,
     pub bytes_remaining: u64,
     /// The report's epoch, while the PG is clean.
     pub last_epoch_clean: Epoch,
+    /// Whom it waits for: to peer, or as possible holders of its unfound objects.
     pub blocked_by: Vec<OsdId>,
 }

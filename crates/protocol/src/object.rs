@@ -125,6 +125,15 @@ pub struct Chunk {
     pub next: Option<Progress>,
 }
 
+/// An object in brief, for a scrub to compare. It does not depend on how a store lays it out.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Digest {
+    pub version: Version,
+    pub size: u64,
+    /// Of its attributes; in a deep scrub, also of its data and omap.
+    pub checksum: u64,
+}
+
 impl ObjectName {
     pub fn new(name: &str) -> Result<Self, BadNameLength> {
         match name.len() {

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use shoal_map::{Epoch, MapUpdate, Version};
 
 use crate::monitor::Incarnation;
-use crate::object::{Chunk, Mutation, ObjectId, Page, Progress};
+use crate::object::{Chunk, Digest, Mutation, ObjectId, Page, Progress};
 use crate::pg::{
     CopyId, Cursor, History, LogEntry, LogSegment, Missing, PgInfo, RecoveryKind, Usage,
 };
@@ -59,12 +59,21 @@ pub enum ToReplica {
         round: u64,
         since: Version,
     },
+    Reset(Reset),
     Activate(Activation),
+    /// `space` is the credit that this uses up.
     Replicate {
         entry: LogEntry,
-        mutation: Option<Mutation>,
+        content: Content,
+        space: u64,
         trim_to: Version,
     },
+    /// Asks for `least` more bytes of credit or none, and for up to `most` if there is room.
+    AskSpace {
+        least: u64,
+        most: u64,
+    },
+    ReturnSpace(u64),
     /// News that comes without a write.
     Update {
         history: History,
@@ -73,11 +82,14 @@ pub enum ToReplica {
     RequestLease {
         round: u64,
     },
+    /// `bytes` is what a backfill would add to the target.
     Reserve {
         request: u64,
         kind: RecoveryKind,
         priority: u8,
+        bytes: u64,
     },
+    Reprioritize(u8),
     Release,
     Pull {
         rop: u64,
@@ -94,8 +106,32 @@ pub enum ToReplica {
         after: Cursor,
     },
     AdvanceCursor(Cursor),
+    Digest {
+        round: u64,
+        after: Cursor,
+        is_deep: bool,
+    },
     /// The PG is clean, so a stray may delete its copy.
     RemoveCopy,
+}
+
+/// What a replica does to the object that a log entry names.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Content {
+    /// Nothing: backfill has yet to reach it.
+    None,
+    Mutation(Mutation),
+    /// The entry is a lost-revert.
+    Revert,
+}
+
+/// Changes how a copy counts in peering, after OSDs have been declared lost.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub enum Reset {
+    /// Its log is of a history that the PG has left, so it becomes a backfill target.
+    Disown,
+    /// It is only partly backfilled, but is the best that is left, so it becomes the whole PG.
+    Promote,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -121,15 +157,31 @@ pub enum ToPrimary {
         log: LogSegment,
         missing: Vec<(ObjectId, Missing)>,
     },
+    WasReset(PgInfo),
     Activated {
         usage: Usage,
     },
     /// Every entry up to this one is on disk.
     Stored(Version),
+    /// More credit: bytes that the replica has set aside for this PG's writes. The primary gives
+    /// back what it holds over `standing` when no write waits.
+    Space {
+        granted: u64,
+        standing: u64,
+        is_answer: bool,
+    },
     LeaseGranted {
         round: u64,
     },
     Reserved {
+        request: u64,
+    },
+    /// The slot is wanted for work of a higher priority. It is held until it is released.
+    Preempted {
+        request: u64,
+    },
+    /// The backfill does not fit.
+    Rejected {
         request: u64,
     },
     /// One result for each of the first objects asked for: `None` if it cannot be read here.
@@ -140,6 +192,15 @@ pub enum ToPrimary {
     Pushed {
         rop: u64,
         usage: Usage,
+    },
+    /// There is no room for the chunks, and nothing was stored.
+    PushRefused {
+        rop: u64,
+    },
+    /// `None` for an object that cannot be read.
+    Digests {
+        round: u64,
+        page: Page<(ObjectId, Option<Digest>)>,
     },
     Scanned {
         scan: u64,

@@ -27,6 +27,12 @@ pub struct RequestId(pub [u8; 16]);
 pub enum LogOp {
     Modify,
     Delete,
+    /// The operator gave up on the object's version, for the contents of this older one.
+    LostRevert {
+        to: Version,
+    },
+    /// The operator gave up on the object.
+    LostDelete,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -56,6 +62,8 @@ pub struct Missing {
     pub need: Version,
     /// Zero if the copy holds none.
     pub have: Version,
+    /// `need` is a lost-revert to this version, so a copy of that will do as well.
+    pub revert_to: Option<Version>,
 }
 
 /// A place in hash order. Objects up to and including it lie before it.
@@ -72,6 +80,52 @@ pub struct History {
     /// Every acting member stored an activation at this epoch.
     pub last_epoch_started: Epoch,
     pub last_epoch_clean: Epoch,
+    pub scrubs: Scrubs,
+}
+
+/// The outcome of the latest scrubs. Times are zero until the PG first starts, and then begin there.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Scrubs {
+    /// How many have finished. It comes first, so that the later outcome is the larger.
+    pub count: u64,
+    pub last_unix_ms: u64,
+    pub last_deep_unix_ms: u64,
+    /// Objects whose copies differ, and were not repaired.
+    pub errors: u64,
+}
+
+/// What the operator can ask of a PG's primary.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum PgAction {
+    Force {
+        kind: RecoveryKind,
+        on: bool,
+    },
+    Scrub,
+    DeepScrub,
+    /// A deep scrub that mends what it finds.
+    Repair,
+    MarkUnfoundLost(LostMode),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum LostMode {
+    /// To the newest version that some OSD holds; an object with none is deleted.
+    Revert,
+    Delete,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum PgActionError {
+    #[error("this OSD is not the PG's primary now; try again")]
+    NotPrimary,
+    #[error(
+        "the PG's members changed before the action was confirmed; look at the PG and try again"
+    )]
+    Interrupted,
+    /// The text names the cause and the cure.
+    #[error("{0}")]
+    Refused(String),
 }
 
 /// What one copy says of itself.
@@ -134,6 +188,19 @@ impl RequestId {
     }
 }
 
+impl LogEntry {
+    /// The object's version after this entry, if it exists then.
+    pub fn object_version(&self) -> Option<Version> {
+        (!matches!(self.op, LogOp::Delete | LogOp::LostDelete)).then_some(self.version)
+    }
+}
+
+impl Missing {
+    pub fn new(need: Version, have: Version) -> Self {
+        Self { need, have, revert_to: None }
+    }
+}
+
 impl Cursor {
     pub fn covers(&self, object: &ObjectId) -> bool {
         match self {
@@ -148,6 +215,7 @@ impl History {
     pub fn merge(&mut self, other: Self) {
         self.last_epoch_started = self.last_epoch_started.max(other.last_epoch_started);
         self.last_epoch_clean = self.last_epoch_clean.max(other.last_epoch_clean);
+        self.scrubs = self.scrubs.max(other.scrubs);
     }
 }
 
@@ -199,12 +267,20 @@ pg_states! {
     ACTIVATING = 6 "activating",
     RECOVERY_WAIT = 7 "recovery_wait",
     RECOVERING = 8 "recovering",
+    RECOVERY_TOOFULL = 16 "recovery_toofull",
     RECOVERY_UNFOUND = 9 "recovery_unfound",
+    FORCED_RECOVERY = 17 "forced_recovery",
     UNDERSIZED = 10 "undersized",
     DEGRADED = 11 "degraded",
     REMAPPED = 12 "remapped",
+    SCRUBBING = 18 "scrubbing",
+    DEEP = 19 "deep",
+    INCONSISTENT = 20 "inconsistent",
+    REPAIR = 21 "repair",
     BACKFILL_WAIT = 13 "backfill_wait",
     BACKFILLING = 14 "backfilling",
+    FORCED_BACKFILL = 22 "forced_backfill",
+    BACKFILL_TOOFULL = 23 "backfill_toofull",
     PEERED = 15 "peered",
 }
 

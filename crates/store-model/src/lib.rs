@@ -8,11 +8,15 @@
 //!   transaction that was reported before the read was asked for.
 //! - A crash keeps some prefix of the transactions, with at least the reported ones, and drops
 //!   every partly received object.
+//! - Damage to one object fails only the reads that need the damaged part. The object is still
+//!   listed and scanned, and can be replaced, received and removed.
 
+mod digest;
 mod memory;
 mod read;
 mod transaction;
 
+pub use digest::Digester;
 pub use memory::MemoryStore;
 pub use read::{Read, ReadError, ReadResult};
 pub use transaction::{CopyRecord, InvariantBroken, StoreOp, StoredCopy, Transaction};

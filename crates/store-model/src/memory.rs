@@ -4,12 +4,15 @@ use std::ops::Bound;
 use shoal_map::Version;
 use shoal_protocol::codec::Payload;
 use shoal_protocol::object::{
-    Attributes, Chunk, Listed, MAX_OMAP_BATCH_BYTES, Mutation, ObjectId, ObjectMeta, OmapEntry,
-    Page, Progress, SnapshotId,
+    Attributes, Chunk, Digest, Listed, MAX_OMAP_BATCH_BYTES, Mutation, ObjectId, ObjectMeta,
+    OmapEntry, Page, Progress, SnapshotId,
 };
 use shoal_protocol::pg::{CopyId, LogEntry, Missing, Usage};
 
-use crate::{CopyRecord, InvariantBroken, Read, ReadResult, StoreOp, StoredCopy, Transaction};
+use crate::{
+    CopyRecord, Digester, InvariantBroken, Read, ReadError, ReadResult, StoreOp, StoredCopy,
+    Transaction,
+};
 
 /// The plainest store that keeps the contract: the simulator's disk, and the real store's oracle.
 #[derive(Clone, Debug, Default)]
@@ -32,6 +35,8 @@ struct Object {
     data: Vec<u8>,
     attributes: Attributes,
     omap: BTreeMap<String, Payload>,
+    /// Its data fails its checksum.
+    is_damaged: bool,
 }
 
 impl MemoryStore {
@@ -43,8 +48,34 @@ impl MemoryStore {
         Ok(copy.usage())
     }
 
-    pub fn read(&self, copy: CopyId, read: &Read) -> ReadResult {
-        self.copies.get(&copy).unwrap_or(&MemoryCopy::default()).read(read)
+    pub fn read(&self, copy: CopyId, read: &Read) -> Result<ReadResult, ReadError> {
+        let absent = MemoryCopy::default();
+        let copy = self.copies.get(&copy).unwrap_or(&absent);
+        if let Read::Object { object, range } = read
+            && let Some(stored) = copy.objects.get(object).filter(|stored| stored.is_damaged)
+            && !range.within(stored.data.len() as u64).is_empty()
+        {
+            let cause = format!("the data of {object:?} fails its checksum");
+            return Err(ReadError { cause, version: Some(stored.version) });
+        }
+        Ok(copy.read(read))
+    }
+
+    /// Makes the object's data unreadable until it is replaced. False if it has no data here.
+    pub fn damage(&mut self, copy: CopyId, object: &ObjectId) -> bool {
+        let stored = self.copies.get_mut(&copy).and_then(|copy| copy.objects.get_mut(object));
+        stored
+            .filter(|stored| !stored.data.is_empty())
+            .map(|stored| stored.is_damaged = true)
+            .is_some()
+    }
+
+    /// Of every copy together.
+    pub fn usage(&self) -> Usage {
+        self.copies.values().map(MemoryCopy::usage).fold(Usage::default(), |sum, usage| Usage {
+            objects: sum.objects + usage.objects,
+            bytes: sum.bytes + usage.bytes,
+        })
     }
 
     /// What a restart does besides reading [`Self::copies`].
@@ -79,6 +110,10 @@ impl MemoryCopy {
             StoreOp::Mutate { object, prior_version, version, mutation } => {
                 self.mutate(object, prior_version, version, mutation)?;
             }
+            StoreOp::Relabel { object, from, to } => {
+                self.require_version(&object, from)?;
+                self.objects.entry(object).and_modify(|stored| stored.version = to);
+            }
             StoreOp::RemoveObject(object) => drop(self.objects.remove(&object)),
             StoreOp::Receive(chunk) => self.receive(chunk)?,
             StoreOp::DiscardPartial => self.partial.clear(),
@@ -98,14 +133,12 @@ impl MemoryCopy {
         match mutation {
             Mutation::Delete => drop(self.objects.remove(&id)),
             Mutation::Replace { data, attributes } => {
-                let object = Object { version, data: data.to_vec(), attributes, omap: [].into() };
+                let object =
+                    Object { version, data: data.to_vec(), attributes, ..Object::default() };
                 self.objects.insert(id, object);
             }
             Mutation::Patch { write, attributes, omap } => {
-                let found = self.objects.get(&id).map_or(Version::ZERO, |object| object.version);
-                if found != expected {
-                    return Err(InvariantBroken::WrongPriorVersion { object: id, expected, found });
-                }
+                self.require_version(&id, expected)?;
                 let object = self.objects.entry(id).or_default();
                 (object.version, object.attributes) = (version, attributes);
                 if let Some((offset, data)) = write {
@@ -118,6 +151,15 @@ impl MemoryCopy {
             }
         }
         Ok(())
+    }
+
+    fn require_version(&self, object: &ObjectId, expected: Version) -> Result<(), InvariantBroken> {
+        match self.objects.get(object).map_or(Version::ZERO, |stored| stored.version) {
+            found if found == expected => Ok(()),
+            found => {
+                Err(InvariantBroken::WrongPriorVersion { object: object.clone(), expected, found })
+            }
+        }
     }
 
     fn receive(&mut self, chunk: Chunk) -> Result<(), InvariantBroken> {
@@ -174,6 +216,18 @@ impl MemoryCopy {
                 let all = self.objects.iter().filter(|(id, _)| !after.covers(id));
                 ReadResult::Scan(page(all.map(|(id, object)| (id.clone(), object.version)), *limit))
             }
+            Read::Digests { after, limit, max_bytes, is_deep, .. } => {
+                let mut all = self.objects.iter().filter(|(id, _)| !after.covers(id));
+                let (mut entries, mut bytes) = (Vec::new(), 0);
+                while entries.len() < *limit
+                    && (bytes < *max_bytes || !is_deep)
+                    && let Some((id, object)) = all.next()
+                {
+                    bytes += object.data.len() as u64;
+                    entries.push((id.clone(), object.digest(*is_deep)));
+                }
+                ReadResult::Digests(Page { entries, more: all.next().is_some() })
+            }
             Read::Chunks { objects, max_bytes } => {
                 ReadResult::Chunks(self.chunks(objects, *max_bytes))
             }
@@ -184,7 +238,8 @@ impl MemoryCopy {
         let mut chunks = Vec::new();
         for (id, start) in objects {
             let is_first = chunks.is_empty();
-            let chunk = self.objects.get(id).map(|object| object.chunk(id, start, room, is_first));
+            let readable = self.objects.get(id).filter(|object| !object.is_damaged);
+            let chunk = readable.map(|object| object.chunk(id, start, room, is_first));
             let is_partial = chunk.as_ref().is_some_and(|chunk| chunk.next.is_some());
             room = room.saturating_sub(chunk.as_ref().map_or(0, Chunk::bytes));
             if is_first || !is_partial {
@@ -202,6 +257,15 @@ impl Object {
     fn meta(&self) -> ObjectMeta {
         let size = self.data.len() as u64;
         ObjectMeta { version: self.version, size, attributes: self.attributes.clone() }
+    }
+
+    fn digest(&self, is_deep: bool) -> Option<Digest> {
+        let mut digester = Digester::new(&self.meta());
+        if is_deep {
+            digester.data(&self.data);
+            self.omap.iter().for_each(|(key, value)| digester.entry(key, value));
+        }
+        (!is_deep || !self.is_damaged).then(|| digester.finish())
     }
 
     fn chunk(&self, id: &ObjectId, start: &Progress, room: usize, must_advance: bool) -> Chunk {

@@ -2,7 +2,7 @@ use shoal_map::{HashRange, Version};
 use shoal_protocol::client::KeyRange;
 use shoal_protocol::codec::Payload;
 use shoal_protocol::object::{
-    ByteRange, Chunk, Listed, ObjectId, ObjectMeta, OmapEntry, Page, Progress,
+    ByteRange, Chunk, Digest, Listed, ObjectId, ObjectMeta, OmapEntry, Page, Progress,
 };
 use shoal_protocol::pg::Cursor;
 
@@ -26,6 +26,15 @@ pub enum Read {
         after: Cursor,
         limit: usize,
     },
+    /// A scan with digests, read from the disk itself. A deep one also ends with the object that
+    /// brings the sizes so far to `max_bytes`.
+    Digests {
+        hashes: HashRange,
+        after: Cursor,
+        limit: usize,
+        max_bytes: u64,
+        is_deep: bool,
+    },
     /// The next chunk of the first object, then whole objects while they fit in `max_bytes` as
     /// [`Chunk::bytes`] counts. A chunk passes `max_bytes` only to hold a single omap entry.
     /// Nothing follows a chunk that is not its object's last.
@@ -42,12 +51,18 @@ pub enum ReadResult {
     Omap(Option<(Version, Page<OmapEntry>)>),
     List(Page<Listed>),
     Scan(Page<(ObjectId, Version)>),
+    /// Here `None` is a damaged object.
+    Digests(Page<(ObjectId, Option<Digest>)>),
     /// For the first one or more of the objects. A damaged one is `None` too, so that it does not
     /// hold back the rest.
     Chunks(Vec<Option<Chunk>>),
 }
 
-/// The stored bytes failed their checksum, or could not be read. The text says which and where.
+/// The stored bytes failed their checksum, or could not be read.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("{0}")]
-pub struct ReadError(pub String);
+#[error("{cause}")]
+pub struct ReadError {
+    pub cause: String,
+    /// For a read of one object, its version, if the store can still tell.
+    pub version: Option<Version>,
+}

@@ -29,6 +29,12 @@ pub enum StoreOp {
         version: Version,
         mutation: Mutation,
     },
+    /// Changes only the object's version, which must be `from`.
+    Relabel {
+        object: ObjectId,
+        from: Version,
+        to: Version,
+    },
     /// Does nothing if the object is absent.
     RemoveObject(ObjectId),
     /// Chunks gather out of sight, and the last one replaces the object with them. A first chunk
@@ -67,7 +73,7 @@ pub struct StoredCopy {
 /// An op's stated requirement did not hold. To go on would store wrong data, so the OSD stops.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum InvariantBroken {
-    #[error("a patch of {object:?} expects version {expected}, but {found} is stored")]
+    #[error("a change of {object:?} expects version {expected}, but {found} is stored")]
     WrongPriorVersion { object: ObjectId, expected: Version, found: Version },
     #[error("a chunk of {0:?} does not follow the one before it, or ends at the wrong size")]
     ChunkOutOfPlace(ObjectId),

@@ -58,6 +58,6 @@ impl From<WitnessError> for StoreError {
 
 impl From<StoreError> for ReadError {
     fn from(error: StoreError) -> Self {
-        Self(error.to_string())
+        Self { cause: error.to_string(), version: None }
     }
 }

@@ -7,6 +7,7 @@
 //! latest view. One *janitor* gives back the space that no view can reach any more.
 
 mod committer;
+mod digests;
 mod engine;
 mod error;
 mod files;

@@ -52,7 +52,16 @@ impl Reader {
         read: &Read,
         max_bytes: usize,
     ) -> std::result::Result<Limited, ReadError> {
-        Ok(self.view().answer(copy, read, max_bytes)?)
+        let view = self.view();
+        view.answer(copy, read, max_bytes).map_err(|error| {
+            let version = match read {
+                Read::Object { object, .. } | Read::Omap { object, .. } => {
+                    view.manifest(copy, object).ok().flatten().map(|manifest| manifest.version)
+                }
+                _ => None,
+            };
+            ReadError { version, ..error.into() }
+        })
     }
 
     /// What the store takes on disk. The cost does not grow with the number of objects.
@@ -102,6 +111,10 @@ impl View {
             Read::Scan { hashes, after, limit } => {
                 ReadResult::Scan(self.scan(copy, *hashes, after, *limit)?)
             }
+            Read::Digests { hashes, after, limit, max_bytes, is_deep } => {
+                let objects = self.entries(keys::objects(copy, *hashes, after));
+                ReadResult::Digests(self.digests(objects, *limit, *max_bytes, *is_deep)?)
+            }
             Read::Chunks { objects, max_bytes } => {
                 ReadResult::Chunks(self.chunks(copy, objects, *max_bytes))
             }
@@ -134,7 +147,7 @@ impl View {
     }
 
     /// With `must_advance`, the first entry is taken however large it is.
-    fn omap(
+    pub(crate) fn omap(
         &self,
         manifest: &Manifest,
         range: &KeyRange,

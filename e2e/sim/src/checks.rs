@@ -45,9 +45,10 @@ impl Cluster {
         let read = |read| self.osds[osd as usize].store.read(CopyId::whole(pg), &read);
         let scan =
             Read::Scan { hashes: copy.record.hashes, after: Cursor::Start, limit: usize::MAX };
-        let ReadResult::Scan(page) = read(scan) else { unreachable!() };
+        let Ok(ReadResult::Scan(page)) = read(scan) else { unreachable!() };
         let objects = page.entries.into_iter().map(|(id, _)| (id, Progress::default())).collect();
-        let ReadResult::Chunks(chunks) = read(Read::Chunks { objects, max_bytes: 1 << 40 }) else {
+        let Ok(ReadResult::Chunks(chunks)) = read(Read::Chunks { objects, max_bytes: 1 << 40 })
+        else {
             unreachable!()
         };
         chunks.into_iter().flatten().map(|chunk| (chunk.object.name.to_string(), chunk)).collect()

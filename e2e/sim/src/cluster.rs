@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use shoal_map::{Change, Flag, OsdId, OsdMap, PgId, PoolId, Time};
 use shoal_monitor_core::OperatorRequest;
-use shoal_osd_core::{Notice, Osd};
+use shoal_osd_core::{Event, Notice, Osd, Ticket};
 use shoal_protocol::api::{MonitorCounts, PgQuery, PoolSettings, Reservations, Status};
-use shoal_protocol::pg::{RecoveryKind, Usage};
+use shoal_protocol::pg::{PgAction, PgActionError, RecoveryKind, Usage};
 
 use crate::client::ClientNode;
 use crate::monitor::MonitorNode;
@@ -81,6 +81,18 @@ impl Cluster {
         self.monitor.handle(&mut self.world, Input::Alarm);
         self.wait_for("the monitors to answer", |cluster| cluster.monitor.answer.is_some());
         self.monitor.answer.take().expect("it has come").expect("the request is valid");
+    }
+
+    /// Asks the PG's primary, and waits for its answer.
+    pub fn act(&mut self, pg: PgId, action: PgAction) -> Result<String, PgActionError> {
+        self.last_call += 1;
+        let (ticket, osd) =
+            (Ticket(self.last_call), self.map().primary(pg).expect("it has a primary").0);
+        self.world.soon(Node::Osd(osd), Input::Osd(Event::Operator(ticket, pg, action)));
+        self.wait_for("a primary's answer", |cluster| {
+            cluster.osds[osd as usize].answers.contains_key(&ticket)
+        });
+        self.osds[osd as usize].answers.remove(&ticket).expect("it has come")
     }
 
     pub fn set_option(&mut self, name: &str, value: f64) {

@@ -1,12 +1,14 @@
 //! What can go wrong, and its mending.
 
-use shoal_map::OsdId;
+use shoal_map::{OsdId, PgId};
 use shoal_osd_core::Event;
+use shoal_protocol::pg::CopyId;
+use shoal_store_model::{StoreOp, Transaction};
 
-use crate::Cluster;
 use crate::objects::object_id;
 use crate::osd::Process;
 use crate::world::{Input, Lane, Node};
+use crate::{Cluster, POOL};
 
 impl Cluster {
     pub fn is_running(&self, osd: u32) -> bool {
@@ -53,9 +55,31 @@ impl Cluster {
         self.world.soon(Node::Osd(osd), Input::Alarm);
     }
 
-    /// Recovery will fail to read this copy of the object.
+    /// This copy's data will fail its checksum.
     pub fn damage(&mut self, osd: u32, name: &str) {
-        self.osds[osd as usize].unreadable.insert(object_id(name));
+        let object = object_id(name);
+        let copy =
+            CopyId::whole(self.map().pool_by_name(POOL).expect("it exists").pg_of(object.hash));
+        assert!(
+            self.osds[osd as usize].store.damage(copy, &object),
+            "osd.{osd} has no data of {name}"
+        );
+    }
+
+    /// Changes a disk behind its OSD's back, as a bug or a disk that lies would.
+    pub fn tamper(&mut self, osd: u32, pg: PgId, op: StoreOp) {
+        let transaction = Transaction { copy: CopyId::whole(pg), ops: vec![op] };
+        self.osds[osd as usize].store.commit(transaction).expect("the op is possible");
+    }
+
+    /// Changes the room that the disk has, but not the OSD's weight.
+    pub fn set_capacity(&mut self, osd: u32, bytes: u64) {
+        self.osds[osd as usize].capacity_bytes = bytes;
+        self.world.soon(Node::Osd(osd), Input::Alarm);
+    }
+
+    pub fn used_bytes(&self, osd: u32) -> u64 {
+        self.osds[osd as usize].store.usage().bytes
     }
 
     pub fn lose_peer_messages(&mut self, share: f64) {

@@ -1,12 +1,12 @@
 //! One OSD's machine: a disk that lasts, and a process that may not.
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use shoal_map::{Location, OsdId, Time};
-use shoal_osd_core::{AfterCommit, Effect, Event, Notice, Osd, OsdConfig, Session};
+use shoal_osd_core::{AfterCommit, Effect, Event, Notice, Osd, OsdConfig, Session, Ticket};
 use shoal_protocol::monitor::Incarnation;
-use shoal_protocol::object::ObjectId;
-use shoal_store_model::{MemoryStore, ReadResult, Transaction};
+use shoal_protocol::pg::PgActionError;
+use shoal_store_model::{MemoryStore, Transaction};
 use uuid::Uuid;
 
 use crate::world::{Input, Lane, Node, World};
@@ -17,8 +17,8 @@ pub(crate) struct OsdNode {
     id: Option<OsdId>,
     /// What is synced.
     pub(crate) store: MemoryStore,
-    /// Recovery cannot read these, as if they failed their checksums, until they are replaced.
-    pub(crate) unreadable: BTreeSet<ObjectId>,
+    pub(crate) capacity_bytes: u64,
+    pub(crate) answers: BTreeMap<Ticket, Result<String, PgActionError>>,
     pub(crate) process: Option<Process>,
     pub(crate) notices: Vec<Notice>,
 }
@@ -38,8 +38,8 @@ pub(crate) struct Process {
 
 impl OsdNode {
     pub(crate) fn new(index: u32) -> Self {
-        let (store, unreadable, notices) = Default::default();
-        Self { index, id: None, store, unreadable, process: None, notices }
+        let (store, notices, answers) = Default::default();
+        Self { index, id: None, store, capacity_bytes: 1 << 30, answers, process: None, notices }
     }
 
     pub(crate) fn start(&mut self, world: &mut World) {
@@ -51,6 +51,7 @@ impl OsdNode {
             address: format!("osd-{}:6800", self.index),
             location: Location { zone: "default".into(), host: format!("host-{}", self.index) },
             capacity_bytes: 1 << 30,
+            unix_ms: 1 + world.now.since(Time::ZERO).as_millis() as u64,
         };
         self.process = Some(Process {
             core: Osd::new(world.now, config, self.store.copies()),
@@ -86,13 +87,14 @@ impl OsdNode {
         if let Some(waiting) = &mut process.frozen {
             return waiting.push(input);
         }
+        let (used_bytes, capacity_bytes) = (self.store.usage().bytes, self.capacity_bytes);
+        process.core.handle(now, Event::Space { used_bytes, capacity_bytes });
         match input {
             Input::Osd(event) => process.core.handle(now, event),
             Input::Synced(count) => {
                 process.is_syncing = false;
                 let count = if process.is_disk_stalled { 0 } else { count };
                 for (transaction, after) in process.unsynced.drain(..count) {
-                    self.unreadable.retain(|object| !replaces(&transaction, object));
                     let usage =
                         self.store.commit(transaction).expect("the store's invariants hold");
                     // Reads see the transaction a little before the OSD hears of it.
@@ -100,13 +102,8 @@ impl OsdNode {
                 }
             }
             Input::DiskRead(copy, read, after) => {
-                let mut result = self.store.read(copy, &read);
-                if let ReadResult::Chunks(chunks) = &mut result {
-                    for chunk in chunks {
-                        chunk.take_if(|chunk| self.unreadable.contains(&chunk.object));
-                    }
-                }
-                world.soon(me, Input::Osd(Event::Read(after, Ok(result))));
+                let result = self.store.read(copy, &read);
+                world.soon(me, Input::Osd(Event::Read(after, result)));
             }
             Input::Dial(client, osd) => {
                 process.sessions.retain(|&(other, _)| other != client);
@@ -151,6 +148,7 @@ impl OsdNode {
                 Effect::Read(copy, read, after) => {
                     world.soon(me, Input::DiskRead(copy, read, after))
                 }
+                Effect::Operator(ticket, answer) => _ = self.answers.insert(ticket, answer),
                 Effect::Notice(notice) => {
                     if let Notice::Booted { id, .. } = notice {
                         assert_eq!(id, OsdId(self.index), "OSDs are to be added one at a time");
@@ -185,9 +183,4 @@ impl OsdNode {
     fn node(&self) -> Node {
         Node::Osd(self.index)
     }
-}
-
-fn replaces(transaction: &Transaction, object: &ObjectId) -> bool {
-    use shoal_store_model::StoreOp::Receive;
-    transaction.ops.iter().any(|op| matches!(op, Receive(chunk) if chunk.object == *object))
 }

@@ -2,7 +2,7 @@
 
 use std::pin::pin;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use anyhow::{Context, ensure};
 use axum::routing::get;
@@ -46,6 +46,9 @@ pub async fn run(
         address: config.advertise.clone().unwrap_or_else(|| listening.to_string()),
         location,
         capacity_bytes: config.capacity_bytes()?,
+        unix_ms: SystemTime::now()
+            .duration_since(UNIX_EPOCH)
+            .map_or(0, |age| age.as_millis() as u64),
     };
     tracing::info!(address = %listening, uuid = %core.uuid, data = ?config.data, "OSD starting");
 
@@ -87,10 +90,11 @@ async fn work(
     let link = MonitorLink::new(config.monitors.clone(), shared.identity().cluster);
     let reader = store.reader().clone();
     let store = Arc::new(store);
+    let capacity_bytes = core.capacity_bytes;
     let core = Osd::new(shoal_daemon::now(), core, copies);
     let driver = Driver::new(core, store.clone(), link.sender(), shared.clone());
     shared.spawn(monitors::relay(link, shared.clone()));
-    shared.spawn(report_space(reader, shared.clone()));
+    shared.spawn(report_space(reader, capacity_bytes, shared.clone()));
 
     let mut driving = AbortOnDropHandle::new(tokio::spawn(driver.run(inbox)));
     let stopping = pin!(async {
@@ -133,7 +137,7 @@ async fn open_store(
 }
 
 /// The figure also moves with no commit, as the store tidies up.
-async fn report_space(reader: Reader, shared: Arc<Shared>) {
+async fn report_space(reader: Reader, capacity_bytes: u64, shared: Arc<Shared>) {
     let mut reported = None;
     loop {
         let reader = reader.clone();
@@ -142,7 +146,10 @@ async fn report_space(reader: Reader, shared: Arc<Shared>) {
         };
         if reported.replace(used) != Some(used) {
             shared.metrics.used_bytes.set(used as i64);
-            shared.inbox.urgent(Input::Event(Event::SpaceUsed(used))).await;
+            shared
+                .inbox
+                .urgent(Input::Event(Event::Space { used_bytes: used, capacity_bytes }))
+                .await;
         }
         sleep(SPACE_INTERVAL).await;
     }

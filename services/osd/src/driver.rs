@@ -120,6 +120,7 @@ impl Driver {
                 }
                 Effect::Commit(transaction, after) => transactions.push((transaction, after)),
                 Effect::Read(copy, read, after) => reads.push((copy, read, after)),
+                Effect::Operator(..) => {}
                 Effect::Notice(notice) => self.heed(notice)?,
             }
         }
@@ -148,7 +149,7 @@ impl Driver {
                 debug!(%pg, ?reserver, ?waited, "slot granted");
             }
             Notice::Warning { pg, text } => warn!(%pg, "{text}"),
-            Notice::RopStarted | Notice::Recovered { .. } => {}
+            Notice::RopStarted | Notice::Rare(_) | Notice::Recovered { .. } => {}
         }
         Ok(())
     }

@@ -42,7 +42,7 @@ impl Reads {
             match request.1 {
                 Read::Object { .. } | Read::Omap { .. } => small.push(request),
                 Read::List(_) => self.spawn_job(&self.large_threads, vec![request]),
-                Read::Scan { .. } | Read::Chunks { .. } => {
+                Read::Scan { .. } | Read::Digests { .. } | Read::Chunks { .. } => {
                     self.spawn_job(&self.recovery_threads, vec![request]);
                 }
             }

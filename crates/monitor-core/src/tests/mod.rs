@@ -126,6 +126,7 @@ impl Rig {
             degraded: 0,
             misplaced: 0,
             unfound: 0,
+            scrub_errors: 0,
             bytes_remaining: 0,
             last_epoch_clean: if state.contains(PgState::CLEAN) { self.epoch() } else { Epoch(0) },
             blocked_by: Vec::new(),

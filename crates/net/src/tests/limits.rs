@@ -48,6 +48,7 @@ fn the_largest_real_requests_fit_with_room_to_spare() {
         degraded: many,
         misplaced: many,
         unfound: many,
+        scrub_errors: many,
         bytes_remaining: many,
         last_epoch_clean: Epoch(many),
         blocked_by: vec![OsdId(9999); 2 * usize::from(Pool::MAX_SIZE)],

@@ -9,6 +9,7 @@ use shoal_map::{Change, MapHistory, MapUpdate, Time};
 
 use super::Osd;
 use super::boot::Life;
+use crate::{Notice, Rare};
 
 impl Osd {
     pub(super) fn on_maps(&mut self, now: Time, update: MapUpdate) {
@@ -17,6 +18,9 @@ impl Osd {
             // Intervals may have come and gone unseen. A new boot puts this OSD's PGs in
             // intervals whose start it knows.
             self.maps = Some(MapHistory::new(Arc::unwrap_or_clone(base)));
+            if self.is_up() {
+                self.shared.notify(Notice::Rare(Rare::MapGap));
+            }
             self.end_incarnation();
         }
         let Some(maps) = &mut self.maps else { return };

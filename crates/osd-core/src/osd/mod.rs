@@ -33,7 +33,10 @@ pub struct OsdConfig {
     pub nonce: u64,
     pub address: String,
     pub location: Location,
+    /// Sets its weight. [`Event::Space`] may say that less is to be had.
     pub capacity_bytes: u64,
+    /// The wall clock now, by which scrubs are scheduled.
+    pub unix_ms: u64,
 }
 
 /// An OSD, without I/O.
@@ -51,7 +54,6 @@ pub struct Osd {
     early: Early,
     /// Once a second, everything that the monitor has yet to act on is sent again.
     next_beat: Time,
-    used_bytes: u64,
     recovered: Usage,
 }
 
@@ -60,14 +62,13 @@ impl Osd {
         let copies: BTreeMap<PgId, LocalCopy> =
             copies.into_iter().map(|copy| (copy.id.pg, LocalCopy::load(now, copy))).collect();
         Self {
+            shared: Shared::new(now, config.unix_ms, config.capacity_bytes),
             config,
             maps: None,
             life: Life::Booting(copies),
             is_stopping: false,
-            shared: Shared::default(),
             early: Early::default(),
             next_beat: now + REPORT_INTERVAL,
-            used_bytes: 0,
             recovered: Usage::default(),
         }
     }
@@ -93,7 +94,10 @@ impl Osd {
             Event::Client(session, message) => self.on_client(now, session, message),
             Event::Committed(after, usage) => self.on_committed(now, after, usage),
             Event::Read(after, result) => self.on_read(now, after, result),
-            Event::SpaceUsed(bytes) => self.used_bytes = bytes,
+            Event::Space { used_bytes, capacity_bytes } => {
+                (self.shared.space.used, self.shared.space.capacity) = (used_bytes, capacity_bytes);
+            }
+            Event::Operator(ticket, pg, action) => self.on_operator(now, ticket, pg, action),
             Event::Stop => self.stop(now),
         }
     }
@@ -108,8 +112,7 @@ impl Osd {
         }
         if let Life::Running(running) = &mut self.life {
             running.follow_up(now, &mut self.shared, is_beat);
-            let space = (self.config.capacity_bytes, self.used_bytes);
-            let mut requests = running.requests(&mut self.shared, is_beat, space, self.recovered);
+            let mut requests = running.requests(&mut self.shared, is_beat, self.recovered);
             requests.extend((self.is_stopping && is_beat).then_some(OsdRequest::Stopping));
             let sign = |request| Effect::Monitor(ToMonitor::Osd { from: running.me, request });
             self.shared.effects.extend(requests.into_iter().map(sign));

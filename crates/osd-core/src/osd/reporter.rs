@@ -22,12 +22,11 @@ impl Reporter {
 }
 
 impl Running {
-    /// What is new, or on a beat everything. `space` is the capacity and the bytes used.
+    /// What is new, or on a beat everything.
     pub(super) fn requests(
         &mut self,
         shared: &mut Shared,
         is_beat: bool,
-        space: (u64, u64),
         recovered: Usage,
     ) -> Vec<OsdRequest> {
         let mut due = std::mem::take(&mut self.reporter.changed);
@@ -44,8 +43,8 @@ impl Running {
             requests.push(OsdRequest::Report(Report {
                 sequence: self.reporter.sequence,
                 epoch: self.map.epoch(),
-                capacity_bytes: space.0,
-                used_bytes: space.1,
+                capacity_bytes: shared.space.capacity,
+                used_bytes: shared.space.used,
                 recovered,
                 pgs,
             }));

@@ -1,9 +1,9 @@
 //! Takes each message and completion to its PG, or holds it until its map has come.
 
-use shoal_map::{Epoch, MapUpdate, Time};
+use shoal_map::{Epoch, MapUpdate, PgId, Time};
 use shoal_protocol::client::{ClientToOsd, OsdToClient};
 use shoal_protocol::peer::{PeerBody, PeerMessage};
-use shoal_protocol::pg::Usage;
+use shoal_protocol::pg::{PgAction, PgActionError, Usage};
 use shoal_store_model::{ReadError, ReadResult};
 
 use super::Osd;
@@ -11,7 +11,7 @@ use super::boot::Life;
 use crate::completion::Committed;
 use crate::pg::{self, Host};
 use crate::shared::{Admitted, Parked, Wait};
-use crate::{AfterCommit, AfterRead, Effect, Notice, Session};
+use crate::{AfterCommit, AfterRead, Effect, Notice, Rare, Session, Ticket};
 
 /// Past this, early messages are dropped, and their links send them again.
 const MAX_EARLY_MESSAGES: usize = 4096;
@@ -69,7 +69,12 @@ impl Osd {
                     shared.effects.push(link.unnumbered(epoch, PeerBody::Maps(update)));
                 }
             }
-            PeerBody::Maps(update) => self.on_maps(now, MapUpdate { base: None, ..update }),
+            PeerBody::Maps(update) => {
+                if update.reaches() > Some(epoch) {
+                    shared.notify(Notice::Rare(Rare::MapFromPeer));
+                    self.on_maps(now, MapUpdate { base: None, ..update });
+                }
+            }
             PeerBody::Pong => running.heartbeats.answered(from),
             body => match link.receive(now, epoch, body, &mut shared.effects) {
                 Some((copy, message)) if running.pgs.contains_key(&copy.pg) => {
@@ -128,6 +133,17 @@ impl Osd {
             running.with_pg(now, after.owner.pg, &mut self.shared, |pg, host| {
                 pg.on_read(host, after, result);
             });
+        }
+    }
+
+    pub(super) fn on_operator(&mut self, now: Time, ticket: Ticket, pg: PgId, action: PgAction) {
+        let act = |pg: &mut pg::Pg, host: Host<'_>| pg.on_operator(host, ticket, action);
+        let found = match &mut self.life {
+            Life::Running(running) => running.with_pg(now, pg, &mut self.shared, act),
+            Life::Booting(_) => None,
+        };
+        if found.is_none() {
+            self.shared.effects.push(Effect::Operator(ticket, Err(PgActionError::NotPrimary)));
         }
     }
 

@@ -95,7 +95,11 @@ impl Running {
 
     pub(super) fn follow_up(&mut self, now: Time, shared: &mut Shared, is_beat: bool) {
         if is_beat {
-            self.pgs.values_mut().for_each(|pg| pg.expire_requests(now));
+            for (id, pg) in &mut self.pgs {
+                if pg.on_beat(Host { now, me: self.me, map: &self.map, shared }) {
+                    self.touched.insert(*id);
+                }
+            }
         }
         while let Some(&(_, pg)) = shared.alarms.first().filter(|(at, _)| *at <= now) {
             shared.alarms.pop_first();
@@ -103,7 +107,11 @@ impl Running {
         }
         loop {
             self.settle_touched(now, shared);
-            if !self.grant_slot(now, shared) && !self.give_turn(now, shared) {
+            let has_moved = self.grant_slot(now, shared)
+                || self.preempt_slot(now, shared)
+                || self.give_turn(now, shared)
+                || self.wake_scrub(shared);
+            if !has_moved {
                 break;
             }
         }
@@ -147,6 +155,7 @@ impl Running {
             pgs.insert(id, Pg::new(id, intervals, copy, Host { now, me: *me, map, shared }));
             touched.insert(id);
         }
+        shared.space.pgs = pgs.len();
         let partners = pgs.values().filter(|pg| pg.has_member(me.osd)).flat_map(Pg::members);
         self.heartbeats.choose_peers(me.osd, map, partners);
     }
@@ -171,6 +180,18 @@ impl Running {
         shared.notify(Notice::SlotGranted { pg, reserver, waited });
         self.with_pg(now, pg, shared, Pg::on_slot_granted);
         true
+    }
+
+    fn preempt_slot(&mut self, now: Time, shared: &mut Shared) -> bool {
+        let options = self.map.options();
+        let holder =
+            shared.local_slots.preempt(options).or_else(|| shared.remote_slots.preempt(options));
+        holder.map(|pg| self.with_pg(now, pg, shared, Pg::on_slot_preempted)).is_some()
+    }
+
+    fn wake_scrub(&mut self, shared: &mut Shared) -> bool {
+        shared.scrubs.used() < self.map.options().osd_max_scrubs
+            && shared.scrub_waiters.pop_first().map(|pg| self.touched.insert(pg)).is_some()
     }
 
     fn give_turn(&mut self, now: Time, shared: &mut Shared) -> bool {

@@ -2,15 +2,18 @@
 
 use shoal_map::{Interval, Intervals, Options, OsdId, OsdMap, PgId, Time, Version};
 use shoal_protocol::monitor::Incarnation;
-use shoal_protocol::object::{ObjectId, Page};
-use shoal_protocol::peer::{PgMessage, ToPrimary, ToReplica};
+use shoal_protocol::object::{Digest, ObjectId, Page};
+use shoal_protocol::peer::{Activation, PgMessage, ToPrimary, ToReplica};
 use shoal_protocol::pg::{CopyId, Cursor};
 use shoal_store_model::{Read, ReadError, ReadResult, StoreOp, Transaction};
 
-use super::LocalCopy;
+use super::copy::{LocalCopy, Merged, NoSharedEntry};
+use crate::budget::Share;
 use crate::completion::{Committed, Owner, ReadFor};
 use crate::shared::Shared;
-use crate::{AfterCommit, AfterRead, Effect, Notice};
+use crate::{AfterCommit, AfterRead, Effect, Notice, Rare};
+
+const SCRUB_STEP_BYTES: u64 = 8 << 20;
 
 /// The OSD, as it lends itself to a PG for one call.
 pub(crate) struct Host<'a> {
@@ -79,9 +82,30 @@ impl<'a> Context<'a> {
 
     /// With no ops, this waits for the transactions before it.
     pub(super) fn commit(&mut self, ops: Vec<StoreOp>, step: Committed) {
+        self.commit_into(None, ops, step);
+    }
+
+    /// `room` counts as used until the commit ends.
+    pub(super) fn commit_into(
+        &mut self,
+        room: impl Into<Option<Share>>,
+        ops: Vec<StoreOp>,
+        step: Committed,
+    ) {
         let transaction = Transaction { copy: CopyId::whole(self.pg), ops };
-        let after = AfterCommit { owner: self.owner, step };
+        let after = AfterCommit { owner: self.owner, step, _room: room.into() };
         self.shared.effects.push(Effect::Commit(transaction, after));
+    }
+
+    /// The read sees every transaction so far.
+    pub(super) fn read_after_commits(&mut self, read: Read, purpose: ReadFor) {
+        self.commit(Vec::new(), Committed::ThenRead(read, purpose));
+    }
+
+    pub(super) fn read_digests(&mut self, round: u64, after: Cursor, is_deep: bool) {
+        let (hashes, limit) = (self.copy.hashes, self.options().osd_scrub_chunk_max);
+        let read = Read::Digests { hashes, after, limit, max_bytes: SCRUB_STEP_BYTES, is_deep };
+        self.read_after_commits(read, ReadFor::Scrub { round });
     }
 
     pub(super) fn read(&mut self, read: Read, purpose: ReadFor) {
@@ -96,20 +120,35 @@ impl<'a> Context<'a> {
         self.commit(ops, Committed::ThenRead(scan, purpose));
     }
 
-    /// An OSD that cannot list its objects cannot vouch for any of them, so it stops.
     pub(super) fn scanned(
         &mut self,
         result: Result<ReadResult, ReadError>,
     ) -> Option<Page<(ObjectId, Version)>> {
-        match result {
-            Ok(ReadResult::Scan(page)) => return Some(page),
-            Ok(other) => unreachable!("a scan gave {other:?}"),
-            Err(error) => {
-                let text = format!("cannot list the objects of PG {}: {error}", self.pg);
-                self.shared.notify(Notice::StoreFailed(text));
-            }
+        match self.listed(result)? {
+            ReadResult::Scan(page) => Some(page),
+            other => unreachable!("a scan gave {other:?}"),
         }
-        None
+    }
+
+    pub(super) fn digested(
+        &mut self,
+        result: Result<ReadResult, ReadError>,
+    ) -> Option<Page<(ObjectId, Option<Digest>)>> {
+        match self.listed(result)? {
+            ReadResult::Digests(page) => Some(page),
+            other => unreachable!("a scrub's read gave {other:?}"),
+        }
+    }
+
+    pub(super) fn activate(&mut self, activation: Activation) -> Result<(), NoSharedEntry> {
+        let Merged { ops, cases } = self.copy.activate(activation)?;
+        cases.into_iter().for_each(|case| self.reached(case));
+        self.commit(ops, Committed::Activation);
+        Ok(())
+    }
+
+    pub(super) fn reached(&mut self, branch: Rare) {
+        self.shared.notify(Notice::Rare(branch));
     }
 
     pub(super) fn warn(&mut self, text: String) {
@@ -127,6 +166,12 @@ impl<'a> Context<'a> {
         } else {
             self.shared.wishes.want_pg_temp(self.pg, acting.to_vec());
         }
+    }
+
+    /// An OSD that cannot list its objects cannot vouch for any of them, so it stops.
+    fn listed(&mut self, result: Result<ReadResult, ReadError>) -> Option<ReadResult> {
+        let text = |error| format!("cannot list the objects of PG {}: {error}", self.pg);
+        result.map_err(|error| self.shared.notify(Notice::StoreFailed(text(error)))).ok()
     }
 
     fn host(&mut self) -> Host<'_> {

@@ -8,28 +8,30 @@ mod active;
 mod context;
 mod copy;
 mod lease;
+mod operator;
 mod peering;
 mod replica;
 mod view;
 
 use std::collections::VecDeque;
 
-use shoal_map::{Epoch, Intervals, OsdId, OsdMap, PgId, Time};
+use shoal_map::{Epoch, Intervals, OsdId, OsdMap, PgId};
 use shoal_protocol::peer::{PgMessage, ToPrimary};
-use shoal_protocol::pg::Usage;
+use shoal_protocol::pg::{PgActionError, Usage};
 use shoal_store_model::{ReadError, ReadResult};
 
 use self::active::Active;
 use self::context::Context;
 pub(crate) use self::context::Host;
 pub(crate) use self::copy::LocalCopy;
+use self::copy::Orders;
 use self::peering::Peering;
 use self::replica::Replica;
 pub(crate) use self::replica::answer_without_copy;
 use self::view::Observed;
 use crate::completion::{Committed, Owner};
 use crate::shared::{Admitted, Shared, Urgency, Wait};
-use crate::{AfterCommit, AfterRead};
+use crate::{AfterCommit, AfterRead, Effect};
 
 #[derive(Debug)]
 pub(crate) struct Pg {
@@ -92,7 +94,7 @@ impl Pg {
         match self.enter(host) {
             (Role::Peering(peering), mut cx) => peering.on_map(&mut cx),
             (Role::Active(active), mut cx) => active.on_map(&mut cx),
-            (Role::Replica(_), _) => {}
+            (Role::Replica(replica), mut cx) => replica.on_map(&mut cx),
         }
     }
 
@@ -189,8 +191,16 @@ impl Pg {
     pub(crate) fn on_slot_granted(&mut self, host: Host<'_>) {
         match self.enter(host) {
             (Role::Active(active), mut cx) => active.on_local_slot(&mut cx),
-            (Role::Replica(replica), mut cx) => replica.on_remote_slot(&mut cx),
-            (Role::Peering(_), _) => {}
+            (Role::Replica(Replica::Active(member)), mut cx) => member.on_slot_granted(&mut cx),
+            _ => {}
+        }
+    }
+
+    pub(crate) fn on_slot_preempted(&mut self, host: Host<'_>) {
+        match self.enter(host) {
+            (Role::Active(active), mut cx) => active.on_local_slot_preempted(&mut cx),
+            (Role::Replica(Replica::Active(member)), mut cx) => member.on_slot_preempted(&mut cx),
+            _ => {}
         }
     }
 
@@ -217,12 +227,19 @@ impl Pg {
         self.observe(host)
     }
 
-    pub(crate) fn expire_requests(&mut self, now: Time) {
-        match &mut self.role {
-            Role::Peering(peering) => peering.parked.retain(|parked| parked.still_waits(now)),
-            Role::Active(active) => active.expire_requests(now),
-            Role::Replica(_) => {}
+    /// Drops requests that nobody waits for, and says whether a scrub has fallen due.
+    pub(crate) fn on_beat(&mut self, host: Host<'_>) -> bool {
+        match self.enter(host) {
+            (Role::Peering(peering), cx) => {
+                peering.parked.retain(|parked| parked.still_waits(cx.now))
+            }
+            (Role::Active(active), mut cx) => {
+                active.expire_requests(cx.now);
+                return active.consider_scrub(&mut cx);
+            }
+            (Role::Replica(_), _) => {}
         }
+        false
     }
 
     fn start_interval(&mut self, host: Host<'_>) {
@@ -232,6 +249,7 @@ impl Pg {
         *role = if cx.interval().sets.primary() == Some(cx.me) {
             Role::Peering(Peering::new(&mut cx))
         } else {
+            cx.copy.orders = Orders::default();
             Role::Replica(Replica::start(&mut cx))
         };
     }
@@ -241,10 +259,16 @@ impl Pg {
             Role::Peering(peering) => {
                 peering.parked.into_iter().map(|p| p.request.caller).collect()
             }
-            Role::Active(active) => active.into_callers(),
+            Role::Active(mut active) => {
+                let interrupted =
+                    |ticket| Effect::Operator(ticket, Err(PgActionError::Interrupted));
+                shared.effects.extend(active.take_tickets().map(interrupted));
+                active.into_callers()
+            }
             Role::Replica(_) => Vec::new(),
         };
         callers.into_iter().for_each(|caller| shared.redirect(caller, epoch));
+        self.copy.drop_doubts();
         shared.local_slots.release(self.owner.pg);
         shared.remote_slots.release(self.owner.pg);
         shared.wishes.withdraw_pg_temp(self.owner.pg);

@@ -29,9 +29,10 @@ impl Pg {
             degraded: 0,
             misplaced: 0,
             unfound: 0,
+            scrub_errors: self.copy.history.scrubs.errors,
             bytes_remaining: 0,
             last_epoch_clean: self.copy.history.last_epoch_clean.min(map.epoch()),
-            blocked_by: self.blocked_by(),
+            blocked_by: self.blocked_by(map),
         };
         match &self.role {
             Role::Replica(_) => return None,
@@ -45,12 +46,17 @@ impl Pg {
         let (interval, (state, path)) = (self.intervals.current(), self.state());
         let mut query = PgQuery {
             pgid: self.owner.pg.to_string(),
-            state: state.to_string(),
+            state: if matches!(self.role, Role::Replica(_)) {
+                "unknown".to_owned()
+            } else {
+                state.to_string()
+            },
             state_path: path.to_owned(),
             epoch: map.epoch(),
             up: interval.sets.up.clone(),
             acting: interval.sets.acting.clone(),
-            blocked_by: self.blocked_by(),
+            blocked_by: self.blocked_by(map),
+            scrubs: self.copy.history.scrubs,
             same_interval_since: interval.first,
             last_epoch_clean: self.copy.history.last_epoch_clean,
             copies: vec![copy_view(me, &self.copy.info(), self.copy.missing.len())],
@@ -101,7 +107,7 @@ impl Pg {
         is_news
     }
 
-    /// Only the primary knows the PG's state, so a replica's is empty.
+    /// Only the primary knows the PG's state.
     fn state(&self) -> (PgState, &'static str) {
         let interval = self.intervals.current();
         let (state, path) = match &self.role {
@@ -112,10 +118,10 @@ impl Pg {
         (state.with_if(PgState::REMAPPED, interval.sets.up != interval.sets.acting), path)
     }
 
-    fn blocked_by(&self) -> Vec<OsdId> {
+    fn blocked_by(&self, map: &OsdMap) -> Vec<OsdId> {
         match &self.role {
             Role::Peering(peering) => peering.blocked_by(),
-            Role::Active(active) => active.blocked_by(),
+            Role::Active(active) => active.blocked_by(&self.intervals, map),
             Role::Replica(_) => Vec::new(),
         }
     }

@@ -2,6 +2,7 @@
 
 mod link;
 mod request;
+mod space;
 mod turns;
 mod wishes;
 
@@ -11,6 +12,7 @@ use shoal_map::{PgId, Time};
 
 pub(crate) use self::link::Links;
 pub(crate) use self::request::{Admitted, Caller, Parked, Wait};
+use self::space::Space;
 pub(crate) use self::turns::{Turns, Urgency};
 pub(crate) use self::wishes::Wishes;
 use crate::budget::Budget;
@@ -25,15 +27,32 @@ pub(crate) struct Shared {
     pub(crate) remote_slots: Reserver,
     pub(crate) rops: Budget,
     pub(crate) turns: Turns,
+    pub(crate) scrubs: Budget,
+    /// PGs to look at again when a scrub ends.
+    pub(crate) scrub_waiters: BTreeSet<PgId>,
+    pub(crate) space: Space,
     pub(crate) wishes: Wishes,
     /// PGs to look at again at a set time.
     pub(crate) alarms: BTreeSet<(Time, PgId)>,
     requests: Budget,
     parked_bytes: [Budget; 2],
     last_id: u64,
+    /// One moment on both clocks.
+    started: (Time, u64),
 }
 
 impl Shared {
+    pub(crate) fn new(now: Time, unix_ms: u64, capacity_bytes: u64) -> Self {
+        let mut shared = Self { started: (now, unix_ms), ..Self::default() };
+        shared.space.capacity = capacity_bytes;
+        shared
+    }
+
+    /// It only schedules scrubs, so it need not be exact.
+    pub(crate) fn unix_ms(&self, now: Time) -> u64 {
+        self.started.1 + now.since(self.started.0).as_millis() as u64
+    }
+
     /// A number that this process gives out once, so that a late answer matches nothing.
     pub(crate) fn new_id(&mut self) -> u64 {
         self.last_id += 1;

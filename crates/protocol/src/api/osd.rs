@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use shoal_map::{Epoch, OsdId};
 
-use crate::pg::RecoveryKind;
+use crate::pg::{RecoveryKind, Scrubs};
 
 /// `GET /v1/pools/{pool}/objects`
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -80,9 +80,13 @@ pub struct PgQuery {
     pub up: Vec<OsdId>,
     pub acting: Vec<OsdId>,
     pub backfill_targets: Vec<OsdId>,
+    /// Whom it waits for: to peer, or as possible holders of its unfound objects.
     pub blocked_by: Vec<OsdId>,
     /// The names of the first 1,000.
     pub unfound: Vec<String>,
+    /// What the first 100 inconsistent objects looked like to this primary's latest scrub.
+    pub inconsistent: Vec<Inconsistency>,
+    pub scrubs: Scrubs,
     pub same_interval_since: Epoch,
     pub last_epoch_clean: Epoch,
     /// This OSD's copy first.
@@ -118,4 +122,18 @@ pub struct StateChange {
     pub state: String,
     pub state_path: String,
     pub seconds_ago: f64,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Inconsistency {
+    pub name: String,
+    /// What each acting OSD holds: `absent`, `damaged`, or a version, a size and a checksum.
+    pub copies: Vec<(OsdId, String)>,
+}
+
+/// The answer to `POST /v1/pgs/{pgid}/{action}`, which a monitor relays to the primary's
+/// `POST /v1/admin/pgs/{pgid}/{action}`.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct PgActionDone {
+    pub message: String,
 }

@@ -42,13 +42,7 @@ impl Group<'_> {
                 self.replace(copy, &object, Some(manifest))
             }
             Mutation::Patch { write, attributes, omap } => {
-                let old: Option<Manifest> = self.record(&keys::object(copy, &object))?;
-                let found = old.as_ref().map_or(Version::ZERO, |old| old.version);
-                if found != expected {
-                    return Err(
-                        InvariantBroken::WrongPriorVersion { object, expected, found }.into()
-                    );
-                }
+                let old = self.manifest_at(copy, &object, expected)?;
                 let old_size = old.as_ref().map(|old| old.size);
                 let mut manifest = Manifest { version, attributes, ..old.unwrap_or_default() };
                 if let Some((offset, data)) = write {
@@ -59,6 +53,19 @@ impl Group<'_> {
                 Ok(())
             }
         }
+    }
+
+    pub(super) fn relabel(
+        &mut self,
+        copy: CopyId,
+        object: ObjectId,
+        from: Version,
+        to: Version,
+    ) -> Result<()> {
+        if let Some(old) = self.manifest_at(copy, &object, from)? {
+            self.index(copy, &object, Some(old.size), Some(&Manifest { version: to, ..old }));
+        }
+        Ok(())
     }
 
     pub(super) fn receive(&mut self, copy: CopyId, chunk: Chunk) -> Result<()> {
@@ -102,6 +109,22 @@ impl Group<'_> {
         }
         old.into_iter().for_each(|old| self.release(old));
         Ok(())
+    }
+
+    fn manifest_at(
+        &self,
+        copy: CopyId,
+        object: &ObjectId,
+        expected: Version,
+    ) -> Result<Option<Manifest>> {
+        let manifest: Option<Manifest> = self.record(&keys::object(copy, object))?;
+        match manifest.as_ref().map_or(Version::ZERO, |manifest| manifest.version) {
+            found if found == expected => Ok(manifest),
+            found => {
+                Err(InvariantBroken::WrongPriorVersion { object: object.clone(), expected, found }
+                    .into())
+            }
+        }
     }
 
     /// Keeps the manifest, the index by name and the totals in step.

@@ -120,6 +120,7 @@ fn api_error(error: Error) -> ApiError {
         Error::Invalid(_) => (StatusCode::BAD_REQUEST, "invalid"),
         Error::TooLarge(_) => (StatusCode::PAYLOAD_TOO_LARGE, "too_large"),
         Error::OutcomeUnknown(_) => (StatusCode::SERVICE_UNAVAILABLE, "outcome_unknown"),
+        Error::Full(_) => (StatusCode::INSUFFICIENT_STORAGE, "full"),
         Error::Damaged(_) => (StatusCode::SERVICE_UNAVAILABLE, "damaged"),
         _ => (StatusCode::SERVICE_UNAVAILABLE, "unavailable"),
     };

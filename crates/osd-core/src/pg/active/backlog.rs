@@ -5,12 +5,13 @@
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
-use shoal_map::{OsdId, Version};
+use shoal_map::{OsdId, Time, Version};
 use shoal_protocol::object::ObjectId;
-use shoal_protocol::pg::RecoveryKind;
+use shoal_protocol::pg::{Missing, RecoveryKind};
 
 use super::Active;
 use super::rops::{Batch, Item, Route};
+use crate::pg::peering::Answer;
 use crate::pg::{Context, LocalCopy};
 use crate::shared::Urgency;
 
@@ -23,7 +24,12 @@ pub(super) struct Backlog {
     hurried: BTreeSet<ObjectId>,
     /// Missing on the primary, with no source left to try.
     pub(super) unfound: BTreeSet<ObjectId>,
-    ruled_out: BTreeMap<ObjectId, Vec<OsdId>>,
+    /// The sources that failed, each with the version that it holds instead.
+    pub(super) tried: BTreeMap<ObjectId, BTreeMap<OsdId, Option<Version>>>,
+    /// Doubted objects that no healing depends on.
+    pub(super) wanted_only_by_clients: BTreeSet<ObjectId>,
+    /// Damaged objects with no better copy, and when to look for one again.
+    pub(super) unrepairable: BTreeMap<ObjectId, Time>,
 }
 
 impl Backlog {
@@ -39,19 +45,16 @@ impl Backlog {
         self.hurried.insert(object);
     }
 
-    pub(super) fn rule_out(&mut self, object: ObjectId, source: OsdId) {
-        self.ruled_out.entry(object).or_default().push(source);
-    }
-
     /// The OSD has started again, and its fault may have been mended.
     pub(super) fn give_another_chance(&mut self, source: OsdId) {
-        self.ruled_out.values_mut().for_each(|sources| sources.retain(|&osd| osd != source));
+        self.tried.values_mut().for_each(|sources| _ = sources.remove(&source));
     }
 
     /// The primary no longer lacks the object.
     pub(super) fn forget(&mut self, object: &ObjectId) {
         self.unfound.remove(object);
-        self.ruled_out.remove(object);
+        self.tried.remove(object);
+        self.wanted_only_by_clients.remove(object);
     }
 
     fn pop(&mut self, urgency: Urgency) -> Option<ObjectId> {
@@ -75,7 +78,7 @@ impl Active {
     }
 
     /// For when the sources have changed.
-    pub(super) fn rebuild_backlog(&mut self, cx: &Context<'_>) {
+    pub(super) fn rebuild_backlog(&mut self, cx: &mut Context<'_>) {
         let sets = self.replicas.values().map(|replica| &replica.missing).chain([&cx.copy.missing]);
         let by_version: BTreeSet<(Version, ObjectId)> =
             sets.flatten().map(|(object, missing)| (missing.need, object.clone())).collect();
@@ -87,11 +90,15 @@ impl Active {
     }
 
     /// Puts the object first in the queue that it belongs in, if any.
-    pub(super) fn requeue(&mut self, cx: &Context<'_>, object: ObjectId) {
+    pub(super) fn requeue(&mut self, cx: &mut Context<'_>, object: ObjectId) {
         match cx.copy.missing.get(&object) {
             _ if self.rops.is_moving(&object) => {}
             Some(missing) if self.source(&object, missing.need, None).is_none() => {
-                self.backlog.unfound.insert(object);
+                if self.keep_damaged_copy(cx, &object) {
+                    self.wake(cx, &object);
+                } else {
+                    self.backlog.unfound.insert(object);
+                }
             }
             Some(_) => self.backlog.pulls.push_front(object),
             None if self.is_missing(cx, &object) => self.backlog.pushes.push_front(object),
@@ -102,7 +109,7 @@ impl Active {
     /// The next objects that can travel together.
     pub(super) fn next_recovery_batch(
         &mut self,
-        cx: &Context<'_>,
+        cx: &mut Context<'_>,
         urgency: Urgency,
     ) -> Option<Batch> {
         let mut batch: Option<Batch> = None;
@@ -139,10 +146,11 @@ impl Active {
         if let Some(missing) = cx.copy.missing.get(object) {
             let source =
                 self.source(object, missing.need, batch.and_then(|batch| batch.route.source()))?;
-            return Some((
-                Route::Pull { source },
-                Item::new(object, Some(missing.need), Vec::new()),
-            ));
+            let item = Item {
+                revert_to: missing.revert_to,
+                ..Item::new(object, Some(missing.need), Vec::new())
+            };
+            return Some((Route::Pull { source }, item));
         }
         let lacking = self
             .replicas
@@ -155,22 +163,35 @@ impl Active {
         ))
     }
 
-    /// Participants come before strays, and a copy whose backfill has not reached the object
-    /// comes last. Equals take turns, unless one is `preferred`.
+    /// Participants come before strays, and a copy that is unlikely to have the version comes last.
+    /// Equals take turns, unless one is `preferred`.
     fn source(&self, object: &ObjectId, need: Version, preferred: Option<OsdId>) -> Option<OsdId> {
         let replicas = (self.replicas.iter())
             .filter(|(_, replica)| !replica.missing.contains_key(object))
-            .map(|(osd, replica)| (*osd, &replica.last_backfill, false));
-        let strays = (self.strays.iter())
-            .filter(|(_, stray)| !stray.info.is_backfilled() || stray.info.last_update >= need)
-            .map(|(osd, stray)| (*osd, &stray.info.last_backfill, true));
-        let ruled_out = self.backlog.ruled_out.get(object).map_or(&[][..], Vec::as_slice);
-        let best = replicas.chain(strays).filter(|(osd, ..)| !ruled_out.contains(osd)).min_by_key(
-            |&(osd, cursor, is_stray)| {
-                let turn = (osd.0 ^ object.hash.0).wrapping_mul(0x9e37_79b9);
-                (!cursor.covers(object), is_stray, Some(osd) != preferred, turn)
-            },
-        );
+            .map(|(osd, replica)| (*osd, replica.last_backfill.covers(object), false));
+        let strays = self.strays.iter().map(|(osd, Answer { info, .. })| {
+            (*osd, info.last_backfill.covers(object) && info.last_update >= need, true)
+        });
+        let tried = self.backlog.tried.get(object);
+        let untried = replicas
+            .chain(strays)
+            .filter(|(osd, ..)| tried.is_none_or(|tried| !tried.contains_key(osd)));
+        let best = untried.min_by_key(|&(osd, is_likely, is_stray)| {
+            let turn = (osd.0 ^ object.hash.0).wrapping_mul(0x9e37_79b9);
+            (!is_likely, is_stray, Some(osd) != preferred, turn)
+        });
         best.map(|(osd, ..)| osd)
+    }
+
+    /// The primary has the object again. A participant that could not give it gets it back.
+    pub(super) fn on_object_pulled(&mut self, object: &ObjectId, version: Version) {
+        for osd in self.backlog.tried.remove(object).into_iter().flat_map(BTreeMap::into_keys) {
+            if let Some(replica) =
+                self.replicas.get_mut(&osd).filter(|replica| replica.last_backfill.covers(object))
+            {
+                replica.missing.entry(object.clone()).or_insert(Missing::new(version, version));
+            }
+        }
+        self.backlog.forget(object);
     }
 }

@@ -1,38 +1,51 @@
 //! The primary after peering: it activates the participants, serves clients, and heals.
 //!
-//! - Clients: `requests` admits, `writes` orders and replicates, `replies` holds answers back.
+//! - Clients: `requests` admits, `credit` finds room, `writes` orders and replicates, and `replies`
+//!   holds answers back.
 //! - Healing: `slots` decides what runs, `backlog` and `backfill` find the objects, and `rops`
 //!   moves them by `pull` and `push`.
+//! - Faults: `scrub` and `damage` find bad copies, and `unfound` has objects with no good one.
 
 mod backfill;
 mod backlog;
+mod credit;
+mod damage;
+mod decide;
 mod pull;
 mod push;
 mod replies;
 mod requests;
 mod rops;
+mod scrub;
 mod slots;
 mod status;
+mod unfound;
 mod writes;
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use shoal_map::{OsdId, Version};
+use shoal_protocol::api::Inconsistency;
+use shoal_protocol::object::{ObjectId, Page};
 use shoal_protocol::peer::{Activation, ToPrimary, ToReplica};
 use shoal_protocol::pg::{Cursor, PgInfo, Usage};
 use shoal_store_model::{ReadError, ReadResult};
 
 use self::backfill::Backfill;
 use self::backlog::Backlog;
+use self::credit::{AwaitingCredit, Credit};
 use self::replies::Replies;
 use self::requests::Requests;
 use self::rops::Rops;
-use self::slots::Phase;
+use self::scrub::Scrub;
+use self::slots::{Phase, TooFull};
+use self::unfound::Search;
 use self::writes::Writes;
 use super::Context;
 use super::copy::{LocalCopy, MissingSet};
 use super::peering::choose::{self, Infos};
 use super::peering::{Answer, Findings, Peered};
+use crate::Rare;
 use crate::completion::{Committed, ReadFor};
 
 #[derive(Debug)]
@@ -50,6 +63,11 @@ pub(super) struct Active {
     backlog: Backlog,
     rops: Rops,
     backfill: Option<Backfill>,
+    too_full: Option<TooFull>,
+    awaiting_credit: AwaitingCredit,
+    search: Search,
+    scrub: Option<Scrub>,
+    inconsistent: Vec<Inconsistency>,
 }
 
 /// A replica as it will be once it has stored all that it was sent.
@@ -64,6 +82,7 @@ struct Participant {
     /// The last entry that it has confirmed.
     stored: Version,
     usage: Usage,
+    credit: Credit,
 }
 
 impl Active {
@@ -81,13 +100,17 @@ impl Active {
         };
 
         let log = fetched.map_or_else(|| cx.copy.log.since(cx.copy.log.head()), |log| log.whole());
-        let ops = cx.copy.activate(activation(log, false)).expect("peering found a shared entry");
-        cx.commit(ops, Committed::Activation);
+        cx.activate(activation(log, false)).expect("peering found a shared entry");
 
         let head = cx.copy.log.head();
         let mut replicas = BTreeMap::new();
         for (osd, missing) in missing {
             let info = answers.remove(&osd).expect("every member has answered").info;
+            match (&missing, &info.last_backfill) {
+                (None, Cursor::After(_)) => cx.reached(Rare::BackfillRestarted),
+                (Some(_), Cursor::After(_)) => cx.reached(Rare::BackfillResumed),
+                _ => {}
+            }
             let (log, last_backfill) = match missing {
                 Some(_) => (cx.copy.log.since(info.last_update), info.last_backfill),
                 None => (cx.copy.log.whole(), Cursor::Start),
@@ -100,10 +123,14 @@ impl Active {
                 last_backfill,
                 stored: head,
                 usage: Usage::default(),
+                credit: Credit::default(),
             };
             replicas.insert(osd, replica);
         }
-        answers.retain(|_, answer| answer.holds_copy);
+        let mut search = Search::default();
+        search
+            .empty_handed
+            .extend(answers.extract_if(.., |_, answer| !answer.holds_copy).map(|(osd, _)| osd));
 
         let awaiting: BTreeSet<OsdId> = replicas.keys().copied().chain([cx.me]).collect();
         let mut active = Self {
@@ -117,6 +144,11 @@ impl Active {
             backlog: Backlog::default(),
             rops: Rops::default(),
             backfill: None,
+            too_full: None,
+            awaiting_credit: AwaitingCredit::new(),
+            search,
+            scrub: None,
+            inconsistent: Vec::new(),
         };
         active.rebuild_backlog(cx);
         active
@@ -132,6 +164,8 @@ impl Active {
         if !gone.is_empty() {
             self.on_strays_changed(cx);
         }
+        // The map may have raised a ratio.
+        self.too_full.iter_mut().for_each(|too_full| too_full.retry_at = cx.now);
         if matches!(self.phase, Phase::Clean) {
             cx.copy.history.last_epoch_clean = cx.map.epoch();
         }
@@ -141,7 +175,9 @@ impl Active {
     pub(super) fn on_message(&mut self, cx: &mut Context<'_>, from: OsdId, message: ToPrimary) {
         match message {
             ToPrimary::Info { info, holds_copy, .. } => {
-                if holds_copy && !self.replicas.contains_key(&from) {
+                if !holds_copy {
+                    self.search.empty_handed.insert(from);
+                } else if !self.replicas.contains_key(&from) {
                     self.strays.insert(from, Answer::new(cx, from, info, holds_copy));
                     self.backlog.give_another_chance(from);
                     self.on_strays_changed(cx);
@@ -150,7 +186,14 @@ impl Active {
             ToPrimary::Activated { usage } => self.on_activated(cx, from, usage),
             ToPrimary::Stored(version) => self.on_stored(cx, from, version),
             ToPrimary::LeaseGranted { round } => self.on_lease_granted(cx, from, round),
+            ToPrimary::Space { granted, standing, is_answer } => {
+                self.on_space(cx, from, granted, standing, is_answer)
+            }
             ToPrimary::Reserved { request } => self.on_remote_slot(cx, request),
+            ToPrimary::Preempted { request } => self.on_remote_slot_preempted(request),
+            ToPrimary::Rejected { request } => self.on_rejected(cx, request),
+            ToPrimary::PushRefused { rop } => self.on_push_refused(cx, from, rop),
+            ToPrimary::Digests { round, page } => self.on_digests(from, round, page),
             ToPrimary::Pulled { rop, chunks } => self.on_pulled(cx, from, rop, chunks),
             ToPrimary::Pushed { rop, usage } => {
                 self.replicas.entry(from).and_modify(|replica| replica.usage = usage);
@@ -160,7 +203,7 @@ impl Active {
             ToPrimary::Backfilled => {
                 self.replicas.entry(from).and_modify(|replica| replica.needs_backfill = false);
             }
-            ToPrimary::Log { .. } => {}
+            ToPrimary::Log { .. } | ToPrimary::WasReset(_) => {}
         }
     }
 
@@ -171,7 +214,12 @@ impl Active {
         result: Result<ReadResult, ReadError>,
     ) {
         match purpose {
-            ReadFor::Writes(object) => self.on_object_loaded(cx, object, result),
+            ReadFor::Writes { object, since } => self.on_object_loaded(cx, object, since, result),
+            ReadFor::Scrub { round } => {
+                if let Some(page) = cx.digested(result) {
+                    self.on_digests(cx.me, round, page);
+                }
+            }
             ReadFor::Client { read } => self.on_client_read(cx, read, result),
             ReadFor::Rop { rop } => self.on_push_read(cx, rop, result),
             ReadFor::Backfill { scan } => {
@@ -185,8 +233,11 @@ impl Active {
 
     /// Takes every step that the events since the last call have made possible.
     pub(super) fn settle(&mut self, cx: &mut Context<'_>) {
+        self.advance_credit(cx);
         self.advance_phase(cx);
         self.advance_backfill(cx);
+        self.advance_scrub(cx);
+        self.advance_search(cx);
         self.ask_for_turns(cx);
         if matches!(self.phase, Phase::Clean) {
             for stray in std::mem::take(&mut self.strays).into_keys() {
@@ -214,6 +265,10 @@ impl Active {
             // Each participant stores this before any write, so whoever has a write of this
             // interval also knows that the interval started.
             cx.copy.history.last_epoch_started = cx.copy.info().last_epoch_started;
+            let (unix_ms, scrubs) = (cx.shared.unix_ms(cx.now), &mut cx.copy.history.scrubs);
+            if scrubs.last_unix_ms == 0 {
+                (scrubs.last_unix_ms, scrubs.last_deep_unix_ms) = (unix_ms, unix_ms);
+            }
             self.publish(cx);
             self.is_serving = true;
             self.serve_parked(cx);
@@ -253,6 +308,9 @@ impl Active {
             .collect();
         let wanted = choose::plan(&infos, cx.interval()).map(|plan| plan.acting);
         let wanted = wanted.filter(|wanted| is_healed || wanted.len() > present.len());
+        if !is_healed && wanted.is_some() {
+            cx.reached(Rare::StrayJoinedActing);
+        }
         cx.want_acting(wanted.as_ref().unwrap_or(present));
     }
 }
@@ -265,5 +323,13 @@ impl Participant {
             last_backfill: self.last_backfill.clone(),
             ..primary.info()
         }
+    }
+}
+
+/// How far a page of a scan reaches.
+fn end_of<T>(page: &Page<(ObjectId, T)>) -> Cursor {
+    match page.entries.last() {
+        Some((last, _)) if page.more => Cursor::After(last.clone()),
+        _ => Cursor::End,
     }
 }

@@ -2,15 +2,14 @@
 
 use std::collections::BTreeMap;
 
-use shoal_map::{OsdId, Version};
+use shoal_map::OsdId;
 use shoal_protocol::object::{Chunk, ObjectId, Progress};
 use shoal_protocol::peer::ToReplica;
-use shoal_protocol::pg::Missing;
 use shoal_store_model::{Read, ReadError, ReadResult};
 
 use super::Active;
 use super::rops::Route;
-use crate::completion::{Committed, ReadFor};
+use crate::completion::ReadFor;
 use crate::pg::Context;
 
 impl Active {
@@ -26,10 +25,10 @@ impl Active {
         let is_being_written = |(object, _): &(ObjectId, _)| {
             self.writes.latest_to(object) > self.writes.stored_locally
         };
-        let must_wait = objects.iter().any(is_being_written);
+        let must_wait = self.writes.is_storing_repair() || objects.iter().any(is_being_written);
         let read = Read::Chunks { objects, max_bytes: cx.options().osd_recovery_max_chunk };
         if must_wait {
-            cx.commit(Vec::new(), Committed::ThenRead(read, ReadFor::Rop { rop }));
+            cx.read_after_commits(read, ReadFor::Rop { rop });
         } else {
             cx.read(read, ReadFor::Rop { rop });
         }
@@ -58,7 +57,11 @@ impl Active {
                 Some((_, Some(Some(chunk)))) if item.expects(&chunk) => Some(chunk),
                 Some((need, read)) => {
                     if read.is_some() {
-                        give_up_own_copy(cx, &item.object, need);
+                        cx.warn(format!(
+                            "cannot read {:?}, so it is fetched from another copy",
+                            item.object
+                        ));
+                        self.doubt_own_copy(cx, &item.object, need);
                     }
                     left_out.push(item);
                     continue;
@@ -80,11 +83,4 @@ impl Active {
         }
         self.await_storing(cx, id, rop, awaiting, left_out);
     }
-}
-
-/// The object is then pulled like any missing one. The mark is not stored: if the fault was a
-/// passing one and no other copy exists, a restart brings the object back.
-fn give_up_own_copy(cx: &mut Context<'_>, object: &ObjectId, need: Version) {
-    cx.warn(format!("cannot read {object:?} at {need} here; recovering it from another copy"));
-    cx.copy.missing.insert(object.clone(), Missing { need, have: Version::ZERO });
 }

@@ -9,6 +9,7 @@ use shoal_map::{OsdId, Time, Version};
 use shoal_protocol::client::{Attempt, Outcome};
 
 use super::Active;
+use crate::Rare;
 use crate::pg::Context;
 use crate::pg::lease::{Lease, Round};
 use crate::shared::Caller;
@@ -67,6 +68,7 @@ impl Active {
     ) {
         let replies = &mut self.replies;
         if let Some(round) = lease.filter(|&round| !replies.lease.covers(cx.now, round)) {
+            cx.reached(Rare::ReadAwaitedLease);
             replies.lease.ask(cx);
             replies.awaiting_lease.push((round, rests_on, (caller, outcome)));
         } else if rests_on > self.writes.committed {

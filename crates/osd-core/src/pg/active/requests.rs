@@ -5,14 +5,14 @@
 
 use std::collections::BTreeMap;
 
-use shoal_map::{Time, Version};
-use shoal_protocol::client::{Answer, KeyRange, Op, Outcome, Refusal};
+use shoal_map::{OsdId, Time, Version};
+use shoal_protocol::client::{Answer, KeyRange, Op, Outcome, Refusal, Write};
 use shoal_protocol::object::ObjectId;
 use shoal_store_model::{Read, ReadError, ReadResult};
 
 use super::Active;
 use super::rops::MAX_OBJECTS_PER_ROP;
-use crate::completion::{Committed, ReadFor};
+use crate::completion::ReadFor;
 use crate::pg::Context;
 use crate::pg::lease::Round;
 use crate::shared::{Admitted, Caller, Parked, Wait};
@@ -28,10 +28,12 @@ pub(super) struct Requests {
 
 #[derive(Debug)]
 struct Reading {
-    caller: Caller,
+    request: Admitted,
     /// `None` for a listing.
     object: Option<ObjectId>,
     lease: Option<Round>,
+    /// What was committed when it began.
+    since: Version,
 }
 
 impl Requests {
@@ -68,11 +70,15 @@ impl Active {
         };
 
         let (id, lease) = (cx.shared.new_id(), self.replies.lease.cover(cx));
-        self.requests.reading.insert(id, Reading { caller: request.caller, object, lease });
-        let purpose = ReadFor::Client { read: id };
+        let since = self.writes.committed;
+        self.requests.reading.insert(id, Reading { request, object, lease, since });
+        self.read_own(cx, read, ReadFor::Client { read: id });
+    }
+
+    pub(super) fn read_own(&self, cx: &mut Context<'_>, read: Read, purpose: ReadFor) {
         if self.rops.is_storing() || self.writes.is_storing_repair() {
             // An object has just left the missing set, and the disk may still show its old copy.
-            cx.commit(Vec::new(), Committed::ThenRead(read, purpose));
+            cx.read_after_commits(read, purpose);
         } else {
             cx.read(read, purpose);
         }
@@ -85,6 +91,7 @@ impl Active {
             !blocked.is_empty()
         });
         self.replies.expire(now);
+        self.expire_damage(now);
     }
 
     /// Everyone who still waits for an answer.
@@ -92,7 +99,8 @@ impl Active {
         let Requests { parked, blocked, reading } = self.requests;
         (parked.into_iter().chain(blocked.into_values().flatten()))
             .map(|parked| parked.request.caller)
-            .chain(reading.into_values().map(|reading| reading.caller))
+            .chain(reading.into_values().map(|reading| reading.request.caller))
+            .chain(self.awaiting_credit.into_iter().map(|waiter| waiter.request.caller))
             .chain(self.writes.into_callers())
             .chain(self.replies.into_callers())
             .collect()
@@ -112,6 +120,19 @@ impl Active {
         }
     }
 
+    /// There is no room on `full` to recover the object, so the requests that need that fail.
+    pub(super) fn refuse_blocked(&mut self, cx: &mut Context<'_>, object: &ObjectId, full: OsdId) {
+        for Parked { request, .. } in self.requests.blocked.remove(object).into_iter().flatten() {
+            // A delete needs no room, and a resend may have been applied.
+            let is_delete = matches!(request.op, Op::Write { write: Write::Delete, .. });
+            if is_delete || request.op.id().is_some_and(|id| cx.copy.log.entry_of(id).is_some()) {
+                cx.shared.answer(request.caller, Outcome::Busy);
+            } else {
+                self.refuse(cx, object, request.caller, Refusal::Full(full));
+            }
+        }
+    }
+
     /// The object's lot has changed, so its requests look again.
     pub(super) fn wake(&mut self, cx: &mut Context<'_>, object: &ObjectId) {
         if let Some(blocked) = self.requests.blocked.remove(object) {
@@ -125,7 +146,8 @@ impl Active {
         id: u64,
         result: Result<ReadResult, ReadError>,
     ) {
-        let Some(Reading { caller, object, lease }) = self.requests.reading.remove(&id) else {
+        let Some(Reading { request, object, lease, since }) = self.requests.reading.remove(&id)
+        else {
             return;
         };
         let (outcome, saw) = match result {
@@ -137,17 +159,21 @@ impl Active {
                 (Outcome::Done(Answer::Omap { version, page }), version)
             }
             Ok(ReadResult::Object(None) | ReadResult::Omap(None)) => {
-                let maybe_deleted_at = object.map(|object| self.writes.latest_to(&object));
+                let maybe_deleted_at = object.as_ref().map(|object| self.writes.latest_to(object));
                 (Outcome::Refused(Refusal::NotFound), maybe_deleted_at.unwrap_or_default())
             }
             Ok(ReadResult::List(page)) => (Outcome::Done(Answer::Listed(page)), cx.copy.log.head()),
             Ok(other) => unreachable!("a client's read gave {other:?}"),
-            Err(error) => {
-                cx.warn(format!("a read failed: {error}"));
-                (Outcome::Refused(Refusal::Damaged(error.0)), Version::ZERO)
+            Err(error)
+                if object
+                    .as_ref()
+                    .is_some_and(|object| self.on_damage(cx, object, &error, since)) =>
+            {
+                return self.serve(cx, request);
             }
+            Err(error) => (Outcome::Refused(Refusal::Damaged(error.cause)), Version::ZERO),
         };
-        self.reply(cx, caller, outcome, saw, lease);
+        self.reply(cx, request.caller, outcome, saw, lease);
     }
 
     fn serve_again(&mut self, cx: &mut Context<'_>, parked: Vec<Parked>) {

@@ -12,10 +12,10 @@ use shoal_protocol::pg::RecoveryKind;
 
 use super::Active;
 use super::slots::Phase;
-use crate::Notice;
 use crate::budget::Share;
 use crate::pg::Context;
 use crate::shared::Urgency;
+use crate::{Notice, Rare};
 
 pub(super) const MAX_OBJECTS_PER_ROP: usize = 128;
 
@@ -31,6 +31,8 @@ pub(super) struct Rops {
 pub(super) struct Rop {
     pub(super) batch: Batch,
     pub(super) stage: Stage,
+    /// A target that had no room for its chunks.
+    refused_by: Option<OsdId>,
     _share: Share,
 }
 
@@ -44,7 +46,7 @@ pub(super) enum Stage {
 pub(super) struct Batch {
     pub(super) route: Route,
     pub(super) items: Vec<Item>,
-    urgency: Urgency,
+    pub(super) urgency: Urgency,
     estimated_bytes: u64,
 }
 
@@ -59,6 +61,8 @@ pub(super) struct Item {
     pub(super) object: ObjectId,
     /// `None` to remove the object from the targets.
     pub(super) version: Option<Version>,
+    /// A version with the same contents.
+    pub(super) revert_to: Option<Version>,
     pub(super) targets: Vec<OsdId>,
     /// Where its next chunk starts; `None` once the last is on its way.
     pub(super) next: Option<Progress>,
@@ -77,8 +81,13 @@ impl Active {
             let objects = (batch.items.iter().filter(|item| item.version.is_some()))
                 .filter_map(|item| Some((item.object.clone(), item.next.clone()?)))
                 .collect();
-            self.rops.running.insert(id, Rop { batch, stage: Stage::Reading, _share });
+            self.rops
+                .running
+                .insert(id, Rop { batch, stage: Stage::Reading, refused_by: None, _share });
             cx.shared.notify(Notice::RopStarted);
+            if urgency == Urgency::Client {
+                cx.reached(Rare::RecoveredOnDemand);
+            }
             match route {
                 Route::Pull { source } => cx.send(source, ToReplica::Pull { rop: id, objects }),
                 Route::Push(_) => self.start_push(cx, id, objects),
@@ -115,6 +124,36 @@ impl Active {
         }
     }
 
+    pub(super) fn on_push_refused(&mut self, cx: &mut Context<'_>, by: OsdId, id: u64) {
+        self.rops.running.entry(id).and_modify(|rop| rop.refused_by = Some(by));
+        self.on_chunks_stored(cx, by, id);
+    }
+
+    /// The work pauses, and the batch's objects start over when it goes on.
+    pub(super) fn give_up_for_want_of_room(
+        &mut self,
+        cx: &mut Context<'_>,
+        batch: Batch,
+        full: OsdId,
+    ) {
+        cx.reached(Rare::RopFoundNoRoom);
+        self.pause_too_full(cx, batch.route.kind());
+        for Item { object, .. } in batch.items {
+            if batch.urgency == Urgency::Client {
+                self.refuse_blocked(cx, &object, full);
+            }
+            self.let_go(cx, object);
+        }
+    }
+
+    /// So that a slot is given up within one chunk, however large the objects under it.
+    pub(super) fn abandon_unfinished_under_slot(&mut self, cx: &mut Context<'_>) {
+        let lost = self.rops.take_unfinished(|batch| batch.urgency == Urgency::Background);
+        lost.into_iter()
+            .flat_map(|batch| batch.items)
+            .for_each(|item| self.let_go(cx, item.object));
+    }
+
     /// The rop's chunks are on their way to the disks of `awaiting`. The objects that it did not
     /// carry go back.
     pub(super) fn await_storing(
@@ -135,16 +174,18 @@ impl Active {
     /// Pulls from an OSD that has gone start over from another.
     pub(super) fn abandon_pulls_from(&mut self, cx: &mut Context<'_>, source: OsdId) {
         let is_from = |batch: &Batch| batch.route.source() == Some(source);
-        let (lost, kept): (VecDeque<Batch>, _) = self.rops.unfinished.drain(..).partition(is_from);
-        self.rops.unfinished = kept;
+        let lost = self.rops.take_unfinished(is_from);
         let reading = (self.rops.running)
             .extract_if(.., |_, rop| rop.stage == Stage::Reading && is_from(&rop.batch));
         let items: Vec<Item> =
             reading.map(|(_, rop)| rop.batch).chain(lost).flat_map(|batch| batch.items).collect();
+        if !items.is_empty() {
+            cx.reached(Rare::PullAbandoned);
+        }
         items.into_iter().for_each(|item| self.let_go(cx, item.object));
     }
 
-    fn next_batch(&mut self, cx: &Context<'_>, urgency: Urgency) -> Option<Batch> {
+    fn next_batch(&mut self, cx: &mut Context<'_>, urgency: Urgency) -> Option<Batch> {
         if matches!(self.phase, Phase::Activating { .. }) {
             return None;
         }
@@ -171,7 +212,11 @@ impl Active {
     }
 
     fn end_rop(&mut self, cx: &mut Context<'_>, id: u64) {
-        let Some(Rop { mut batch, .. }) = self.rops.running.remove(&id) else { return };
+        let Some(Rop { mut batch, refused_by, .. }) = self.rops.running.remove(&id) else { return };
+        if let Some(full) = refused_by {
+            return self.give_up_for_want_of_room(cx, batch, full);
+        }
+        self.too_full.take_if(|_| batch.urgency == Urgency::Background);
         let finished: Vec<Item> = batch.items.extract_if(.., |item| item.next.is_none()).collect();
         let route = batch.route;
         let can_go_on = route.source().is_none_or(|source| {
@@ -182,9 +227,12 @@ impl Active {
         } else if !batch.items.is_empty() {
             self.rops.unfinished.push_back(batch);
         }
-        for Item { object, targets, .. } in finished {
+        for Item { object, version, targets, .. } in finished {
+            self.scrub.iter_mut().for_each(|scrub| scrub.pass_over(&object));
             match (route, &mut self.backfill) {
-                (Route::Pull { .. }, _) => self.backlog.forget(&object),
+                (Route::Pull { .. }, _) => {
+                    self.on_object_pulled(&object, version.unwrap_or_default())
+                }
                 (Route::Push(RecoveryKind::Backfill), Some(backfill)) => backfill.on_done(&object),
                 (Route::Push(_), _) => {
                     for target in targets {
@@ -222,11 +270,18 @@ impl Rops {
     }
 
     pub(super) fn any_recovering(&self) -> bool {
-        self.batches().any(|batch| batch.route != Route::Push(RecoveryKind::Backfill))
+        self.batches().any(|batch| batch.route.kind() == RecoveryKind::Recovery)
     }
 
     pub(super) fn any_under_slot(&self) -> bool {
         self.batches().any(|batch| batch.urgency == Urgency::Background)
+    }
+
+    fn take_unfinished(&mut self, is_taken: impl Fn(&Batch) -> bool) -> VecDeque<Batch> {
+        let taken;
+        (taken, self.unfinished) =
+            std::mem::take(&mut self.unfinished).into_iter().partition(is_taken);
+        taken
     }
 
     fn batches(&self) -> impl Iterator<Item = &Batch> {
@@ -256,6 +311,13 @@ impl Batch {
 }
 
 impl Route {
+    fn kind(self) -> RecoveryKind {
+        match self {
+            Self::Pull { .. } => RecoveryKind::Recovery,
+            Self::Push(kind) => kind,
+        }
+    }
+
     pub(super) fn source(self) -> Option<OsdId> {
         match self {
             Self::Pull { source } => Some(source),
@@ -266,13 +328,19 @@ impl Route {
 
 impl Item {
     pub(super) fn new(object: &ObjectId, version: Option<Version>, targets: Vec<OsdId>) -> Self {
-        Self { object: object.clone(), version, targets, next: Some(Progress::default()) }
+        Self {
+            object: object.clone(),
+            version,
+            revert_to: None,
+            targets,
+            next: Some(Progress::default()),
+        }
     }
 
     /// Whether `chunk` is the one that comes next, of the version that is wanted.
     pub(super) fn expects(&self, chunk: &Chunk) -> bool {
         chunk.object == self.object
-            && Some(chunk.meta.version) == self.version
+            && [self.version, self.revert_to].contains(&Some(chunk.meta.version))
             && Some(&chunk.start) == self.next.as_ref()
     }
 }

@@ -8,15 +8,16 @@
 
 use std::collections::BTreeSet;
 
-use shoal_map::{Flag, Interval, OsdId};
+use shoal_map::{Flag, Interval, OsdId, Time};
 use shoal_protocol::peer::ToReplica;
 use shoal_protocol::pg::RecoveryKind;
 use shoal_store_model::StoreOp;
 
 use super::Active;
 use super::backfill::Backfill;
+use crate::Rare;
 use crate::completion::Committed;
-use crate::pg::Context;
+use crate::pg::{Context, LocalCopy};
 
 #[derive(Debug)]
 pub(super) enum Phase {
@@ -24,7 +25,7 @@ pub(super) enum Phase {
         awaiting: BTreeSet<OsdId>,
     },
     Healing(Healing),
-    /// Log recovery is paused, or has only unfound objects left.
+    /// Log recovery is paused, has no room, or has only unfound objects left.
     NotRecovering,
     NotBackfilling,
     /// Nothing is left to move, but the PG is short of members or has a `pg_temp`.
@@ -36,19 +37,28 @@ pub(super) enum Phase {
 pub(super) struct Healing {
     pub(super) kind: RecoveryKind,
     pub(super) step: Step,
+    priority: u8,
+    request: u64,
     /// The replicas asked for a slot, in order.
-    pub(super) asked: Vec<OsdId>,
+    asked: Vec<OsdId>,
+    /// One of its slots is wanted for other work. It gives up all of them, and queues again.
+    is_preempted: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Step {
     WaitLocal,
-    WaitRemote {
-        request: u64,
-    },
+    WaitRemote,
     Working,
-    /// The work is done or paused, and its last rops are ending.
+    /// The work is done or must stop, and its last rops are ending.
     Draining,
+}
+
+/// Work that found no room. It shows until a rop has succeeded again.
+#[derive(Debug)]
+pub(super) struct TooFull {
+    pub(super) kind: RecoveryKind,
+    pub(super) retry_at: Time,
 }
 
 impl Active {
@@ -56,11 +66,35 @@ impl Active {
         self.take_next_remote_slot(cx);
     }
 
+    pub(in crate::pg) fn on_local_slot_preempted(&mut self, cx: &mut Context<'_>) {
+        if let Phase::Healing(healing) = &mut self.phase {
+            cx.reached(Rare::LocalSlotPreempted);
+            healing.is_preempted = true;
+        }
+    }
+
     pub(super) fn on_remote_slot(&mut self, cx: &mut Context<'_>, request: u64) {
-        if matches!(&self.phase, Phase::Healing(healing) if healing.step == Step::WaitRemote { request })
-        {
+        if self.healing(request).is_some() {
             self.take_next_remote_slot(cx);
         }
+    }
+
+    pub(super) fn on_remote_slot_preempted(&mut self, request: u64) {
+        self.healing(request).into_iter().for_each(|healing| healing.is_preempted = true);
+    }
+
+    pub(super) fn on_rejected(&mut self, cx: &mut Context<'_>, request: u64) {
+        if let Some(healing) = self.healing(request) {
+            // Whatever else happens before the next look at the phase, this request is over.
+            healing.is_preempted = true;
+            self.pause_too_full(cx, RecoveryKind::Backfill);
+        }
+    }
+
+    pub(super) fn pause_too_full(&mut self, cx: &mut Context<'_>, kind: RecoveryKind) {
+        let retry_at = cx.now + cx.options().osd_backfill_retry_interval;
+        self.too_full = Some(TooFull { kind, retry_at });
+        cx.shared.alarms.insert((retry_at, cx.pg));
     }
 
     /// The work that may start rops now.
@@ -71,38 +105,50 @@ impl Active {
         }
     }
 
+    pub(in crate::pg) fn needs(&self, copy: &LocalCopy, kind: RecoveryKind) -> bool {
+        match kind {
+            RecoveryKind::Recovery => self.has_missing(copy) || self.rops.any_recovering(),
+            RecoveryKind::Backfill => self.replicas.values().any(|replica| replica.needs_backfill),
+        }
+    }
+
     pub(super) fn advance_phase(&mut self, cx: &mut Context<'_>) {
+        if matches!(self.phase, Phase::Activating { .. }) {
+            return;
+        }
+        if !self.may_go_on(cx) {
+            self.abandon_unfinished_under_slot(cx);
+        }
         let needed = self.needed(cx);
-        let runnable = needed.filter(|&kind| self.can_run(cx, kind));
-        let mut holds_local_slot = false;
+        self.too_full.take_if(|too_full| Some(too_full.kind) != needed);
+        let (runnable, may_go_on) =
+            (needed.filter(|&kind| self.can_run(cx, kind)), self.may_go_on(cx));
+        let mut keeps_local_slot = false;
         match &mut self.phase {
-            Phase::Activating { .. } => return,
-            Phase::Healing(healing) if runnable == Some(healing.kind) => {
-                if healing.step == Step::Draining {
-                    healing.step = Step::Working;
-                }
-                return;
-            }
+            Phase::Healing(healing) if may_go_on => return healing.go_on(cx),
             Phase::Healing(healing) if self.rops.any_under_slot() => {
-                healing.step = Step::Draining;
-                return;
+                return healing.step = Step::Draining;
             }
             Phase::Healing(healing) => {
-                holds_local_slot = healing.step != Step::WaitLocal;
+                keeps_local_slot =
+                    healing.step != Step::WaitLocal && !healing.is_preempted && runnable.is_some();
                 healing.asked.iter().for_each(|&osd| cx.send(osd, ToReplica::Release));
                 self.backfill = None;
-                if runnable.is_none() {
+                if !keeps_local_slot {
                     cx.shared.local_slots.release(cx.pg);
                 }
             }
             _ => {}
         }
+        for kind in [RecoveryKind::Recovery, RecoveryKind::Backfill] {
+            if !self.needs(cx.copy, kind) {
+                cx.copy.orders.forced.remove(&kind);
+            }
+        }
         match (runnable, needed) {
             (Some(kind), _) => {
-                cx.shared.local_slots.request(cx.now, cx.pg, kind, priority_of(cx, kind));
-                self.phase =
-                    Phase::Healing(Healing { kind, step: Step::WaitLocal, asked: Vec::new() });
-                if holds_local_slot {
+                self.phase = Phase::Healing(Healing::start(cx, kind));
+                if keeps_local_slot {
                     self.take_next_remote_slot(cx);
                 }
             }
@@ -112,44 +158,58 @@ impl Active {
         }
     }
 
-    /// Log recovery comes before backfill.
-    fn needed(&self, cx: &Context<'_>) -> Option<RecoveryKind> {
-        if self.has_missing(cx.copy) || self.rops.any_recovering() {
-            Some(RecoveryKind::Recovery)
-        } else {
-            self.replicas
-                .values()
-                .any(|replica| replica.needs_backfill)
-                .then_some(RecoveryKind::Backfill)
+    fn healing(&mut self, request: u64) -> Option<&mut Healing> {
+        match &mut self.phase {
+            Phase::Healing(healing) if healing.request == request => Some(healing),
+            _ => None,
         }
     }
 
+    fn may_go_on(&self, cx: &Context<'_>) -> bool {
+        matches!(&self.phase, Phase::Healing(Healing { kind, is_preempted: false, .. })
+            if self.needed(cx) == Some(*kind) && self.can_run(cx, *kind))
+    }
+
+    /// Log recovery comes before backfill.
+    fn needed(&self, cx: &Context<'_>) -> Option<RecoveryKind> {
+        [RecoveryKind::Recovery, RecoveryKind::Backfill]
+            .into_iter()
+            .find(|&kind| self.needs(cx.copy, kind))
+    }
+
     fn can_run(&self, cx: &Context<'_>, kind: RecoveryKind) -> bool {
+        let is_paused = |flag| cx.map.has_flag(flag);
         match kind {
+            _ if self
+                .too_full
+                .as_ref()
+                .is_some_and(|full| full.kind == kind && cx.now < full.retry_at) =>
+            {
+                false
+            }
             RecoveryKind::Recovery => {
-                !cx.map.has_flag(Flag::NoRecover)
+                !is_paused(Flag::NoRecover)
                     && (self.backlog.has_work() || self.rops.any_recovering())
             }
             RecoveryKind::Backfill => {
                 let only_rebalances = copies_short(cx.interval()) == 0;
-                !(cx.map.has_flag(Flag::NoBackfill)
-                    || (only_rebalances && cx.map.has_flag(Flag::NoRebalance)))
+                !(is_paused(Flag::NoBackfill) || (only_rebalances && is_paused(Flag::NoRebalance)))
             }
         }
     }
 
     fn take_next_remote_slot(&mut self, cx: &mut Context<'_>) {
         let Phase::Healing(healing) = &mut self.phase else { return };
-        let kind = healing.kind;
+        let Healing { kind, priority, request, .. } = *healing;
         let next = self.replicas.iter().find(|&(osd, replica)| {
             (kind == RecoveryKind::Recovery || replica.needs_backfill)
                 && healing.asked.last().is_none_or(|last| osd > last)
         });
-        if let Some((&osd, _)) = next {
-            let request = cx.shared.new_id();
-            cx.send(osd, ToReplica::Reserve { request, kind, priority: priority_of(cx, kind) });
+        if let Some((&osd, replica)) = next {
+            let bytes = cx.copy.usage.bytes.saturating_sub(replica.usage.bytes);
+            cx.send(osd, ToReplica::Reserve { request, kind, priority, bytes });
             healing.asked.push(osd);
-            healing.step = Step::WaitRemote { request };
+            healing.step = Step::WaitRemote;
         } else {
             healing.step = Step::Working;
             self.backfill = (kind == RecoveryKind::Backfill).then(|| Backfill::new(&self.replicas));
@@ -177,13 +237,43 @@ impl Active {
     }
 }
 
+impl Healing {
+    fn start(cx: &mut Context<'_>, kind: RecoveryKind) -> Self {
+        let (priority, request) = (priority_of(cx, kind), cx.shared.new_id());
+        cx.shared.local_slots.request(cx.now, cx.pg, kind, priority);
+        Self {
+            kind,
+            step: Step::WaitLocal,
+            priority,
+            request,
+            asked: Vec::new(),
+            is_preempted: false,
+        }
+    }
+
+    fn go_on(&mut self, cx: &mut Context<'_>) {
+        if self.step == Step::Draining {
+            self.step = Step::Working;
+        }
+        let priority = priority_of(cx, self.kind);
+        if std::mem::replace(&mut self.priority, priority) != priority {
+            cx.shared.local_slots.reprioritize(cx.pg, priority);
+            self.asked.iter().for_each(|&osd| cx.send(osd, ToReplica::Reprioritize(priority)));
+        }
+    }
+}
+
 pub(super) fn copies_short(interval: &Interval) -> u8 {
     interval.size.saturating_sub(interval.sets.acting.len() as u8)
 }
 
 fn priority_of(cx: &Context<'_>, kind: RecoveryKind) -> u8 {
     let pool_priority = cx.map.pool_of(cx.pg).map_or(0, |pool| pool.recovery_priority);
-    priority(kind, cx.interval(), pool_priority)
+    match (kind, cx.copy.orders.forced.contains(&kind)) {
+        (RecoveryKind::Recovery, true) => 255,
+        (RecoveryKind::Backfill, true) => 254,
+        (_, false) => priority(kind, cx.interval(), pool_priority),
+    }
 }
 
 /// Work that restores service comes first, then work that restores copies.

@@ -1,11 +1,12 @@
 //! An active PG's state and counts.
 
-use shoal_map::{HashRange, Interval, OsdId, Version};
+use shoal_map::{HashRange, Interval, Intervals, OsdId, OsdMap, Version};
 use shoal_protocol::api::PgQuery;
 use shoal_protocol::monitor::PgReport;
 use shoal_protocol::object::MAX_PAGE_ENTRIES;
 use shoal_protocol::pg::{Cursor, PgState, RecoveryKind, Usage};
 
+use super::scrub::Scrub;
 use super::slots::{Healing, Phase, Step, copies_short};
 use super::{Active, Participant};
 use crate::pg::LocalCopy;
@@ -24,9 +25,16 @@ impl Active {
         interval: &Interval,
     ) -> (PgState, &'static str) {
         let has_unfound = !self.backlog.unfound.is_empty();
+        let too_full = match self.too_full.as_ref().map(|too_full| too_full.kind) {
+            Some(RecoveryKind::Recovery) => PgState::RECOVERY_TOOFULL,
+            Some(RecoveryKind::Backfill) => PgState::BACKFILL_TOOFULL,
+            None => PgState::default(),
+        };
         let (doing, path) = match &self.phase {
             Phase::Activating { .. } => (PgState::ACTIVATING, path!("Activating")),
             Phase::Healing(healing) => healing.state(),
+            Phase::NotRecovering if self.too_full.is_some() => (too_full, path!("NotRecovering")),
+            Phase::NotBackfilling if self.too_full.is_some() => (too_full, path!("NotBackfilling")),
             Phase::NotRecovering if has_unfound && !self.backlog.has_work() => {
                 (PgState::RECOVERY_UNFOUND, path!("NotRecovering"))
             }
@@ -36,7 +44,11 @@ impl Active {
             Phase::Clean => (PgState::CLEAN, path!("Clean")),
         };
         let is_undersized = copies_short(interval) > 0;
-        let state = doing
+        let is_forced = |kind| copy.orders.forced.contains(&kind);
+        let state = (doing | too_full | self.scrub.as_ref().map(Scrub::state).unwrap_or_default())
+            .with_if(PgState::INCONSISTENT, copy.history.scrubs.errors > 0)
+            .with_if(PgState::FORCED_RECOVERY, is_forced(RecoveryKind::Recovery))
+            .with_if(PgState::FORCED_BACKFILL, is_forced(RecoveryKind::Backfill))
             .with_if(PgState::ACTIVE, self.is_serving)
             .with_if(PgState::PEERED, !self.is_serving && doing != PgState::ACTIVATING)
             .with_if(PgState::UNDERSIZED, is_undersized)
@@ -44,10 +56,11 @@ impl Active {
         (state, path)
     }
 
-    pub(in crate::pg) fn blocked_by(&self) -> Vec<OsdId> {
+    pub(in crate::pg) fn blocked_by(&self, intervals: &Intervals, map: &OsdMap) -> Vec<OsdId> {
         match &self.phase {
             Phase::Activating { awaiting } => awaiting.iter().copied().collect(),
-            _ => Vec::new(),
+            _ if self.backlog.unfound.is_empty() => Vec::new(),
+            _ => self.unheard(intervals, map).into_iter().collect(),
         }
     }
 
@@ -95,6 +108,7 @@ impl Active {
         }
         query.copies.extend(self.strays.iter().map(|(&osd, stray)| copy_view(osd, &stray.info, 0)));
         let unfound = self.backlog.unfound.iter().take(MAX_PAGE_ENTRIES);
+        query.inconsistent = self.inconsistent.clone();
         query.unfound = unfound.map(|object| object.name.to_string()).collect();
     }
 }
@@ -106,7 +120,7 @@ impl Healing {
             (Recovery, Step::WaitLocal) => {
                 (PgState::RECOVERY_WAIT, path!("WaitLocalRecoveryReserved"))
             }
-            (Recovery, Step::WaitRemote { .. }) => {
+            (Recovery, Step::WaitRemote) => {
                 (PgState::RECOVERY_WAIT, path!("WaitRemoteRecoveryReserved"))
             }
             (Recovery, Step::Working | Step::Draining) => {
@@ -115,7 +129,7 @@ impl Healing {
             (Backfill, Step::WaitLocal) => {
                 (PgState::BACKFILL_WAIT, path!("WaitLocalBackfillReserved"))
             }
-            (Backfill, Step::WaitRemote { .. }) => {
+            (Backfill, Step::WaitRemote) => {
                 (PgState::BACKFILL_WAIT, path!("WaitRemoteBackfillReserved"))
             }
             (Backfill, Step::Working | Step::Draining) => {

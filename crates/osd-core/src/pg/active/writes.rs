@@ -6,20 +6,21 @@
 use std::collections::{BTreeMap, VecDeque};
 
 use shoal_map::{OsdId, Version};
-use shoal_protocol::client::{
-    Answer, Condition, Op, Outcome, Patch, Position, Refusal, Write, validate_attributes,
-    validate_end,
-};
+use shoal_protocol::client::{Answer, Condition, Op, Outcome, Refusal, Write};
 use shoal_protocol::object::{Attributes, ByteRange, Mutation, ObjectId, ObjectMeta};
-use shoal_protocol::peer::ToReplica;
-use shoal_protocol::pg::{LogEntry, LogOp};
+use shoal_protocol::peer::{Content, ToReplica};
+use shoal_protocol::pg::{LogEntry, LogOp, RequestId};
 use shoal_store_model::{Read, ReadError, ReadResult};
 
 use super::Active;
+use super::credit::cost_of;
+use super::decide::decide;
 use super::slots::Phase;
+use crate::Rare;
 use crate::budget::{Budget, Share};
 use crate::completion::{Committed, ReadFor};
 use crate::pg::Context;
+use crate::pg::copy::revert;
 use crate::shared::{Admitted, Caller};
 
 /// A participant whose disk has stalled thus ties up little, here or there.
@@ -31,7 +32,7 @@ pub(super) struct Writes {
     /// Every participant has the log up to here on disk.
     pub(super) committed: Version,
     pub(super) stored_locally: Version,
-    /// The latest write that deleted a missing object, and so stands in for its recovery.
+    /// The latest entry that deleted or reverted a missing object, in place of its recovery.
     last_repair: Version,
     objects: BTreeMap<ObjectId, Written>,
     uncommitted: VecDeque<(Version, ObjectId, Share)>,
@@ -86,11 +87,8 @@ impl Writes {
         loading.flatten().map(|request| request.caller)
     }
 
-    fn forget_if_committed(&mut self, object: &ObjectId) {
-        if matches!(self.objects.get(object), Some(Written::Known { latest, .. }) if *latest <= self.committed)
-        {
-            self.objects.remove(object);
-        }
+    pub(super) fn is_writing(&self, object: &ObjectId) -> bool {
+        self.objects.contains_key(object)
     }
 }
 
@@ -104,9 +102,10 @@ impl Active {
             return self.block(cx, object, request);
         }
         if self.replies.is_overtaken(request.caller.attempt) {
-            return;
+            return cx.reached(Rare::OvertakenAttempt);
         }
         if let Some(&LogEntry { op, version, size, .. }) = cx.copy.log.entry_of(*id) {
+            cx.reached(Rare::DuplicateRequest);
             let outcome = if is_delete == (op == LogOp::Delete) {
                 Outcome::Done(Answer::Written { version, size })
             } else {
@@ -118,6 +117,7 @@ impl Active {
         }
 
         if request.is_hollow {
+            cx.reached(Rare::WriteAskedAgain);
             return cx.shared.answer(request.caller, Outcome::Busy);
         }
 
@@ -125,13 +125,15 @@ impl Active {
             (Some(Written::Loading(waiting)), _) => return waiting.push(request),
             (Some(Written::Known { meta, .. }), _) => meta.clone(),
             // Only a plain delete gets here, and the version is all that it needs.
-            (None, Some(missing)) => {
-                Some(ObjectMeta { version: missing.need, size: 0, attributes: Attributes::new() })
-            }
+            (None, Some(missing)) => Some(version_alone(missing.need)),
             (None, None) => {
                 self.writes.objects.insert(object.clone(), Written::Loading(vec![request]));
                 let stat = Read::Object { object: object.clone(), range: ByteRange::NONE };
-                return cx.read(stat, ReadFor::Writes(object));
+                return self.read_own(
+                    cx,
+                    stat,
+                    ReadFor::Writes { object, since: self.writes.committed },
+                );
             }
         };
         self.apply(cx, object, current, request);
@@ -141,24 +143,42 @@ impl Active {
         &mut self,
         cx: &mut Context<'_>,
         object: ObjectId,
+        since: Version,
         result: Result<ReadResult, ReadError>,
     ) {
-        let Some(Written::Loading(waiting)) = self.writes.objects.remove(&object) else { return };
-        match result {
-            Ok(ReadResult::Object(found)) => {
-                let known =
-                    Written::Known { meta: found.map(|(meta, _)| meta), latest: Version::ZERO };
-                self.writes.objects.insert(object.clone(), known);
-                waiting.into_iter().for_each(|request| self.write(cx, object.clone(), request));
-                self.writes.forget_if_committed(&object);
-            }
+        let Some(Written::Loading(mut waiting)) = self.writes.objects.remove(&object) else {
+            return;
+        };
+        let meta = match result {
+            Ok(ReadResult::Object(found)) => found.map(|(meta, _)| meta),
             Ok(other) => unreachable!("a stat gave {other:?}"),
-            Err(error) => {
-                cx.warn(format!("cannot load {object:?} to write it: {error}"));
-                for request in waiting {
-                    self.refuse(cx, &object, request.caller, Refusal::Damaged(error.0.clone()));
-                }
+            Err(error) if self.on_damage(cx, &object, &error, since) => {
+                return waiting.into_iter().for_each(|request| self.serve(cx, request));
             }
+            // What cannot be repaired can still be replaced or deleted, for which its version is enough.
+            Err(ReadError { cause, version }) => {
+                let needs_more = |request: &mut Admitted| {
+                    version.is_none()
+                        || matches!(request.op, Op::Write { write: Write::Patch(_), .. })
+                };
+                for request in waiting.extract_if(.., needs_more) {
+                    self.refuse(cx, &object, request.caller, Refusal::Damaged(cause.clone()));
+                }
+                version.map(version_alone)
+            }
+        };
+        self.writes.objects.insert(object.clone(), Written::Known { meta, latest: Version::ZERO });
+        waiting.into_iter().for_each(|request| self.write(cx, object.clone(), request));
+        self.forget_if_idle(&object);
+    }
+
+    /// Its state stays known while any write to it is uncommitted, or waits for credit.
+    pub(super) fn forget_if_idle(&mut self, object: &ObjectId) {
+        let committed = self.writes.committed;
+        if matches!(self.writes.objects.get(object), Some(Written::Known { latest, .. }) if *latest <= committed)
+            && self.awaiting_credit.iter().all(|waiter| waiter.object != *object)
+        {
+            self.writes.objects.remove(object);
         }
     }
 
@@ -173,9 +193,9 @@ impl Active {
         let committed = stored.fold(writes.stored_locally, Ord::min);
         writes.committed = committed;
         while let Some((_, object, _)) =
-            writes.uncommitted.pop_front_if(|(at, ..)| *at <= committed)
+            self.writes.uncommitted.pop_front_if(|(at, ..)| *at <= committed)
         {
-            writes.forget_if_committed(&object);
+            self.forget_if_idle(&object);
         }
         self.release_committed(cx);
     }
@@ -193,25 +213,66 @@ impl Active {
         log.version_at(counter).filter(|_| self.is_serving).unwrap_or(log.tail())
     }
 
+    /// Logs a change that no client asked for.
+    pub(super) fn log_own(
+        &mut self,
+        cx: &mut Context<'_>,
+        op: LogOp,
+        object: ObjectId,
+        prior_version: Version,
+        content: Content,
+    ) {
+        let version = next_version(cx);
+        if matches!(content, Content::Mutation(Mutation::Delete)) {
+            self.writes
+                .objects
+                .insert(object.clone(), Written::Known { meta: None, latest: version });
+        }
+        let share = self.writes.uncommitted_bytes.charge(0);
+        let request = RequestId::of_call(version.epoch.0, version.counter);
+        let entry = LogEntry { op, object, version, prior_version, request, size: 0 };
+        self.replicate(cx, entry, content, 0, share);
+    }
+
+    pub(super) fn refuse(
+        &mut self,
+        cx: &mut Context<'_>,
+        object: &ObjectId,
+        caller: Caller,
+        why: Refusal,
+    ) {
+        self.replies.note_refusal(caller.attempt);
+        let lease = self.replies.lease.cover(cx);
+        let rests_on = self.writes.latest_to(object).max(self.writes.last_repair);
+        self.reply(cx, caller, Outcome::Refused(why), rests_on, lease);
+    }
+
     fn apply(
         &mut self,
         cx: &mut Context<'_>,
         object: ObjectId,
         current: Option<ObjectMeta>,
-        Admitted { caller, op, .. }: Admitted,
+        request: Admitted,
     ) {
-        let has_room = self.writes.uncommitted.len() < MAX_UNCOMMITTED_WRITES;
-        let share = self.writes.uncommitted_bytes.take(op.bytes(), MAX_UNCOMMITTED_BYTES);
-        let Some(share) = share.filter(|_| has_room) else {
-            return cx.shared.answer(caller, Outcome::Busy);
+        let is_few =
+            self.writes.uncommitted.len() + self.awaiting_credit.len() < MAX_UNCOMMITTED_WRITES;
+        let share = self.writes.uncommitted_bytes.take(request.op.bytes(), MAX_UNCOMMITTED_BYTES);
+        let Some(share) = share.filter(|_| is_few) else {
+            return cx.shared.answer(request.caller, Outcome::Busy);
         };
+        let Some((Admitted { caller, op, .. }, share)) =
+            self.require_room(cx, &object, request, share)
+        else {
+            return;
+        };
+        let cost = cost_of(&op);
         let Op::Write { id: request, condition, write, .. } = op else { return };
         let prior_version = current.as_ref().map_or(Version::ZERO, |meta| meta.version);
         let (mutation, size) = match decide(current, &condition, write) {
             Ok(decided) => decided,
             Err(refusal) => return self.refuse(cx, &object, caller, refusal),
         };
-        let version = Version { epoch: cx.map.epoch(), counter: cx.copy.log.head().counter + 1 };
+        let version = next_version(cx);
         let meta = match &mutation {
             Mutation::Replace { attributes, .. } | Mutation::Patch { attributes, .. } => {
                 Some(ObjectMeta { version, size, attributes: attributes.clone() })
@@ -220,86 +281,64 @@ impl Active {
         };
         let op = if meta.is_some() { LogOp::Modify } else { LogOp::Delete };
         self.writes.objects.insert(object.clone(), Written::Known { meta, latest: version });
-        self.writes.uncommitted.push_back((version, object.clone(), share));
         self.reply(cx, caller, Outcome::Done(Answer::Written { version, size }), version, None);
-        self.replicate(
-            cx,
-            LogEntry { op, object, version, prior_version, request, size },
-            mutation,
-        );
+        let entry = LogEntry { op, object, version, prior_version, request, size };
+        self.replicate(cx, entry, Content::Mutation(mutation), cost, share);
     }
 
-    fn replicate(&mut self, cx: &mut Context<'_>, entry: LogEntry, mutation: Mutation) {
+    fn replicate(
+        &mut self,
+        cx: &mut Context<'_>,
+        entry: LogEntry,
+        content: Content,
+        cost: u64,
+        share: Share,
+    ) {
         let (object, version) = (entry.object.clone(), entry.version);
+        self.writes.uncommitted.push_back((version, object.clone(), share));
         let is_repair = self.is_missing(cx, &object);
-        let mut ops = cx.copy.write(entry.clone(), Some(mutation.clone()));
+        let mut ops = cx.copy.write(entry.clone(), content.clone());
         let trim_to = self.trim_point(cx);
         ops.extend(cx.copy.trim(trim_to, cx.options().osd_pg_log_dups_tracked));
 
-        let is_backfilled =
-            self.backfill.as_ref().is_some_and(|backfill| backfill.is_done(&object));
+        let is_backfilled = self.is_backfilled(&object);
         let mut sent_entry_alone = Vec::new();
         for (&osd, replica) in &mut self.replicas {
-            replica.missing.remove(&object);
-            let in_full = is_backfilled || replica.last_backfill.covers(&object);
-            sent_entry_alone.extend((!in_full).then_some(osd));
-            let mutation = in_full.then(|| mutation.clone());
-            cx.send(osd, ToReplica::Replicate { entry: entry.clone(), mutation, trim_to });
+            let (content, space) = if is_backfilled || replica.last_backfill.covers(&object) {
+                (content.clone(), cost)
+            } else {
+                sent_entry_alone.push(osd);
+                (Content::None, 0)
+            };
+            match content {
+                Content::Revert => _ = revert(&mut replica.missing, &entry),
+                _ => _ = replica.missing.remove(&object),
+            }
+            replica.credit.bytes -= space;
+            cx.send(osd, ToReplica::Replicate { entry: entry.clone(), content, space, trim_to });
         }
-        cx.commit(ops, Committed::Write(version));
+        cx.commit_into(cx.shared.space.pledge(cost), ops, Committed::Write(version));
 
         if let Some(backfill) = &mut self.backfill {
-            backfill.on_write(&entry, sent_entry_alone);
+            backfill.on_write(cx, &entry, sent_entry_alone);
         }
+        self.scrub.iter_mut().for_each(|scrub| scrub.pass_over(&object));
         if is_repair {
+            if entry.op == LogOp::Delete {
+                cx.reached(Rare::DeletedWhileMissing);
+            }
             self.writes.last_repair = version;
             self.backlog.forget(&object);
+            self.requeue(cx, object.clone());
             self.wake(cx, &object);
         }
     }
-
-    fn refuse(&mut self, cx: &mut Context<'_>, object: &ObjectId, caller: Caller, why: Refusal) {
-        self.replies.note_refusal(caller.attempt);
-        let lease = self.replies.lease.cover(cx);
-        self.reply(cx, caller, Outcome::Refused(why), self.writes.latest_to(object), lease);
-    }
 }
 
-/// What a write does to an object in this state, and the object's size afterwards.
-fn decide(
-    current: Option<ObjectMeta>,
-    condition: &Condition,
-    write: Write,
-) -> Result<(Mutation, u64), Refusal> {
-    let version = current.as_ref().map(|meta| meta.version);
-    if !condition.holds(version) {
-        return Err(Refusal::ConditionFailed { current: version });
-    }
-    match write {
-        Write::Delete | Write::Patch(Patch { must_exist: true, .. }) if current.is_none() => {
-            Err(Refusal::NotFound)
-        }
-        Write::Delete => Ok((Mutation::Delete, 0)),
-        Write::Put { data, attributes } => {
-            let size = data.len() as u64;
-            Ok((Mutation::Replace { data, attributes }, size))
-        }
-        Write::Patch(Patch { data, remove_attributes, set_attributes, omap, .. }) => {
-            let (mut size, mut attributes) =
-                current.map(|meta| (meta.size, meta.attributes)).unwrap_or_default();
-            for name in &remove_attributes {
-                attributes.remove(name);
-            }
-            attributes.extend(set_attributes);
-            validate_attributes(&attributes)?;
-            let write = data.map(|(position, data)| match position {
-                Position::Offset(offset) => (offset, data),
-                Position::End => (size, data),
-            });
-            if let Some((offset, data)) = &write {
-                size = size.max(validate_end(*offset, data)?);
-            }
-            Ok((Mutation::Patch { write, attributes, omap }, size))
-        }
-    }
+fn next_version(cx: &Context<'_>) -> Version {
+    Version { epoch: cx.map.epoch(), counter: cx.copy.log.head().counter + 1 }
+}
+
+fn version_alone(version: Version) -> ObjectMeta {
+    ObjectMeta { version, size: 0, attributes: Attributes::new() }
 }

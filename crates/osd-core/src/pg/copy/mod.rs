@@ -5,26 +5,35 @@
 
 mod log;
 mod merge;
+mod orders;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use shoal_map::{Epoch, HashRange, Time, Version};
-use shoal_protocol::object::{Chunk, Mutation, ObjectId};
-use shoal_protocol::peer::Activation;
+use shoal_protocol::object::{Attributes, Chunk, ObjectId, ObjectName};
+use shoal_protocol::peer::{Activation, Content, Reset};
 use shoal_protocol::pg::{Cursor, History, LogEntry, LogSegment, Missing, PgInfo, Usage};
 use shoal_store_model::{CopyRecord, StoreOp, StoredCopy};
 
 pub(super) use self::log::Log;
-pub(super) use self::merge::{NoSharedEntry, merge};
+pub(super) use self::merge::{Merged, NoSharedEntry, merge, revert};
+pub(super) use self::orders::{Depth, Orders};
 use super::lease;
 
 pub(super) type MissingSet = BTreeMap<ObjectId, Missing>;
+
+/// About what an object's keys and log entry take on disk, beside its name.
+const OBJECT_OVERHEAD_BYTES: usize = 256;
 
 #[derive(Debug)]
 pub(crate) struct LocalCopy {
     pub(super) hashes: HashRange,
     pub(super) log: Log,
     pub(super) missing: MissingSet,
+    /// Missing only because they could not be read. The disk is not told, and the doubt ends
+    /// with the interval, so that a passing fault can never become a lasting one.
+    doubted: BTreeSet<ObjectId>,
+    pub(super) orders: Orders,
     pub(super) history: History,
     last_backfill: Cursor,
     last_epoch_started: Epoch,
@@ -41,6 +50,8 @@ impl LocalCopy {
             hashes,
             log: Log::default(),
             missing: MissingSet::new(),
+            doubted: BTreeSet::new(),
+            orders: Orders::default(),
             history: History::default(),
             last_backfill: Cursor::End,
             last_epoch_started: Epoch::ZERO,
@@ -55,7 +66,6 @@ impl LocalCopy {
         let CopyRecord { hashes, log_tail, last_backfill, last_epoch_started, history } =
             stored.record;
         Self {
-            hashes,
             log: LogSegment { tail: log_tail, entries: stored.log }.into(),
             missing: stored.missing.into_iter().collect(),
             history,
@@ -64,6 +74,7 @@ impl LocalCopy {
             is_stored: true,
             usage: stored.usage,
             granted_until: now + lease::GRANTED_FOR,
+            ..Self::empty(hashes)
         }
     }
 
@@ -89,36 +100,67 @@ impl LocalCopy {
     }
 
     /// Takes on the authoritative log. On an error nothing has changed.
-    pub(super) fn activate(
-        &mut self,
-        activation: Activation,
-    ) -> Result<Vec<StoreOp>, NoSharedEntry> {
+    pub(super) fn activate(&mut self, activation: Activation) -> Result<Merged, NoSharedEntry> {
         let Activation { last_epoch_started, history, log, restart_backfill } = activation;
-        let mut ops = if restart_backfill {
+        let mut merged = if restart_backfill {
             let mut ops = self.mark_incomplete();
             ops.extend(log.entries.iter().cloned().map(StoreOp::PutLogEntry));
             self.log = log.into();
-            ops
+            Merged { ops, cases: BTreeSet::new() }
         } else {
             merge(&mut self.log, &mut self.missing, &self.last_backfill, &log.into())?
         };
         self.history.merge(history);
         self.last_epoch_started = last_epoch_started;
-        ops.extend([StoreOp::DiscardPartial, self.record()]);
-        Ok(ops)
+        merged.ops.extend([StoreOp::DiscardPartial, self.record()]);
+        Ok(merged)
     }
 
-    /// Without a mutation, only the log changes.
-    pub(super) fn write(&mut self, entry: LogEntry, mutation: Option<Mutation>) -> Vec<StoreOp> {
+    pub(super) fn reset(&mut self, reset: Reset, epoch: Epoch) -> Vec<StoreOp> {
+        if let Reset::Disown = reset {
+            return self.mark_incomplete();
+        }
+        // Its log no longer describes its objects. A new one, which reaches no other copy, has
+        // them all backfilled from this one.
+        let tail = Version { epoch, counter: self.log.head().counter + 1 };
+        let old = std::mem::replace(&mut self.log, LogSegment { tail, entries: Vec::new() }.into());
+        (self.last_backfill, self.last_epoch_started) =
+            (Cursor::End, self.history.last_epoch_started);
+        old.counters().map(StoreOp::RemoveLogEntries).into_iter().chain([self.record()]).collect()
+    }
+
+    pub(super) fn write(&mut self, entry: LogEntry, content: Content) -> Vec<StoreOp> {
         let mut ops = Vec::with_capacity(4);
-        if let Some(mutation) = mutation {
-            let LogEntry { object, version, prior_version, .. } = entry.clone();
-            ops.extend(self.found(&object));
-            ops.push(StoreOp::Mutate { object, prior_version, version, mutation });
+        let LogEntry { object, version, prior_version, .. } = entry.clone();
+        match content {
+            Content::None => {}
+            Content::Mutation(mutation) => {
+                ops.extend(self.found(&object));
+                ops.push(StoreOp::Mutate { object, prior_version, version, mutation });
+            }
+            Content::Revert => {
+                self.doubted.remove(&object);
+                ops = revert(&mut self.missing, &entry);
+            }
         }
         ops.push(StoreOp::PutLogEntry(entry.clone()));
         self.log.push(entry);
         ops
+    }
+
+    pub(super) fn doubt(&mut self, object: &ObjectId, version: Version) {
+        self.doubted.insert(object.clone());
+        self.missing.insert(object.clone(), Missing::new(version, version));
+    }
+
+    pub(super) fn drop_doubt(&mut self, object: &ObjectId) {
+        if self.doubted.remove(object) {
+            self.missing.remove(object);
+        }
+    }
+
+    pub(super) fn drop_doubts(&mut self) {
+        std::mem::take(&mut self.doubted).iter().for_each(|object| _ = self.missing.remove(object));
     }
 
     /// Trims the log, keeping `request_ids` entries in all if it has them, and stores the record.
@@ -168,6 +210,7 @@ impl LocalCopy {
     }
 
     fn found(&mut self, object: &ObjectId) -> Option<StoreOp> {
+        self.doubted.remove(object);
         self.missing.remove(object).map(|_| StoreOp::SetMissing(object.clone(), None))
     }
 
@@ -181,4 +224,16 @@ impl LocalCopy {
             history: self.history,
         })
     }
+}
+
+/// The room on disk to set aside for this much of an object.
+pub(super) fn space_for_object(name: &ObjectName, attributes: &Attributes, bytes: usize) -> u64 {
+    let attributes: usize = attributes.iter().map(|(name, value)| name.len() + value.len()).sum();
+    (bytes + attributes + 3 * name.len() + OBJECT_OVERHEAD_BYTES) as u64
+}
+
+pub(super) fn space_for<'a>(chunks: impl IntoIterator<Item = &'a Chunk>) -> u64 {
+    let each =
+        |chunk: &Chunk| space_for_object(&chunk.object.name, &chunk.meta.attributes, chunk.bytes());
+    chunks.into_iter().map(each).sum()
 }

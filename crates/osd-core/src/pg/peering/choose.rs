@@ -35,6 +35,18 @@ pub(in crate::pg) fn plan(infos: &Infos, interval: &Interval) -> Option<Plan> {
     Some(Plan { authoritative, acting })
 }
 
+/// For when no copy of the latest start is left. An older whole copy shows the PG as it once
+/// was, so a partial one is taken only where the alternative is nothing.
+pub(super) fn partial_copy_to_promote(infos: &Infos) -> Option<OsdId> {
+    let with_data = || infos.iter().filter(|(_, info)| info.last_update != Version::ZERO);
+    let best = with_data()
+        .max_by_key(|(_, info)| (info.is_backfilled(), info.last_update, &info.last_backfill));
+    let partial = best.filter(|(_, info)| !info.is_backfilled());
+    // A PG must have some whole copy to go on from, if only an empty one.
+    let needs_any = infos.values().all(|info| !info.is_backfilled());
+    partial.or(infos.first_key_value().filter(|_| needs_any)).map(|(osd, _)| *osd)
+}
+
 /// Whether a log with this tail can bring the copy up to date.
 pub(in crate::pg) fn log_reaches(info: &PgInfo, tail: Version) -> bool {
     info.last_update >= tail

@@ -1,20 +1,23 @@
 //! Peering: a new primary finds out what the PG holds, and what each copy lacks.
 //!
-//! It changes no copy, its own included, until it activates. So it can start again at any point,
-//! and a log that it fetched from an OSD that then died leaves no trace.
+//! It changes no log, its own included, until it activates. So it can start again at any point,
+//! and a log that it fetched from an OSD that then died leaves no trace. The one exception is a
+//! [`Reset`], which only OSDs that were declared lost make necessary.
 
 pub(super) mod choose;
+mod logs;
 mod prior;
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use shoal_map::{Epoch, OsdId, Time};
-use shoal_protocol::peer::{ToPrimary, ToReplica};
-use shoal_protocol::pg::{LogSegment, PgInfo, PgState};
+use shoal_protocol::peer::{Reset, ToPrimary, ToReplica};
+use shoal_protocol::pg::{History, PgInfo, PgState};
 
-use self::choose::{Infos, log_reaches};
+use self::choose::Infos;
 use super::Context;
-use super::copy::{Log, MissingSet, merge};
+use super::copy::{Log, MissingSet};
+use crate::Rare;
 use crate::completion::Committed;
 use crate::shared::Parked;
 
@@ -27,6 +30,7 @@ pub(super) struct Peering {
     /// Those asked or heard from, each with the epoch of its boot.
     contacted: BTreeMap<OsdId, Epoch>,
     answers: BTreeMap<OsdId, Answer>,
+    resetting: BTreeSet<OsdId>,
     /// When every read lease that those who answered had granted is over.
     leases_end: Time,
     pub(super) parked: Vec<Parked>,
@@ -44,7 +48,7 @@ pub(super) struct Answer {
 enum Stage {
     GetInfo,
     Down { blocked_by: BTreeSet<OsdId> },
-    Incomplete,
+    Incomplete { blocked_by: BTreeSet<OsdId> },
     WaitActingChange,
     GetLog { round: u64, from: OsdId },
     GetMissing { round: u64, awaiting: BTreeSet<OsdId>, findings: Findings },
@@ -78,6 +82,7 @@ impl Peering {
             is_drained: false,
             contacted: BTreeMap::new(),
             answers: BTreeMap::new(),
+            resetting: BTreeSet::new(),
             leases_end: cx.copy.granted_until,
             parked: Vec::new(),
         }
@@ -88,9 +93,11 @@ impl Peering {
         let has_gone = |osd: &OsdId, boot: &mut Epoch| cx.map.running_since(*osd) != Some(*boot);
         let gone: Vec<(OsdId, Epoch)> = self.contacted.extract_if(.., has_gone).collect();
         for (osd, _) in &gone {
+            cx.reached(Rare::PeeringRestarted);
             self.answers.remove(osd);
+            self.resetting.remove(osd);
         }
-        if !gone.is_empty() || matches!(self.stage, Stage::Down { .. }) {
+        if !gone.is_empty() || self.is_stuck() {
             self.restart(cx);
         }
     }
@@ -102,9 +109,13 @@ impl Peering {
                 self.leases_end = self.leases_end.max(cx.now + lease_remaining);
                 self.contacted.insert(from, answer.up_from);
                 let is_news = self.answers.insert(from, answer).is_none();
-                if is_news && matches!(self.stage, Stage::Down { .. } | Stage::Incomplete) {
+                if is_news && self.is_stuck() {
                     self.restart(cx);
                 }
+            }
+            ToPrimary::WasReset(info) => {
+                self.resetting.remove(&from);
+                self.answers.entry(from).and_modify(|answer| answer.info = info);
             }
             ToPrimary::Log { round, log, missing } => {
                 self.on_log(cx, from, round, log, missing.into_iter().collect());
@@ -153,7 +164,7 @@ impl Peering {
         match self.stage {
             Stage::GetInfo => (PgState::PEERING, "Started/Primary/Peering/GetInfo"),
             Stage::Down { .. } => (PgState::DOWN, "Started/Primary/Peering/Down"),
-            Stage::Incomplete => (PgState::INCOMPLETE, "Started/Primary/Peering/Incomplete"),
+            Stage::Incomplete { .. } => (PgState::INCOMPLETE, "Started/Primary/Peering/Incomplete"),
             Stage::WaitActingChange => (PgState::PEERING, "Started/Primary/WaitActingChange"),
             Stage::GetLog { .. } => (PgState::PEERING, "Started/Primary/Peering/GetLog"),
             Stage::GetMissing { .. } => (PgState::PEERING, "Started/Primary/Peering/GetMissing"),
@@ -170,9 +181,9 @@ impl Peering {
                 .copied()
                 .filter(|osd| !self.answers.contains_key(osd))
                 .collect(),
-            Stage::Down { blocked_by: osds } | Stage::GetMissing { awaiting: osds, .. } => {
-                osds.iter().copied().collect()
-            }
+            Stage::Down { blocked_by: osds }
+            | Stage::Incomplete { blocked_by: osds }
+            | Stage::GetMissing { awaiting: osds, .. } => osds.iter().copied().collect(),
             Stage::GetLog { from, .. } => vec![*from],
             _ => Vec::new(),
         }
@@ -180,6 +191,10 @@ impl Peering {
 
     pub(super) fn answers(&self) -> &BTreeMap<OsdId, Answer> {
         &self.answers
+    }
+
+    fn is_stuck(&self) -> bool {
+        matches!(self.stage, Stage::Down { .. } | Stage::Incomplete { .. })
     }
 
     fn restart(&mut self, cx: &mut Context<'_>) {
@@ -190,7 +205,7 @@ impl Peering {
     fn get_info(&mut self, cx: &mut Context<'_>) -> Stage {
         // Each answer may show a later start, and so shorten the past that matters.
         let started = cx.copy.history.last_epoch_started;
-        let (me, mut awaits_some) = (cx.me, !self.is_drained);
+        let (me, mut awaits_some) = (cx.me, !self.is_drained || !self.resetting.is_empty());
         for osd in prior::to_ask(cx.intervals, started).into_iter().filter(|&osd| osd != me) {
             let Some(boot) = cx.map.running_since(osd) else { continue };
             if self.contacted.insert(osd, boot).is_none() {
@@ -202,87 +217,62 @@ impl Peering {
             return Stage::GetInfo;
         }
         let has_answered = |osd| osd == me || self.answers.contains_key(&osd);
-        let blocked_by = prior::blocked_by(cx.intervals, started, has_answered);
-        if blocked_by.is_empty() { self.choose_acting(cx) } else { Stage::Down { blocked_by } }
+        let silent = prior::Silent::among(cx.intervals, cx.map, started, has_answered);
+        if !silent.blocking.is_empty() {
+            return Stage::Down { blocked_by: silent.blocking };
+        }
+        if silent.has_lost_interval {
+            cx.reached(Rare::LostIntervalSkipped);
+        }
+        self.choose_acting(cx, silent)
     }
 
-    fn choose_acting(&mut self, cx: &mut Context<'_>) -> Stage {
+    fn choose_acting(&mut self, cx: &mut Context<'_>, silent: prior::Silent) -> Stage {
         let others = self.answers.iter().map(|(osd, answer)| (*osd, answer.info.clone()));
-        let infos: Infos = others.chain([(cx.me, cx.copy.info())]).collect();
+        let mut infos: Infos = others.chain([(cx.me, cx.copy.info())]).collect();
+        let mut plan = choose::plan(&infos, cx.interval());
+        if plan.is_none() && silent.have_all_been_given_up() {
+            if let Some(osd) = choose::partial_copy_to_promote(&infos) {
+                return self.reset(cx, osd, Reset::Promote);
+            }
+            infos.values_mut().for_each(|info| info.history = History::default());
+            plan = choose::plan(&infos, cx.interval());
+        }
         let sets = &cx.interval().sets;
-        let plan = choose::plan(&infos, cx.interval());
         let wanted = plan.as_ref().map_or(&sets.up, |plan| &plan.acting);
         cx.want_acting(wanted);
         if *wanted != sets.acting {
             return Stage::WaitActingChange;
         }
-        let Some(plan) = plan else { return Stage::Incomplete };
+        let Some(plan) = plan else { return Stage::Incomplete { blocked_by: silent.may_return } };
         if cx.interval().has_min_size() {
             cx.shared.wishes.want_up_thru(cx.interval().first);
         }
 
-        let best = &infos[&plan.authoritative];
-        let repairable = (sets.members().map(|osd| &infos[&osd]))
-            .filter(|info| log_reaches(info, best.log_tail));
-        let since = repairable.map(|info| info.last_update).fold(best.last_update, Ord::min);
-        if cx.copy.log.head() == best.last_update && cx.copy.log.tail() <= since {
-            return self.get_missing(cx, None, best.last_epoch_started);
-        }
-        let round = cx.shared.new_id();
-        cx.send(plan.authoritative, ToReplica::QueryLog { round, since });
-        Stage::GetLog { round, from: plan.authoritative }
+        self.get_log(cx, &infos, plan.authoritative)
     }
 
-    /// A copy that is only behind, and misses nothing, need not be asked.
-    fn get_missing(&self, cx: &mut Context<'_>, fetched: Option<Log>, started: Epoch) -> Stage {
-        let (round, me) = (cx.shared.new_id(), cx.me);
-        let (mut findings, mut awaiting) =
-            (Findings { fetched, started, missing: BTreeMap::new() }, BTreeSet::new());
-        for osd in cx.interval().sets.members().filter(|&osd| osd != me) {
-            let info = &self.answers[&osd].info;
-            let log = findings.fetched.as_ref().unwrap_or(&cx.copy.log);
-            if !log_reaches(info, log.tail()) {
-                findings.missing.insert(osd, None);
-            } else if log.holds(info.last_update) && info.last_complete == info.last_update {
-                let own = LogSegment { tail: info.last_update, entries: Vec::new() };
-                findings.predict(cx, osd, info, own, MissingSet::new());
-            } else {
-                let since = log.at_or_before(info.last_update);
-                cx.send(osd, ToReplica::QueryLog { round, since });
-                awaiting.insert(osd);
+    /// Peering goes on once the copy has stored the change.
+    fn reset(&mut self, cx: &mut Context<'_>, osd: OsdId, reset: Reset) -> Stage {
+        let (branch, text) = match reset {
+            Reset::Disown => {
+                (Rare::CopyDisowned, "is of a history that was given up, and will be backfilled")
             }
-        }
-        Stage::GetMissing { round, awaiting, findings }
-    }
-
-    fn on_log(
-        &mut self,
-        cx: &mut Context<'_>,
-        from: OsdId,
-        answered: u64,
-        log: LogSegment,
-        missing: MissingSet,
-    ) {
-        let is_related = match &mut self.stage {
-            Stage::GetLog { round, .. } if *round == answered => {
-                let fetched = Log::from(log);
-                let is_related = cx.copy.log.last_shared(&fetched).is_some();
-                if is_related {
-                    let started = self.answers[&from].info.last_epoch_started;
-                    self.stage = self.get_missing(cx, Some(fetched), started);
-                }
-                is_related
+            Reset::Promote => {
+                (Rare::CopyPromoted, "was not fully backfilled, but is all that is left")
             }
-            Stage::GetMissing { round, awaiting, findings } if *round == answered => {
-                awaiting.remove(&from);
-                findings.predict(cx, from, &self.answers[&from].info, log, missing)
-            }
-            _ => true,
         };
-        if !is_related {
-            cx.warn(format!("the log of {from} shares no entry with the one it should continue"));
-            self.stage = Stage::Incomplete;
+        cx.reached(branch);
+        cx.warn(format!("the copy on {osd} {text}"));
+        if osd == cx.me {
+            let ops = cx.copy.reset(reset, cx.map.epoch());
+            cx.commit(ops, Committed::Drained);
+            self.is_drained = false;
+        } else {
+            cx.send(osd, ToReplica::Reset(reset));
+            self.resetting.insert(osd);
         }
+        Stage::GetInfo
     }
 }
 
@@ -291,22 +281,5 @@ impl Answer {
     pub(super) fn new(cx: &mut Context<'_>, from: OsdId, info: PgInfo, holds_copy: bool) -> Self {
         cx.copy.history.merge(info.history);
         Self { info, holds_copy, up_from: cx.map.running_since(from).unwrap_or_default() }
-    }
-}
-
-impl Findings {
-    /// Runs the merge that the replica will run. False if it cannot succeed.
-    fn predict(
-        &mut self,
-        cx: &Context<'_>,
-        osd: OsdId,
-        info: &PgInfo,
-        log: LogSegment,
-        mut missing: MissingSet,
-    ) -> bool {
-        let sent = self.fetched.as_ref().unwrap_or(&cx.copy.log).since(info.last_update);
-        let merged = merge(&mut log.into(), &mut missing, &info.last_backfill, &sent.into());
-        self.missing.insert(osd, Some(missing));
-        merged.is_ok()
     }
 }

@@ -2,25 +2,53 @@
 
 use std::collections::BTreeSet;
 
-use shoal_map::{Epoch, Intervals, OsdId, PastInterval};
+use shoal_map::{Epoch, Intervals, OsdId, OsdMap, PastInterval};
 
 /// The present members, and those of each interval since the PG last started. Up or down.
 pub(super) fn to_ask(intervals: &Intervals, last_epoch_started: Epoch) -> BTreeSet<OsdId> {
-    let past = since(intervals, last_epoch_started).flat_map(|past| past.acting.iter().copied());
+    let past = since(intervals, last_epoch_started)
+        .flat_map(|past| past.acting.iter().chain(&past.backfill_targets).copied());
     intervals.current().sets.members().chain(past).collect()
 }
 
-/// The members of each interval that may have taken writes, and of which nobody has answered.
-/// Any one member will do, because every member had each write before it was acknowledged.
-pub(super) fn blocked_by(
-    intervals: &Intervals,
-    last_epoch_started: Epoch,
-    has_answered: impl Fn(OsdId) -> bool,
-) -> BTreeSet<OsdId> {
-    since(intervals, last_epoch_started)
-        .filter(|past| past.may_have_written && !past.acting.iter().any(|&osd| has_answered(osd)))
-        .flat_map(|past| past.acting.iter().copied())
-        .collect()
+/// The members of the intervals since then that have not answered.
+#[derive(Debug, Default)]
+pub(super) struct Silent {
+    /// Those of each interval that may have taken writes, and of which nobody has answered. Any
+    /// one member will do, because every member had each write before it was acknowledged.
+    pub(super) blocking: BTreeSet<OsdId>,
+    /// Of all the intervals, backfill targets included.
+    pub(super) may_return: BTreeSet<OsdId>,
+    /// Every member of such an interval has been declared lost, and its writes with them.
+    pub(super) has_lost_interval: bool,
+    has_lost_member: bool,
+}
+
+impl Silent {
+    pub(super) fn among(
+        intervals: &Intervals,
+        map: &OsdMap,
+        last_epoch_started: Epoch,
+        has_answered: impl Fn(OsdId) -> bool,
+    ) -> Self {
+        let mut silent = Self::default();
+        for past in since(intervals, last_epoch_started) {
+            let may_return = |osd: &OsdId| !has_answered(*osd) && map.may_return(*osd);
+            let members = || past.acting.iter().chain(&past.backfill_targets).copied();
+            silent.may_return.extend(members().filter(may_return));
+            silent.has_lost_member |= members().any(|osd| !map.may_return(osd));
+            if past.may_have_written && !past.acting.iter().any(|&osd| has_answered(osd)) {
+                silent.has_lost_interval |= !past.acting.iter().any(may_return);
+                silent.blocking.extend(past.acting.iter().copied().filter(may_return));
+            }
+        }
+        silent
+    }
+
+    /// Whether the operator has accepted that no better copy will turn up.
+    pub(super) fn have_all_been_given_up(&self) -> bool {
+        self.has_lost_member && self.may_return.is_empty()
+    }
 }
 
 fn since(intervals: &Intervals, epoch: Epoch) -> impl Iterator<Item = &PastInterval> {

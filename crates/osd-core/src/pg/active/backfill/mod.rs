@@ -19,11 +19,12 @@ use std::collections::{BTreeMap, VecDeque};
 use shoal_map::{OsdId, Version};
 use shoal_protocol::object::{ObjectId, Page};
 use shoal_protocol::peer::ToReplica;
-use shoal_protocol::pg::{Cursor, LogEntry, LogOp, RecoveryKind};
+use shoal_protocol::pg::{Cursor, LogEntry, RecoveryKind};
 
 use self::compare::{Listing, Target, Task, compare};
 use super::rops::{Batch, Item, Rops, Route};
-use super::{Active, Participant};
+use super::{Active, Participant, end_of};
+use crate::Rare;
 use crate::completion::ReadFor;
 use crate::pg::Context;
 use crate::shared::Urgency;
@@ -49,6 +50,15 @@ struct Scan {
 }
 
 impl Active {
+    /// Whether every target has the object as the primary does, though its cursor may not say so yet.
+    pub(super) fn is_backfilled(&self, object: &ObjectId) -> bool {
+        self.backfill.as_ref().is_some_and(|backfill| {
+            backfill.planned_to.covers(object)
+                && !backfill.waiting.contains_key(object)
+                && !backfill.moving.contains_key(object)
+        })
+    }
+
     pub(super) fn on_scanned(&mut self, from: OsdId, id: u64, page: Page<(ObjectId, Version)>) {
         let scan = self.backfill.as_mut().and_then(|backfill| backfill.scan.as_mut());
         if let Some(slot) = scan.filter(|scan| scan.id == id).and_then(|s| s.pages.get_mut(&from)) {
@@ -89,19 +99,19 @@ impl Backfill {
         !self.waiting.is_empty()
     }
 
-    /// Whether every target has the object as the primary does.
-    pub(super) fn is_done(&self, object: &ObjectId) -> bool {
-        self.planned_to.covers(object)
-            && !self.waiting.contains_key(object)
-            && !self.moving.contains_key(object)
-    }
-
     /// `left_behind` are the targets that got the log entry alone.
-    pub(super) fn on_write(&mut self, entry: &LogEntry, left_behind: Vec<OsdId>) {
-        let version = (entry.op != LogOp::Delete).then_some(entry.version);
+    pub(super) fn on_write(
+        &mut self,
+        cx: &mut Context<'_>,
+        entry: &LogEntry,
+        left_behind: Vec<OsdId>,
+    ) {
+        let version = entry.object_version();
         if let Some(task) = self.waiting.get_mut(&entry.object) {
+            cx.reached(Rare::WriteToPlannedObject);
             *task = Task { version, targets: left_behind };
         } else if let Some(scan) = &mut self.scan {
+            cx.reached(Rare::WriteDuringScan);
             scan.written.insert(entry.object.clone(), version);
         }
     }
@@ -179,12 +189,5 @@ impl Backfill {
         let unfinished = self.waiting.keys().take(1).chain(self.moving.keys().take(1)).min();
         let is_reached = |end: &mut Cursor| unfinished.is_none_or(|object| !end.covers(object));
         std::iter::from_fn(|| self.milestones.pop_front_if(is_reached)).last()
-    }
-}
-
-fn end_of(page: &Page<(ObjectId, Version)>) -> Cursor {
-    match page.entries.last() {
-        Some((last, _)) if page.more => Cursor::After(last.clone()),
-        _ => Cursor::End,
     }
 }

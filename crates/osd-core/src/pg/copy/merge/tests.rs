@@ -34,12 +34,12 @@ fn objects_after(log: &Log) -> BTreeMap<ObjectId, Version> {
         log.whole().entries.into_iter().map(|e| (e.object.clone(), e)).collect();
     latest
         .into_iter()
-        .filter_map(|(object, entry)| Some((object, newest_version(&entry)?)))
+        .filter_map(|(object, entry)| Some((object, entry.object_version()?)))
         .collect()
 }
 
 fn need(need: (u64, u64), have: (u64, u64)) -> Option<Missing> {
-    Some(Missing { need: Version::new(need.0, need.1), have: Version::new(have.0, have.1) })
+    Some(Missing::new(Version::new(need.0, need.1), Version::new(have.0, have.1)))
 }
 
 /// What becomes of object `a`: whether its copy is dropped, and what is then missing.
@@ -49,7 +49,7 @@ fn outcome(
     authoritative: &[Step],
 ) -> (bool, Option<Missing>) {
     let mut set: MissingSet = missing.map(|missing| (object('a'), missing)).into_iter().collect();
-    let ops = merge(&mut log_of(own), &mut set, &Cursor::End, &log_of(authoritative)).unwrap();
+    let ops = merge(&mut log_of(own), &mut set, &Cursor::End, &log_of(authoritative)).unwrap().ops;
     (ops.contains(&StoreOp::RemoveObject(object('a'))), set.remove(&object('a')))
 }
 
@@ -93,7 +93,7 @@ fn case_5_it_needs_the_prior_version() {
 fn a_longer_tail_is_prepended_and_changes_nothing_else() {
     let authoritative = log_of(&[CREATED; 5]);
     let mut log = Log::from(authoritative.since(Version::new(100, 3)));
-    let ops = merge(&mut log, &mut MissingSet::new(), &Cursor::End, &authoritative).unwrap();
+    let ops = merge(&mut log, &mut MissingSet::new(), &Cursor::End, &authoritative).unwrap().ops;
     let older = authoritative.whole().entries.into_iter().take(3).map(StoreOp::PutLogEntry);
     assert_eq!(ops, older.collect::<Vec<_>>());
     assert_eq!(log.whole(), authoritative.whole());
@@ -103,7 +103,7 @@ fn a_longer_tail_is_prepended_and_changes_nothing_else() {
 fn objects_past_the_cursor_are_left_to_backfill() {
     let mut missing = MissingSet::new();
     let (mut own, authoritative) = (log_of(&[CREATED]), log_of(&[(122, 'b', true)]));
-    let ops = merge(&mut own, &mut missing, &Cursor::Start, &authoritative).unwrap();
+    let ops = merge(&mut own, &mut missing, &Cursor::Start, &authoritative).unwrap().ops;
     assert!(
         ops.iter().all(|op| matches!(op, StoreOp::PutLogEntry(_) | StoreOp::RemoveLogEntries(_)))
     );
@@ -116,6 +116,39 @@ fn logs_that_do_not_overlap_are_refused_untouched() {
     let later = Log::from(LogSegment { tail: Version::new(122, 7), entries: Vec::new() });
     assert_eq!(merge(&mut own, &mut MissingSet::new(), &Cursor::End, &later), Err(NoSharedEntry));
     assert_eq!(own.whole(), log_of(&[CREATED]).whole());
+}
+
+/// The copy has `a` at version 4, and the log has 6, 7 and a lost-revert at 8.
+fn after_lost_revert(to: u64) -> (Vec<StoreOp>, Option<Missing>) {
+    let mut steps = [(1, 'b', true); 7];
+    [3, 5, 6].into_iter().for_each(|index| steps[index].1 = 'a');
+    let mut authoritative = log_of(&steps);
+    let seventh = authoritative.entry(7).unwrap().clone();
+    let op = LogOp::LostRevert { to: Version::new(1, to) };
+    authoritative.push(LogEntry {
+        op,
+        version: Version::new(1, 8),
+        prior_version: seventh.version,
+        ..seventh
+    });
+    let mut missing = MissingSet::new();
+    let mut ops =
+        merge(&mut log_of(&steps[..5]), &mut missing, &Cursor::End, &authoritative).unwrap().ops;
+    ops.retain(|op| matches!(op, StoreOp::Relabel { .. } | StoreOp::RemoveObject(_)));
+    (ops, missing.remove(&object('a')))
+}
+
+#[test]
+fn a_lost_revert_to_the_version_held_relabels_it_and_fetches_nothing() {
+    let relabel =
+        StoreOp::Relabel { object: object('a'), from: Version::new(1, 4), to: Version::new(1, 8) };
+    assert_eq!(after_lost_revert(4), (vec![relabel], None));
+}
+
+#[test]
+fn a_lost_revert_to_another_version_takes_a_copy_of_that() {
+    let missing = Missing { revert_to: Some(Version::new(1, 6)), ..need((1, 8), (1, 4)).unwrap() };
+    assert_eq!(after_lost_revert(6), (Vec::new(), Some(missing)));
 }
 
 fn steps(epoch: u64) -> impl Strategy<Value = Vec<Step>> {
@@ -140,14 +173,14 @@ proptest! {
         let mut disk = objects_after(&log);
         for authoritative in [log_of(&first), log_of(&second)] {
             let sent = authoritative.since(log.head()).into();
-            for op in merge(&mut log, &mut missing, &Cursor::End, &sent).unwrap() {
+            for op in merge(&mut log, &mut missing, &Cursor::End, &sent).unwrap().ops {
                 if let StoreOp::RemoveObject(object) = op {
                     disk.remove(&object);
                 }
             }
             prop_assert_eq!(log.whole(), authoritative.whole());
             let mut recovered = disk.clone();
-            for (object, Missing { need, have }) in &missing {
+            for (object, Missing { need, have, .. }) in &missing {
                 prop_assert_eq!(recovered.insert(object.clone(), *need).unwrap_or_default(), *have);
                 prop_assert_ne!(need, have);
             }

@@ -1,0 +1,131 @@
+//! Objects with no source: whom to ask for them, and giving them up.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use shoal_map::{Epoch, Intervals, OsdId, OsdMap, Version};
+use shoal_protocol::object::{Mutation, ObjectId};
+use shoal_protocol::peer::{Content, ToReplica};
+use shoal_protocol::pg::{LogOp, LostMode, Missing, PgActionError};
+
+use super::Active;
+use crate::pg::Context;
+use crate::{Effect, Rare, Ticket};
+
+#[derive(Debug, Default)]
+pub(super) struct Search {
+    /// These have said that they hold no copy.
+    pub(super) empty_handed: BTreeSet<OsdId>,
+    /// Each with the epoch of its boot.
+    asked: BTreeMap<OsdId, Epoch>,
+    /// The map under which every running one was last asked.
+    epoch: Epoch,
+    /// The operator's requests, each with its last entry and its answer.
+    awaiting_commit: Vec<(Version, Ticket, String)>,
+}
+
+impl Active {
+    /// The OSDs that may have held the PG since it was last clean, and have yet to say what they
+    /// hold now.
+    pub(super) fn unheard(&self, intervals: &Intervals, map: &OsdMap) -> BTreeSet<OsdId> {
+        let current = intervals.current();
+        (intervals.past().iter().flat_map(|past| past.acting.iter().chain(&past.backfill_targets)))
+            .filter(|&osd| {
+                !self.strays.contains_key(osd) && !self.search.empty_handed.contains(osd)
+            })
+            .filter(|&&osd| {
+                map.may_return(osd) && current.sets.members().all(|member| member != osd)
+            })
+            .copied()
+            .collect()
+    }
+
+    pub(super) fn advance_search(&mut self, cx: &mut Context<'_>) {
+        if !self.backlog.unfound.is_empty() && self.search.epoch < cx.map.epoch() {
+            self.search.epoch = cx.map.epoch();
+            for osd in self.unheard(cx.intervals, cx.map) {
+                let boot = cx.map.running_since(osd);
+                if boot.is_some_and(|boot| self.search.asked.insert(osd, boot) != Some(boot)) {
+                    cx.send(osd, ToReplica::QueryInfo);
+                }
+            }
+        }
+        let committed = self.writes.committed;
+        for (_, ticket, text) in
+            self.search.awaiting_commit.extract_if(.., |(at, ..)| *at <= committed)
+        {
+            cx.shared.effects.push(Effect::Operator(ticket, Ok(text)));
+        }
+    }
+
+    pub(in crate::pg) fn take_tickets(&mut self) -> impl Iterator<Item = Ticket> {
+        self.search.awaiting_commit.drain(..).map(|(_, ticket, _)| ticket)
+    }
+
+    /// The answer follows once the entries are committed.
+    pub(in crate::pg) fn mark_unfound_lost(
+        &mut self,
+        cx: &mut Context<'_>,
+        ticket: Ticket,
+        mode: LostMode,
+    ) -> Result<(), PgActionError> {
+        if !self.is_serving {
+            let cause = "the PG is not active, so it can log nothing; bring it to min_size first";
+            return Err(PgActionError::Refused(cause.into()));
+        }
+        let unheard: Vec<String> =
+            self.unheard(cx.intervals, cx.map).iter().map(OsdId::to_string).collect();
+        if !unheard.is_empty() && !self.backlog.unfound.is_empty() {
+            return Err(PgActionError::Refused(format!(
+                "{} may still hold these objects; start each, or declare it lost with `shoal osd lost`",
+                unheard.join(", ")
+            )));
+        }
+        let (mut reverted, mut deleted) = (0, 0);
+        for object in self.backlog.unfound.clone() {
+            let missing = cx.copy.missing.get(&object).copied();
+            let Some(missing) = missing.filter(|_| !self.writes.is_writing(&object)) else {
+                continue;
+            };
+            match self.newest_held(cx, &object, missing).filter(|_| mode == LostMode::Revert) {
+                Some(to) => {
+                    cx.reached(Rare::LostRevert);
+                    self.log_own(
+                        cx,
+                        LogOp::LostRevert { to },
+                        object,
+                        missing.need,
+                        Content::Revert,
+                    );
+                    reverted += 1;
+                }
+                None => {
+                    cx.reached(Rare::LostDelete);
+                    let delete = Content::Mutation(Mutation::Delete);
+                    self.log_own(cx, LogOp::LostDelete, object, missing.need, delete);
+                    deleted += 1;
+                }
+            }
+        }
+        let text = format!("PG {}: {reverted} unfound objects reverted, {deleted} deleted", cx.pg);
+        self.search.awaiting_commit.push((cx.copy.log.head(), ticket, text));
+        Ok(())
+    }
+
+    /// A version that the log shows to have been rewound does not count.
+    fn newest_held(
+        &self,
+        cx: &Context<'_>,
+        object: &ObjectId,
+        missing: Missing,
+    ) -> Option<Version> {
+        let on_replicas = self.replicas.values().filter_map(|replica| replica.missing.get(object));
+        let elsewhere = (self.backlog.tried.get(object).into_iter().flatten())
+            .filter(|(osd, _)| self.strays.contains_key(osd) || self.replicas.contains_key(osd))
+            .filter_map(|(_, held)| *held);
+        let log = &cx.copy.log;
+        (on_replicas.chain([&missing]).map(|missing| missing.have).chain(elsewhere))
+            .filter(|&held| Version::ZERO < held && held < missing.need)
+            .filter(|&held| log.entry(held.counter).is_none_or(|entry| entry.version == held))
+            .max()
+    }
+}

@@ -1,0 +1,98 @@
+//! GetLog and GetMissing: fetches the authoritative log, and works out what each copy lacks.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use shoal_map::{Epoch, OsdId};
+use shoal_protocol::peer::{Reset, ToReplica};
+use shoal_protocol::pg::{LogSegment, PgInfo};
+
+use super::choose::{Infos, log_reaches};
+use super::{Findings, Peering, Stage};
+use crate::pg::Context;
+use crate::pg::copy::{Log, MissingSet, merge};
+
+impl Peering {
+    pub(super) fn get_log(
+        &self,
+        cx: &mut Context<'_>,
+        infos: &Infos,
+        authoritative: OsdId,
+    ) -> Stage {
+        let best = &infos[&authoritative];
+        let repairable = (cx.interval().sets.members().map(|osd| &infos[&osd]))
+            .filter(|info| log_reaches(info, best.log_tail));
+        let since = repairable.map(|info| info.last_update).fold(best.last_update, Ord::min);
+        if cx.copy.log.head() == best.last_update && cx.copy.log.tail() <= since {
+            return self.get_missing(cx, None, best.last_epoch_started);
+        }
+        let round = cx.shared.new_id();
+        cx.send(authoritative, ToReplica::QueryLog { round, since });
+        Stage::GetLog { round, from: authoritative }
+    }
+
+    /// A copy that is only behind, and misses nothing, need not be asked.
+    fn get_missing(&self, cx: &mut Context<'_>, fetched: Option<Log>, started: Epoch) -> Stage {
+        let (round, me) = (cx.shared.new_id(), cx.me);
+        let (mut findings, mut awaiting) =
+            (Findings { fetched, started, missing: BTreeMap::new() }, BTreeSet::new());
+        for osd in cx.interval().sets.members().filter(|&osd| osd != me) {
+            let info = &self.answers[&osd].info;
+            let log = findings.fetched.as_ref().unwrap_or(&cx.copy.log);
+            if !log_reaches(info, log.tail()) {
+                findings.missing.insert(osd, None);
+            } else if log.holds(info.last_update) && info.last_complete == info.last_update {
+                let own = LogSegment { tail: info.last_update, entries: Vec::new() };
+                findings.predict(cx, osd, info, own, MissingSet::new());
+            } else {
+                let since = log.at_or_before(info.last_update);
+                cx.send(osd, ToReplica::QueryLog { round, since });
+                awaiting.insert(osd);
+            }
+        }
+        Stage::GetMissing { round, awaiting, findings }
+    }
+
+    pub(super) fn on_log(
+        &mut self,
+        cx: &mut Context<'_>,
+        from: OsdId,
+        answered: u64,
+        log: LogSegment,
+        missing: MissingSet,
+    ) {
+        match &mut self.stage {
+            Stage::GetLog { round, .. } if *round == answered => {
+                let (fetched, me) = (Log::from(log), cx.me);
+                self.stage = if cx.copy.log.last_shared(&fetched).is_some() {
+                    self.get_missing(cx, Some(fetched), self.answers[&from].info.last_epoch_started)
+                } else {
+                    self.reset(cx, me, Reset::Disown)
+                };
+            }
+            Stage::GetMissing { round, awaiting, findings } if *round == answered => {
+                awaiting.remove(&from);
+                if !findings.predict(cx, from, &self.answers[&from].info, log, missing) {
+                    self.stage = self.reset(cx, from, Reset::Disown);
+                }
+            }
+            _ => {}
+        }
+    }
+}
+
+impl Findings {
+    /// Runs the merge that the replica will run. False if it cannot succeed.
+    fn predict(
+        &mut self,
+        cx: &Context<'_>,
+        osd: OsdId,
+        info: &PgInfo,
+        log: LogSegment,
+        mut missing: MissingSet,
+    ) -> bool {
+        let sent = self.fetched.as_ref().unwrap_or(&cx.copy.log).since(info.last_update);
+        let merged = merge(&mut log.into(), &mut missing, &info.last_backfill, &sent.into());
+        self.missing.insert(osd, Some(missing));
+        merged.is_ok()
+    }
+}
