@@ -60,7 +60,7 @@ impl Inventory {
                 version: held.version.to_string(),
                 size: held.size,
                 sha256: held.damage.is_none().then(|| hex::encode(digest.finalize())),
-                error: held.damage.map(|damage| damage.0),
+                error: held.damage.map(|damage| damage.cause),
             };
             serde_json::to_writer(&mut text, &line)?;
             text.push(b'\n');
