@@ -10,11 +10,13 @@ use shoal_map::{ClusterId, DownReason, Epoch, Flag, Increment, OsdId, PgId};
 use shoal_protocol::api::{Applied, PoolSettings, PoolView};
 use shoal_protocol::monitor::{Boot, Incarnation};
 
+use crate::ClusterState;
+
 pub(crate) const MAX_POOLS: usize = 256;
 /// Of all pools together.
 pub(crate) const MAX_PGS: u64 = 65_536;
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Command {
     /// Makes epoch 1. Only the first one counts.
     Form { cluster: ClusterId },
@@ -22,6 +24,8 @@ pub enum Command {
     Change { unix_time_ms: u64, requests: Vec<Request> },
     /// Forgets the maps before `to`.
     Trim { to: Epoch },
+    /// In place of `Form`, takes on a [`ClusterState::after_lost_quorum`]. Only a blank state does.
+    Restore { state: Box<ClusterState> },
 }
 
 /// A wish for a change. It names what it was based on, because it may meet a later state.
@@ -33,6 +37,8 @@ pub enum Request {
     UpThru { from: Incarnation, epoch: Epoch },
     PgTemp { from: Incarnation, epoch: Epoch, pg: PgId, osds: Vec<OsdId> },
     Operator(OperatorRequest),
+    // The leader's form of an unconfirmed purge, if every PG was clean in its interval of `as_of`.
+    SafePurge { osd: OsdId, as_of: Epoch },
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -59,6 +65,21 @@ pub enum OperatorRequest {
     PgUpmap {
         pg: PgId,
         osds: Vec<OsdId>,
+    },
+    /// Lets PGs stop waiting for an OSD that is down, and so give up what only it holds.
+    Lost {
+        osd: OsdId,
+        confirmed: bool,
+    },
+    /// Removes an OSD that is down, for good. It needs no confirmation if no data depends on it.
+    Purge {
+        osd: OsdId,
+        confirmed: bool,
+    },
+    /// A factor from 0 to 1 on the OSD's share of the data.
+    Reweight {
+        osd: OsdId,
+        weight: f64,
     },
 }
 
@@ -115,6 +136,15 @@ pub enum RequestError {
     ErasureUnsupported,
     #[error("the monitors cannot take another change now, and nothing was changed; try again")]
     Busy,
+    #[error("{0} is up; stop its process first, and wait until `shoal osd tree` shows it down")]
+    OsdIsUp(OsdId),
+    #[error(
+        "this gives up every write that only {osd} holds: {risk}; start {osd} if you can, or else \
+         confirm with ?confirm=true or --confirm"
+    )]
+    Unconfirmed { osd: OsdId, risk: String },
+    #[error("the OSD has seen an epoch that these monitors never made")]
+    AheadOfMonitors,
 }
 
 impl OperatorRequest {

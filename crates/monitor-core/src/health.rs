@@ -1,8 +1,9 @@
 //! The cluster's status, and the health checks in it.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::fmt::Display;
 
-use shoal_map::{OsdMap, Time};
+use shoal_map::{Epoch, OsdId, OsdMap, Time};
 use shoal_protocol::api::{
     ClusterUsage, Health, HealthCheck, MonitorCounts, ObjectCounts, OsdCounts, PgCounts, Severity,
     Status,
@@ -10,16 +11,24 @@ use shoal_protocol::api::{
 use shoal_protocol::monitor::PgReport;
 use shoal_protocol::pg::PgState;
 
-use crate::Cluster;
 use crate::statistics::{PgStatus, Statistics};
+use crate::{Cluster, rules};
 
 const MAX_DETAIL_LINES: usize = 50;
+const MAX_LISTED: usize = 10;
+const ERRORS: [&str; 4] = ["OSD_FULL", "OSD_SCRUB_ERRORS", "PG_DAMAGED", "OSD_AHEAD"];
+
+/// The share of an OSD's capacity that may be set aside for writes to come.
+const SET_ASIDE: f64 = 0.005;
+/// However large the objects, a typical write counts for no more than this share.
+const LARGEST_TYPICAL_WRITE: f64 = 0.04;
 
 pub(crate) fn status(
     now: Time,
     cluster: &Cluster,
     statistics: &Statistics,
     monitors: MonitorCounts,
+    ahead: &[(&str, Epoch)],
 ) -> Status {
     let map = cluster.map();
     let pgs: Vec<PgStatus> = map.pgs().map(|pg| statistics.pg(cluster, pg)).collect();
@@ -30,13 +39,19 @@ pub(crate) fn status(
     }
     let disks = map.osds().filter(|osd| osd.is_up).filter_map(|osd| statistics.osd(osd.id));
 
+    let objects = sum(pgs.iter().map(|pg| pg.usage().objects));
+    let stored_bytes = sum(pgs.iter().map(|pg| pg.usage().bytes));
+
     let mut checks = Checks::default();
     checks.monitors(&monitors);
     checks.osds(map);
-    checks.fullness(map, statistics);
+    checks.ahead(ahead);
+    checks.fullness(map, statistics, stored_bytes / objects.max(1));
     checks.pools(map);
     checks.pgs(map, &pgs);
-    checks.objects(&pgs);
+    checks.stuck_healing(&pgs);
+    checks.damage(&pgs);
+    checks.objects(map, &pgs);
     let Checks(mut checks) = checks;
     checks.sort_by_key(|check| std::cmp::Reverse(check.severity));
 
@@ -61,13 +76,13 @@ pub(crate) fn status(
             by_state: by_state.into_iter().map(|(state, pgs)| (state.to_string(), pgs)).collect(),
         },
         objects: ObjectCounts {
-            total: sum(pgs.iter().map(|pg| pg.usage().objects)),
+            total: objects,
             degraded: total(|report| report.degraded),
             misplaced: total(|report| report.misplaced),
             unfound: total(|report| report.unfound),
         },
         usage: ClusterUsage {
-            stored_bytes: sum(pgs.iter().map(|pg| pg.usage().bytes)),
+            stored_bytes,
             used_bytes: sum(disks.clone().map(|disk| disk.used_bytes)),
             capacity_bytes: sum(disks.map(|disk| disk.capacity_bytes)),
         },
@@ -100,10 +115,24 @@ impl Checks {
         }
     }
 
-    fn fullness(&mut self, map: &OsdMap, statistics: &Statistics) {
+    fn ahead(&mut self, ahead: &[(&str, Epoch)]) {
+        self.raise_for("OSD_AHEAD", ahead, "OSD", "ahead of the monitors", |(who, seen)| {
+            format!(
+                "{who} has seen epoch {seen}, which these monitors never made, so it stays down; \
+                 leave it running, and recover the monitors from lost quorum at a later epoch"
+            )
+        });
+    }
+
+    /// An OSD refuses the write that would take it past `full_ratio`, so it stops short of that.
+    fn fullness(&mut self, map: &OsdMap, statistics: &Statistics, typical_write: u64) {
         let mut unlisted: Vec<_> = (map.osds().filter(|osd| osd.is_up))
             .filter_map(|osd| Some((osd.id, statistics.osd(osd.id)?)))
-            .map(|(id, disk)| (id, disk.used_bytes as f64 / disk.capacity_bytes.max(1) as f64))
+            .map(|(id, disk)| {
+                let share = |bytes| bytes as f64 / disk.capacity_bytes.max(1) as f64;
+                let margin = SET_ASIDE + share(typical_write).min(LARGEST_TYPICAL_WRITE);
+                (id, share(disk.used_bytes), margin)
+            })
             .collect();
         let options = map.options();
         for (code, limit, condition) in [
@@ -111,15 +140,18 @@ impl Checks {
             ("OSD_BACKFILLFULL", options.backfillfull_ratio, "too full for backfill"),
             ("OSD_NEARFULL", options.nearfull_ratio, "nearly full"),
         ] {
-            let over: Vec<_> = unlisted.extract_if(.., |(_, used)| *used >= limit).collect();
-            self.raise_for(code, &over, "OSD", condition, |(osd, used)| {
+            let is_over = |&mut (_, used, margin): &mut (OsdId, f64, f64)| {
+                used + if code == "OSD_FULL" { margin } else { 0.0 } >= limit
+            };
+            let over: Vec<_> = unlisted.extract_if(.., is_over).collect();
+            self.raise_for(code, &over, "OSD", condition, |(osd, used, _)| {
                 format!("{osd} is {:.0}% full; add OSDs or delete objects", used * 100.0)
             });
         }
     }
 
     fn pools(&mut self, map: &OsdMap) {
-        let osds = map.osds().filter(|osd| osd.is_in);
+        let osds = map.osds().filter(|osd| rules::takes_data(osd));
         let hosts: BTreeSet<_> =
             osds.clone().map(|osd| (&osd.location.zone, &osd.location.host)).collect();
         let (osds, hosts) = (osds.count(), hosts.len());
@@ -161,25 +193,94 @@ impl Checks {
             self.raise_for(code, &found, "PG", condition, |pg| {
                 let line = format!("PG {} is {}, acting {:?}", pg.id, pg.state, pg.sets.acting);
                 match pg.blocked_by(map).as_slice() {
+                    awaited @ [_, ..] if awaited.iter().any(|&osd| !map.is_up(osd)) => {
+                        format!("{line}, {}", waiting_for(map, awaited))
+                    }
+                    awaited @ [_, ..] => format!("{line}, waiting for {}", listed(awaited)),
+                    [] if pg.state.contains(PgState::INCOMPLETE) => {
+                        format!(
+                            "{line}, and no OSD has a whole copy; see `shoal pg query {}`",
+                            pg.id
+                        )
+                    }
                     [] => line,
-                    awaited => format!("{line}, waiting for {awaited:?}"),
                 }
             });
         }
     }
 
-    fn objects(&mut self, pgs: &[PgStatus]) {
-        let misplaced: fn(&PgReport) -> u64 = |report| report.misplaced;
-        for (code, figure, noun, condition) in [
-            ("OBJECT_MISPLACED", misplaced, "replica", "misplaced"),
-            ("OBJECT_UNFOUND", |report| report.unfound, "object", "unfound"),
+    fn stuck_healing(&mut self, pgs: &[PgStatus]) {
+        for (code, state, condition) in [
+            ("PG_BACKFILL_FULL", PgState::BACKFILL_TOOFULL, "without room for backfill"),
+            ("PG_RECOVERY_FULL", PgState::RECOVERY_TOOFULL, "without room for recovery"),
         ] {
-            let found = pgs.iter().map(|pg| (pg.id, pg.count(figure))).filter(|&(_, n)| n > 0);
-            let total = sum(found.clone().map(|(_, count)| count));
-            if total > 0 {
-                let detail = found.map(|(pg, count)| format!("PG {pg} has {count} {condition}"));
-                self.raise(code, format!("{} {condition}", counted(total, noun)), detail);
-            }
+            let found: Vec<_> = pgs.iter().filter(|pg| pg.state.contains(state)).collect();
+            self.raise_for(code, &found, "PG", condition, |PgStatus { id, state, sets, .. }| {
+                format!(
+                    "PG {id} is {state}, up {:?}; add OSDs, delete objects, or move data off the \
+                     fullest with `shoal osd reweight`",
+                    sets.up
+                )
+            });
+        }
+    }
+
+    fn damage(&mut self, pgs: &[PgStatus]) {
+        self.raise_total(
+            "OSD_SCRUB_ERRORS",
+            pgs,
+            |it| it.scrub_errors,
+            "inconsistent",
+            |pg| format!("; `shoal pg query {}` names them", pg.id),
+        );
+        let is_damaged = |pg: &&PgStatus| {
+            pg.state.contains(PgState::INCONSISTENT) || pg.count(|it| it.scrub_errors) > 0
+        };
+        let damaged: Vec<_> = pgs.iter().filter(is_damaged).collect();
+        self.raise_for("PG_DAMAGED", &damaged, "PG", "with copies that differ", |pg| {
+            format!("PG {0} is {1}; run `shoal pg repair {0}`", pg.id, pg.state)
+        });
+    }
+
+    fn objects(&mut self, map: &OsdMap, pgs: &[PgStatus]) {
+        self.raise_total(
+            "OBJECT_MISPLACED",
+            pgs,
+            |it| it.misplaced,
+            "misplaced",
+            |_| String::new(),
+        );
+        self.raise_total(
+            "OBJECT_UNFOUND",
+            pgs,
+            |it| it.unfound,
+            "unfound",
+            |pg| match pg.blocked_by(map).as_slice() {
+                [] => format!(
+                    ", and no OSD is left to ask; give them up with `shoal pg mark-unfound-lost \
+                     {} revert`",
+                    pg.id
+                ),
+                awaited => format!(", {}", waiting_for(map, awaited)),
+            },
+        );
+    }
+
+    fn raise_total(
+        &mut self,
+        code: &str,
+        pgs: &[PgStatus],
+        figure: fn(&PgReport) -> u64,
+        condition: &str,
+        advice: impl Fn(&PgStatus) -> String,
+    ) {
+        let noun = if code == "OBJECT_MISPLACED" { "replica" } else { "object" };
+        let found = pgs.iter().map(|pg| (pg, pg.count(figure))).filter(|&(_, count)| count > 0);
+        let total = sum(found.clone().map(|(_, count)| count));
+        if total > 0 {
+            let detail = found
+                .map(|(pg, count)| format!("PG {} has {count} {condition}{}", pg.id, advice(pg)));
+            self.raise(code, format!("{} {condition}", counted(total, noun)), detail);
         }
     }
 
@@ -198,13 +299,32 @@ impl Checks {
     }
 
     fn raise(&mut self, code: &str, summary: String, detail: impl IntoIterator<Item = String>) {
-        let severity = if code == "OSD_FULL" { Severity::Error } else { Severity::Warn };
+        let severity = if ERRORS.contains(&code) { Severity::Error } else { Severity::Warn };
         let detail = detail.into_iter().take(MAX_DETAIL_LINES).collect();
         self.0.push(HealthCheck { code: code.to_owned(), severity, summary, detail });
     }
 }
 
-fn counted(count: u64, noun: &str) -> String {
+fn waiting_for(map: &OsdMap, awaited: &[OsdId]) -> String {
+    let waiting = format!("waiting for {}", listed(awaited));
+    match awaited.iter().find(|&&osd| !map.is_up(osd) && map.may_return(osd)) {
+        Some(osd) => format!(
+            "{waiting}; start {osd}, or if its data is gone for good, run `shoal osd lost {}`",
+            osd.0
+        ),
+        None => format!("{waiting}; see `shoal osd tree`"),
+    }
+}
+
+pub(crate) fn listed(items: &[impl Display]) -> String {
+    let shown: Vec<_> = items.iter().take(MAX_LISTED).map(ToString::to_string).collect();
+    match items.len() - shown.len() {
+        0 => shown.join(", "),
+        more => format!("{} and {more} more", shown.join(", ")),
+    }
+}
+
+pub(crate) fn counted(count: u64, noun: &str) -> String {
     format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }
 

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use shoal_map::{Change, Epoch, Flag, Increment, Interval, MapHistory, OsdId, OsdMap, PgId};
+use uuid::Uuid;
 
 use crate::{Command, OperatorRequest, Outcome, Request, RequestError, Verdict, rules, views};
 
@@ -20,6 +21,8 @@ pub struct Cluster {
     history: MapHistory,
     /// The first epoch of each PG's present interval, which may be older than the oldest map.
     interval_starts: BTreeMap<PgId, Epoch>,
+    /// The OSDs that may never join again.
+    purged: BTreeMap<OsdId, Uuid>,
 }
 
 /// The next epoch, while its requests are judged.
@@ -43,13 +46,26 @@ impl ClusterState {
         self.cluster.as_ref()
     }
 
+    /// The state that starts a new history at `epoch`, when this one is all that is left of the
+    /// old. See [`OsdMap::after_lost_epochs`]. A blank state stays blank.
+    ///
+    /// # Panics
+    /// If `epoch` is not past this state's.
+    pub fn after_lost_quorum(&self, epoch: Epoch) -> Self {
+        let restored = |old: &Cluster| Cluster {
+            purged: old.purged.clone(),
+            ..Cluster::starting_at(old.map().after_lost_epochs(epoch))
+        };
+        Self { cluster: self.cluster.as_ref().map(restored) }
+    }
+
     /// Takes any command in any state: one proposed long ago may commit under a later leader.
     pub fn apply(&mut self, command: &Command) -> Outcome {
         match (command, &mut self.cluster) {
             (Command::Form { cluster }, None) => {
-                let history = MapHistory::new(OsdMap::new(*cluster));
-                self.cluster = Some(Cluster { history, interval_starts: BTreeMap::new() });
+                self.cluster = Some(Cluster::starting_at(OsdMap::new(*cluster)));
             }
+            (Command::Restore { state }, None) => self.clone_from(state),
             (Command::Change { unix_time_ms, requests }, Some(cluster)) => {
                 return cluster.change(*unix_time_ms, requests);
             }
@@ -60,7 +76,8 @@ impl ClusterState {
             (Command::Trim { to }, Some(cluster)) => {
                 cluster.history.trim_to(cluster.trim_limit().min(*to));
             }
-            (Command::Form { .. }, Some(_)) | (Command::Trim { .. }, None) => {}
+            (Command::Form { .. } | Command::Restore { .. }, Some(_))
+            | (Command::Trim { .. }, None) => {}
         }
         Outcome::default()
     }
@@ -85,10 +102,21 @@ impl Cluster {
         Some(Interval { first: self.interval_start(pg)?, ..Interval::starting(pg, self.map()) })
     }
 
+    /// The id under which an OSD was purged, if it has this uuid or claims this id.
+    pub(crate) fn purged(&self, id: Option<OsdId>, uuid: Uuid) -> Option<OsdId> {
+        let mut purged = self.purged.iter();
+        purged.find(|&(&old, &known)| Some(old) == id || known == uuid).map(|(&old, _)| old)
+    }
+
     /// `mon_min_osdmap_epochs` keeps the maps from this epoch on.
     pub(crate) fn trim_limit(&self) -> Epoch {
         let kept = self.map().options().mon_min_osdmap_epochs as u64;
         Epoch(self.map().epoch().0.saturating_sub(kept))
+    }
+
+    fn starting_at(map: OsdMap) -> Self {
+        let interval_starts = map.pgs().map(|pg| (pg, map.epoch())).collect();
+        Self { history: MapHistory::new(map), interval_starts, purged: BTreeMap::new() }
     }
 
     fn change(&mut self, unix_time_ms: u64, requests: &[Request]) -> Outcome {
@@ -110,6 +138,11 @@ impl Cluster {
             };
             self.interval_starts = draft.map.pgs().map(|pg| (pg, start(pg))).collect();
         }
+        for change in &increment.changes {
+            if let Change::Purge { osd } = *change {
+                self.purged.extend(self.history.latest().osd(osd).map(|it| (osd, it.uuid)));
+            }
+        }
         self.history.push(increment.clone());
         Outcome { increment: Some(increment), verdicts }
     }
@@ -121,6 +154,13 @@ impl Draft {
         // behind others for the same subject that are waiting too.
         let named = Subject::named_by(request);
         if named.as_ref().is_some_and(|subject| self.changed.contains(subject)) {
+            return Verdict::Deferred;
+        }
+        // A purge is in the cluster's record only from the next epoch on.
+        if let Request::Boot(boot) = request
+            && let Some(osd) = cluster.map().osd_by_uuid(boot.uuid)
+            && self.map.osd(osd.id).is_none()
+        {
             return Verdict::Deferred;
         }
         let changes = match rules::judge(cluster, &self.map, request) {
@@ -150,9 +190,14 @@ impl Draft {
 impl Subject {
     fn named_by(request: &Request) -> Option<Self> {
         use OperatorRequest::*;
-        let Request::Operator(request) = request else { return None };
+        let request = match request {
+            Request::Operator(request) => request,
+            Request::SafePurge { osd, .. } => return Some(Self::Osd(*osd)),
+            _ => return None,
+        };
         match request {
             Down(osd) | Out(osd) | In(osd) => Some(Self::Osd(*osd)),
+            Lost { osd, .. } | Purge { osd, .. } | Reweight { osd, .. } => Some(Self::Osd(*osd)),
             SetFlag { flag, .. } => Some(Self::Flag(*flag)),
             SetOption { name, .. } => Some(Self::Option(name.clone())),
             PutPool { name, .. } | DeletePool(name) => Some(Self::Pool(name.clone())),
@@ -165,6 +210,8 @@ impl Subject {
             Change::Boot { osd, .. }
             | Change::Down { osd, .. }
             | Change::In { osd }
+            | Change::Lost { osd }
+            | Change::Purge { osd }
             | Change::Out { osd, .. } => Some(Self::Osd(*osd)),
             _ => None,
         }

@@ -82,6 +82,7 @@ impl Statistics {
 
     pub(crate) fn forget_absent(&mut self, map: &OsdMap) {
         self.pgs.retain(|&pg, _| map.pool_of(pg).is_some());
+        self.osds.retain(|&osd, _| map.osd(osd).is_some());
     }
 
     pub(crate) fn osd(&self, osd: OsdId) -> Option<&OsdRecord> {

@@ -1,7 +1,9 @@
 //! The JSON forms of the map, and of the requests that change it.
 
+use std::collections::BTreeMap;
+
 use serde_json::{Number, Value};
-use shoal_map::{ObjectHash, OptionError, OptionSpec, Osd, OsdMap, Pool};
+use shoal_map::{ObjectHash, OptionError, OptionSpec, Osd, OsdId, OsdMap, PgId, Pool};
 use shoal_protocol::api::{
     Config, Located, OsdMapView, OsdView, PgTempView, PoolSettings, PoolView,
 };
@@ -10,16 +12,20 @@ use shoal_protocol::object::ObjectName;
 use crate::RequestError;
 
 pub fn osdmap(map: &OsdMap) -> OsdMapView {
-    let pg_temp = map.pg_temp().iter();
+    let table = |table: &BTreeMap<PgId, Vec<OsdId>>| {
+        table
+            .iter()
+            .map(|(pg, osds)| PgTempView { pgid: pg.to_string(), osds: osds.clone() })
+            .collect()
+    };
     OsdMapView {
         cluster: map.cluster(),
         epoch: map.epoch(),
         flags: map.flags().iter().copied().collect(),
         osds: map.osds().map(osd).collect(),
         pools: map.pools().map(pool).collect(),
-        pg_temp: (pg_temp
-            .map(|(pg, osds)| PgTempView { pgid: pg.to_string(), osds: osds.clone() }))
-        .collect(),
+        pg_temp: table(map.pg_temp()),
+        pg_upmap: table(map.pg_upmap()),
     }
 }
 
@@ -82,6 +88,8 @@ fn osd(osd: &Osd) -> OsdView {
         host: osd.location.host.clone(),
         zone: osd.location.zone.clone(),
         weight: osd.weight,
+        reweight: f64::from(osd.reweight) / f64::from(Osd::FULL_REWEIGHT),
+        lost: osd.is_lost,
         up: osd.is_up,
         r#in: osd.is_in,
         up_from: osd.up_from,

@@ -12,13 +12,13 @@ use anyhow::bail;
 use shoal_daemon::now;
 use shoal_map::{OsdId, Time};
 use shoal_net::{MonitorSender, Sender};
-use shoal_osd_core::{AfterCommit, Effect, Event, Notice, Osd, Session};
+use shoal_osd_core::{AfterCommit, Effect, Event, Notice, Osd, Session, Ticket};
 use shoal_protocol::client::OsdToClient;
 use shoal_store::Store;
 use tokio::time::{Instant, sleep};
 use tracing::{debug, info, warn};
 
-use crate::inbox::{Inbox, Input};
+use crate::inbox::{ActionReply, Inbox, Input};
 use crate::peers::Peers;
 use crate::reads::Reads;
 use crate::shared::Shared;
@@ -30,6 +30,8 @@ pub(crate) struct Driver {
     peers: Peers,
     reads: Arc<Reads>,
     sessions: BTreeMap<Session, Sender<OsdToClient>>,
+    actions: BTreeMap<Ticket, ActionReply>,
+    next_ticket: u64,
     shared: Arc<Shared>,
     has_stopped: bool,
 }
@@ -47,6 +49,8 @@ impl Driver {
             peers: Peers::new(shared.inbox.clone()),
             reads: Reads::new(store.reader().clone(), shared.clone()),
             sessions: BTreeMap::new(),
+            actions: BTreeMap::new(),
+            next_ticket: 0,
             store,
             shared,
             has_stopped: false,
@@ -94,6 +98,13 @@ impl Driver {
                 Input::SessionOpened(session, sender) => _ = self.sessions.insert(session, sender),
                 Input::SessionClosed(session) => _ = self.sessions.remove(&session),
                 Input::Question(question) => questions.push(question),
+                Input::Action(pg, action, reply) => {
+                    let ticket = Ticket(self.next_ticket);
+                    self.next_ticket += 1;
+                    self.actions.retain(|_, reply| !reply.is_closed());
+                    self.actions.insert(ticket, reply);
+                    self.core.handle(now, Event::Operator(ticket, pg, action));
+                }
                 Input::Failed(error) => return Err(error),
             }
         }
@@ -120,7 +131,11 @@ impl Driver {
                 }
                 Effect::Commit(transaction, after) => transactions.push((transaction, after)),
                 Effect::Read(copy, read, after) => reads.push((copy, read, after)),
-                Effect::Operator(..) => {}
+                Effect::Operator(ticket, answer) => {
+                    if let Some(reply) = self.actions.remove(&ticket) {
+                        let _ = reply.send(answer);
+                    }
+                }
                 Effect::Notice(notice) => self.heed(notice)?,
             }
         }

@@ -3,12 +3,13 @@
 
 use std::task::{Context, Poll};
 
-use shoal_map::Time;
+use shoal_map::{PgId, Time};
 use shoal_net::Sender;
 use shoal_osd_core::{AfterCommit, Event, Osd, Session};
 use shoal_protocol::client::OsdToClient;
+use shoal_protocol::pg::{PgAction, PgActionError};
 use shoal_store::{Committed, Reader};
-use tokio::sync::mpsc;
+use tokio::sync::{mpsc, oneshot};
 
 const QUEUE_LENGTH: usize = 256;
 /// The most that one turn takes from each queue, which bounds how long a heartbeat waits.
@@ -20,10 +21,12 @@ pub(crate) enum Input {
     SessionOpened(Session, Sender<OsdToClient>),
     SessionClosed(Session),
     Question(Question),
+    Action(PgId, PgAction, ActionReply),
     /// The daemon must stop, for this reason.
     Failed(anyhow::Error),
 }
 
+pub(crate) type ActionReply = oneshot::Sender<Result<String, PgActionError>>;
 pub(crate) type Question = Box<dyn FnOnce(&Osd, &Reader, Time) + Send>;
 
 pub(crate) struct Inbox {

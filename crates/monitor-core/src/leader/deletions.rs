@@ -34,6 +34,7 @@ impl Deletions {
                 Change::RemovePool(id) => {
                     self.spreading.extend(self.names.remove(id).map(|it| (it, increment.epoch)));
                 }
+                Change::Purge { osd } => _ = self.reported.remove(osd),
                 _ => {}
             }
         }

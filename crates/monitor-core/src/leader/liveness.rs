@@ -61,6 +61,7 @@ impl Liveness {
                         watch.failed = now;
                     }
                 }
+                Change::Purge { osd } => _ = self.osds.remove(&osd),
                 _ => {}
             }
         }

@@ -1,8 +1,10 @@
 //! The leader's soft state: what it has heard, and what it will propose next.
 
+mod ahead;
 mod clock;
 mod deletions;
 mod liveness;
+mod removal;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::mem;
@@ -13,6 +15,7 @@ use shoal_protocol::api::{Applied, MonitorCounts, PgQuery, PgSummary, Status};
 use shoal_protocol::monitor::{Boot, FromMonitor, Incarnation, OsdRequest, ToMonitor};
 use uuid::Uuid;
 
+use self::ahead::Ahead;
 use self::clock::Clock;
 use self::deletions::Deletions;
 use self::liveness::Liveness;
@@ -41,6 +44,7 @@ pub struct Leader<T> {
     liveness: Liveness,
     statistics: Statistics,
     deletions: Deletions,
+    ahead: Ahead,
     /// Messages that speak of an epoch which has yet to be applied here.
     early: VecDeque<(Incarnation, OsdRequest)>,
     boots: BTreeMap<Uuid, (T, Boot)>,
@@ -92,6 +96,7 @@ impl<T> Leader<T> {
             liveness: Liveness::default(),
             statistics: Statistics::default(),
             deletions: Deletions::new(cluster.history()),
+            ahead: Ahead::default(),
             early: VecDeque::new(),
             boots: BTreeMap::new(),
             wishes: BTreeMap::new(),
@@ -133,7 +138,11 @@ impl<T> Leader<T> {
         let Some(Proposal { requests, questions }) = self.in_flight.take() else { return };
         let epoch = outcome.increment.map_or(cluster.map().epoch(), |increment| increment.epoch);
         let later = mem::take(&mut self.operators);
-        for ((to, request), verdict) in requests.into_iter().zip(outcome.verdicts) {
+        for ((to, request), mut verdict) in requests.into_iter().zip(outcome.verdicts) {
+            if let Verdict::Refused(RequestError::Unconfirmed { osd, risk }) = &mut verdict {
+                *risk = removal::risk(cluster, &self.statistics, *osd)
+                    .unwrap_or_else(|| "every PG is clean without it, so none is known".to_owned());
+            }
             self.settle(to, request, verdict, epoch);
         }
         self.operators.extend(later);
@@ -168,7 +177,8 @@ impl<T> Leader<T> {
     }
 
     pub fn status(&self, cluster: &Cluster, monitors: MonitorCounts) -> Status {
-        health::status(self.clock.now(), cluster, &self.statistics, monitors)
+        let now = self.clock.now();
+        health::status(now, cluster, &self.statistics, monitors, &self.ahead.recent(now))
     }
 
     pub fn pgs(&self, cluster: &Cluster) -> Vec<PgSummary> {
@@ -202,6 +212,9 @@ impl<T> Leader<T> {
             let message = FromMonitor::BootRefused(error.to_string());
             return self.effects.push(Effect::Reply { to: from, message });
         }
+        if self.ahead.refuses(self.clock.now(), &boot) {
+            return;
+        }
         let has_room = match self.boots.get(&boot.uuid) {
             Some((_, waiting)) => waiting.seen <= boot.seen,
             None => self.boots.len() < MAX_WAITING,
@@ -213,7 +226,12 @@ impl<T> Leader<T> {
 
     fn handle_osd(&mut self, cluster: &Cluster, from: Incarnation, request: OsdRequest) {
         let (now, map) = (self.clock.now(), cluster.map());
-        if from.up_from.max(epoch_named_by(&request)) > map.epoch() {
+        let named = from.up_from.max(epoch_named_by(&request));
+        if named > map.epoch() {
+            // Only this leader's one proposal can be committed and not yet applied here.
+            if named > map.epoch().next() {
+                return self.ahead.hear(now, from.osd.to_string(), named);
+            }
             if self.early.len() == MAX_WAITING {
                 self.early.pop_front();
             }
@@ -287,7 +305,8 @@ impl<T> Leader<T> {
         if requests.is_empty() && self.questions.is_empty() {
             return None;
         }
-        let proposed = requests.iter().map(|(_, request)| request.clone()).collect();
+        let proposed =
+            requests.iter().map(|(_, it)| removal::vouch(cluster, &self.statistics, it)).collect();
         self.in_flight = Some(Proposal { requests, questions: mem::take(&mut self.questions) });
         Some(Command::Change { unix_time_ms, requests: proposed })
     }
@@ -319,6 +338,11 @@ impl<T> Leader<T> {
             }
             (Some(to), Request::Boot(boot), Verdict::Deferred) => {
                 self.boots.entry(boot.uuid).or_insert((to, boot));
+            }
+            // Told so, it would exit, and come back with no sign of what it had seen.
+            (_, Request::Boot(boot), Verdict::Refused(RequestError::AheadOfMonitors)) => {
+                self.ahead.bar(self.clock.now(), &boot);
+                self.boots.remove(&boot.uuid);
             }
             (Some(to), Request::Boot(_), Verdict::Refused(error)) => {
                 let message = FromMonitor::BootRefused(error.to_string());

@@ -1,24 +1,25 @@
 //! Who may join, and under which id.
 
-use shoal_map::{Change, DownReason, Flag, OsdMap};
+use shoal_map::{Change, DownReason, Flag, OsdId, OsdMap};
 use shoal_protocol::monitor::Boot;
 
-use crate::RequestError;
+use crate::{Cluster, RequestError};
 
 const MAX_OSDS: usize = 10_000;
 /// The longest DNS name.
 const MAX_NAME_BYTES: usize = 253;
 
-pub(super) fn judge(map: &OsdMap, boot: &Boot) -> Result<Vec<Change>, RequestError> {
+pub(super) fn judge(
+    cluster: &Cluster,
+    map: &OsdMap,
+    boot: &Boot,
+) -> Result<Vec<Change>, RequestError> {
     check_text(boot)?;
     let known = map.osd_by_uuid(boot.uuid);
-    if let Some(id) = boot.id.filter(|&id| known.is_none_or(|osd| osd.id != id)) {
-        return Err(RequestError::Invalid(format!(
-            "this data folder says that it is {id}, but the cluster has no {id} with the uuid {}; \
-             start the OSD with an empty data folder to join as a new one",
-            boot.uuid
-        )));
+    if boot.seen > cluster.map().epoch() {
+        return Err(RequestError::AheadOfMonitors);
     }
+    let osd = identify(cluster, map, boot)?;
     if known.is_none() && map.osds().count() >= MAX_OSDS {
         return Err(RequestError::Invalid(format!(
             "a cluster holds at most {MAX_OSDS} OSDs; add this one to another cluster"
@@ -27,11 +28,13 @@ pub(super) fn judge(map: &OsdMap, boot: &Boot) -> Result<Vec<Change>, RequestErr
     let is_old = known.is_some_and(|osd| {
         boot.seen < osd.up_from.max(osd.down_at) || boot.nonce == osd.boot_nonce
     });
-    if is_old || map.has_flag(Flag::NoUp) {
+    // One that joined in lost epochs may hold writes, so PGs must learn of it before they start.
+    let is_forgotten = known.is_none() && boot.id.is_some();
+    let stays_down = map.has_flag(Flag::NoUp);
+    if is_old || stays_down && !is_forgotten {
         return Ok(Vec::new());
     }
 
-    let osd = known.map_or(map.next_osd_id(), |osd| osd.id);
     // Two processes cannot listen at one address, so whoever had it before is dead.
     let mut changes: Vec<Change> = (map.osds())
         .filter(|other| other.is_up && other.id != osd && other.address == boot.address)
@@ -46,10 +49,30 @@ pub(super) fn judge(map: &OsdMap, boot: &Boot) -> Result<Vec<Change>, RequestErr
         location: boot.location.clone(),
         weight: (boot.capacity_bytes >> 20).max(1),
     });
+    changes.extend(stays_down.then_some(Change::Down { osd, reason: DownReason::Operator }));
     if known.is_none_or(|osd| osd.auto_out) && !map.has_flag(Flag::NoIn) {
         changes.push(Change::In { osd });
     }
     Ok(changes)
+}
+
+fn identify(cluster: &Cluster, map: &OsdMap, boot: &Boot) -> Result<OsdId, RequestError> {
+    let refusal = |cause: String| {
+        let cure = "start the OSD with an empty data folder to join as a new one";
+        Err(RequestError::Invalid(format!("{cause}; {cure}")))
+    };
+    if let Some(id) = cluster.purged(boot.id, boot.uuid) {
+        return refusal(format!("this data folder is that of {id}, which has been purged"));
+    }
+    match (map.osd_by_uuid(boot.uuid), boot.id) {
+        (Some(known), claimed) if claimed.is_none_or(|id| id == known.id) => Ok(known.id),
+        (None, Some(id)) if map.may_have_forgotten_osd(id) && map.osd(id).is_none() => Ok(id),
+        (_, Some(id)) => refusal(format!(
+            "this data folder says that it is {id}, but the cluster has no {id} with the uuid {}",
+            boot.uuid
+        )),
+        (_, None) => Ok(map.next_osd_id()),
+    }
 }
 
 /// This text ends up in URLs, logs and terminals, and in every map from now on.

@@ -7,10 +7,10 @@ mod operator;
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use shoal_map::{Change, Epoch, Flag, OsdId, OsdMap, PgId, Pool};
+use shoal_map::{Change, Epoch, Flag, Osd, OsdId, OsdMap, PgId, Pool};
 use shoal_protocol::monitor::Incarnation;
 
-use crate::{Cluster, Request, RequestError};
+use crate::{Cluster, OperatorRequest, Request, RequestError};
 
 pub(crate) use boot::check_text;
 
@@ -21,9 +21,14 @@ pub(crate) fn judge(
     request: &Request,
 ) -> Result<Vec<Change>, RequestError> {
     let change = match *request {
-        Request::Boot(ref boot) => return boot::judge(map, boot),
+        Request::Boot(ref boot) => return boot::judge(cluster, map, boot),
         Request::Operator(ref request) => {
             operator::judge(map, cluster.map().epoch().next(), request)?
+        }
+        Request::SafePurge { osd, as_of } => {
+            let confirmed = is_unused(map, osd)
+                && map.pgs().all(|pg| has_same_interval(cluster, map, pg, as_of));
+            operator::judge(map, map.epoch(), &OperatorRequest::Purge { osd, confirmed })?
         }
         Request::Down { target, reason } => (is_running(map, target)
             && !map.has_flag(Flag::NoDown))
@@ -39,9 +44,7 @@ pub(crate) fn judge(
             let entitled = is_running(map, from)
                 && map.primary(pg) == Some(from.osd)
                 && epoch <= cluster.map().epoch()
-                && cluster.interval(pg).is_some_and(|interval| {
-                    interval.first <= epoch && interval.successor(pg, map).is_none()
-                });
+                && has_same_interval(cluster, map, pg, epoch);
             entitled.then(|| pg_temp(map, pg, osds)).flatten()
         }
     };
@@ -62,6 +65,22 @@ pub(crate) fn drop_useless_pg_temp(map: &OsdMap) -> Vec<Change> {
     useless.map(|(&pg, _)| Change::PgTemp { pg, osds: Vec::new() }).collect()
 }
 
+/// Whether the map puts no copy on the OSD.
+pub(crate) fn is_unused(map: &OsdMap, id: OsdId) -> bool {
+    map.osd(id).is_some_and(|osd| !osd.is_in)
+        && !map.pg_temp().values().chain(map.pg_upmap().values()).any(|osds| osds.contains(&id))
+}
+
+/// Whether placement can choose the OSD.
+pub(crate) fn takes_data(osd: &Osd) -> bool {
+    osd.is_in && osd.reweight > 0
+}
+
+/// Whether the PG is, in `map`, still in the interval that it had at `epoch`.
+fn has_same_interval(cluster: &Cluster, map: &OsdMap, pg: PgId, epoch: Epoch) -> bool {
+    (cluster.interval(pg)).is_some_and(|it| it.first <= epoch && it.successor(pg, map).is_none())
+}
+
 fn may_mark_out(map: &OsdMap, id: OsdId, down_at: Epoch, down_for: Duration) -> bool {
     let options = map.options();
     let due = down_for >= options.mon_osd_down_out_interval
@@ -69,7 +88,7 @@ fn may_mark_out(map: &OsdMap, id: OsdId, down_at: Epoch, down_for: Duration) -> 
     if !due || map.has_flag(Flag::NoOut) {
         return false;
     }
-    let left_in = map.osds().filter(|osd| osd.is_in && osd.id != id).count();
+    let left_in = map.osds().filter(|osd| takes_data(osd) && osd.id != id).count();
     map.pools().all(|pool| left_in >= pool.size.into())
         && left_in as f64 / map.osds().count() as f64 >= options.mon_osd_min_in_ratio
 }

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use shoal_map::{Change, DownReason, Epoch, OptionSpec, OsdMap, Pool};
+use shoal_map::{Change, DownReason, Epoch, OptionSpec, Osd, OsdMap, Pool};
 use shoal_protocol::api::PoolSettings;
 
 use crate::command::{MAX_PGS, MAX_POOLS};
@@ -27,6 +27,22 @@ pub(super) fn judge(
             (found.is_in || found.auto_out).then_some(Change::Out { osd, automatic: false })
         }
         OperatorRequest::In(osd) => (!find(osd)?.is_in).then_some(Change::In { osd }),
+        OperatorRequest::Lost { osd, confirmed } => {
+            let found = find(osd)?;
+            may_give_up(found, confirmed || found.is_lost)?;
+            (!found.is_lost).then_some(Change::Lost { osd })
+        }
+        OperatorRequest::Purge { osd, confirmed } => {
+            may_give_up(find(osd)?, confirmed)?;
+            Some(Change::Purge { osd })
+        }
+        OperatorRequest::Reweight { osd, weight } => {
+            if !(0.0..=1.0).contains(&weight) {
+                return Err(RequestError::invalid("the weight must be a number from 0 to 1"));
+            }
+            let reweight = (weight * f64::from(Osd::FULL_REWEIGHT)).round() as u32;
+            (find(osd)?.reweight != reweight).then_some(Change::Reweight { osd, reweight })
+        }
         OperatorRequest::SetFlag { flag, on } => {
             (map.has_flag(flag) != on).then_some(Change::SetFlag { flag, on })
         }
@@ -54,6 +70,15 @@ pub(super) fn judge(
             (present != osds).then(|| Change::PgUpmap { pg, osds: osds.clone() })
         }
     })
+}
+
+/// The leader, which has the PGs' reports, words the risk more exactly.
+fn may_give_up(osd: &Osd, confirmed: bool) -> Result<(), RequestError> {
+    if osd.is_up {
+        return Err(RequestError::OsdIsUp(osd.id));
+    }
+    let risk = "acknowledged writes may be lost".to_owned();
+    if confirmed { Ok(()) } else { Err(RequestError::Unconfirmed { osd: osd.id, risk }) }
 }
 
 /// The pool's new form, unless it has that already.

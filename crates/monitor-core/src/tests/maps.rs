@@ -57,7 +57,7 @@ fn what_arrives_during_a_proposal_shares_the_next_epoch() {
     rig.queue(1, OsdRequest::UpThru(Epoch(4)));
     rig.queue(1, OsdRequest::UpThru(Epoch(3)));
     rig.queue(2, OsdRequest::Stopping);
-    assert_eq!(rig.poll(), None);
+    assert!(rig.poll().is_none());
     rig.finish(&first);
     rig.settle();
     assert_eq!((rig.epoch(), rig.last_changes().len()), (Epoch(6), 2));

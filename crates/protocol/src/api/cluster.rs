@@ -94,7 +94,7 @@ pub struct RecoveryRate {
 }
 
 /// `GET /v1/osdmap`
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct OsdMapView {
     pub cluster: ClusterId,
     pub epoch: Epoch,
@@ -102,9 +102,11 @@ pub struct OsdMapView {
     pub osds: Vec<OsdView>,
     pub pools: Vec<PoolView>,
     pub pg_temp: Vec<PgTempView>,
+    /// The PGs that the operator has placed by hand.
+    pub pg_upmap: Vec<PgTempView>,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct OsdView {
     pub id: OsdId,
     pub uuid: Uuid,
@@ -113,6 +115,10 @@ pub struct OsdView {
     pub zone: String,
     /// Its capacity in MiB.
     pub weight: u64,
+    /// The operator's factor on `weight`, from 0 to 1.
+    pub reweight: f64,
+    /// The operator has declared its data gone.
+    pub lost: bool,
     pub up: bool,
     pub r#in: bool,
     pub up_from: Epoch,
@@ -144,6 +150,14 @@ pub struct PoolSettings {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct PgTempView {
     pub pgid: String,
+    pub osds: Vec<OsdId>,
+}
+
+/// The body of `PUT /v1/pgs/{pgid}/upmap`.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Upmap {
+    /// As many as the pool's size, the primary first.
     pub osds: Vec<OsdId>,
 }
 

@@ -104,6 +104,9 @@ fn refusal(error: RequestError) -> ApiError {
         RequestError::PgNumFixed(_) => ApiError::conflict("pg_num_fixed", message),
         RequestError::TooManyPools => ApiError::conflict("too_many_pools", message),
         RequestError::TooManyPgs { .. } => ApiError::conflict("too_many_pgs", message),
+        RequestError::OsdIsUp(_) => ApiError::conflict("osd_is_up", message),
+        RequestError::Unconfirmed { .. } => ApiError::conflict("confirmation_required", message),
+        RequestError::AheadOfMonitors => ApiError::conflict("ahead_of_monitors", message),
         RequestError::Busy => ApiError::unavailable("busy", message),
     }
 }
