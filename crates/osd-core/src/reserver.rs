@@ -89,6 +89,10 @@ impl Reserver {
         Some(pg)
     }
 
+    pub(crate) fn held(&self) -> usize {
+        self.holders.len()
+    }
+
     pub(crate) fn dump(&self, now: Time, options: &Options) -> ReserverDump {
         let view = |claim: &Claim| Reservation {
             item: claim.pg.to_string(),

@@ -78,6 +78,12 @@ impl MemoryStore {
         })
     }
 
+    /// The data of the objects that are partly received.
+    pub fn partial_bytes(&self) -> u64 {
+        let partial = self.copies.values().flat_map(|copy| copy.partial.values());
+        partial.map(|(object, _)| object.data.len() as u64).sum()
+    }
+
     /// What a restart does besides reading [`Self::copies`].
     pub fn discard_partial(&mut self) {
         self.copies.values_mut().for_each(|copy| copy.partial.clear());

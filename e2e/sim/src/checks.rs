@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use shoal_map::{OsdId, PgId};
+use shoal_map::PgId;
 use shoal_protocol::object::{Chunk, Progress};
 use shoal_protocol::pg::{CopyId, Cursor};
 use shoal_store_model::{Read, ReadResult, StoredCopy};
@@ -18,12 +18,18 @@ pub(crate) type Load = [usize; 3];
 impl Cluster {
     /// Waits until every PG is clean and nothing is left over, then compares the disks.
     pub fn wait_clean(&mut self) {
-        self.wait_for("every PG to be clean, with no pg_temp, stray or slot left", |cluster| {
-            cluster.map().pg_temp().is_empty()
-                && cluster.running().all(|osd| cluster.load(osd) == [0; 3])
-                && cluster.map().pgs().all(|pg| cluster.state(pg) == "active+clean")
-                && cluster.running().all(|osd| !cluster.has_stray(osd))
-        });
+        self.wait_for("every PG to be clean, with no pg_temp, stray or slot left", Self::is_clean);
+        self.compare_disks();
+    }
+
+    pub(crate) fn is_clean(&self) -> bool {
+        self.map().pg_temp().is_empty()
+            && self.running().all(|osd| self.load(osd) == [0; 3])
+            && self.map().pgs().all(|pg| self.state(pg) == "active+clean")
+            && self.running().all(|osd| !self.has_stray(osd))
+    }
+
+    pub(crate) fn compare_disks(&self) {
         for pg in self.map().pgs() {
             let acting = self.sets(pg).1;
             let first = self.stored_objects(acting[0], pg);
@@ -36,13 +42,13 @@ impl Cluster {
     }
 
     pub fn stored_copy(&self, osd: u32, pg: PgId) -> Option<StoredCopy> {
-        self.osds[osd as usize].store.copies().into_iter().find(|copy| copy.id.pg == pg)
+        self.osds[osd as usize].disk.store.copies().into_iter().find(|copy| copy.id.pg == pg)
     }
 
     /// By name.
     pub fn stored_objects(&self, osd: u32, pg: PgId) -> BTreeMap<String, StoredObject> {
         let Some(copy) = self.stored_copy(osd, pg) else { return BTreeMap::new() };
-        let read = |read| self.osds[osd as usize].store.read(CopyId::whole(pg), &read);
+        let read = |read| self.osds[osd as usize].disk.store.read(CopyId::whole(pg), &read);
         let scan =
             Read::Scan { hashes: copy.record.hashes, after: Cursor::Start, limit: usize::MAX };
         let Ok(ReadResult::Scan(page)) = read(scan) else { unreachable!() };
@@ -61,10 +67,9 @@ impl Cluster {
     }
 
     pub(crate) fn load(&self, osd: u32) -> Load {
-        self.reservations(osd).map_or([0; 3], |dump| {
-            let held =
-                [dump.local_reservations, dump.remote_reservations].map(|r| r.in_progress.len());
-            [held[0], held[1], self.rops_active(osd)]
+        self.core(osd).map_or([0; 3], |core| {
+            let (local, remote) = core.slots_held();
+            [local, remote, core.rops_active()]
         })
     }
 
@@ -82,12 +87,13 @@ impl Cluster {
     }
 
     fn running(&self) -> impl Iterator<Item = u32> {
-        (0..self.osds.len() as u32)
-            .filter(|&osd| self.is_running(osd) && self.map().is_up(OsdId(osd)))
+        (0..self.osds.len() as u32).filter(|&osd| self.is_running(osd) && self.is_up(osd))
     }
 
     fn has_stray(&self, osd: u32) -> bool {
-        let copies = self.osds[osd as usize].store.copies();
-        copies.iter().any(|copy| !self.map().is_member(copy.id.pg, OsdId(osd)))
+        let copies = self.osds[osd as usize].disk.store.copies();
+        copies
+            .iter()
+            .any(|copy| !self.id(osd).is_some_and(|id| self.map().is_member(copy.id.pg, id)))
     }
 }

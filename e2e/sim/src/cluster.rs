@@ -12,13 +12,13 @@ use shoal_protocol::pg::{PgAction, PgActionError, RecoveryKind, Usage};
 use crate::client::ClientNode;
 use crate::monitor::MonitorNode;
 use crate::osd::OsdNode;
-use crate::world::{Input, Node, World};
+use crate::world::{Input, Node, Trace, World, osd_with, uuid_of};
 
 /// The cluster's one pool.
 pub const POOL: &str = "data";
-const CLIENTS: u32 = 3;
+pub(crate) const CLIENTS: u32 = 3;
 /// In virtual time. A wait that lasts this long has found something stuck.
-const PATIENCE: Duration = Duration::from_secs(300);
+pub(crate) const PATIENCE: Duration = Duration::from_secs(300);
 
 #[derive(Clone, Debug)]
 pub struct Setup<'a> {
@@ -49,10 +49,9 @@ impl Cluster {
     /// Returns once the pool is clean.
     pub fn new(setup: Setup<'_>) -> Self {
         let Setup { seed, osds, size, min_size, pg_num, options } = setup;
-        let mut world = World::new(seed);
-        let clients = (0..CLIENTS).map(|index| ClientNode::new(index, &mut world)).collect();
-        let mut cluster =
-            Self { world, monitor: MonitorNode::new(), osds: Vec::new(), clients, last_call: 0 };
+        let is_traced = std::env::var_os("SHOAL_SIM_TRACE").is_some();
+        let world = World::new(seed, if is_traced { Trace::Print } else { Trace::Off });
+        let mut cluster = Self::empty(world);
         options.iter().for_each(|&(name, value)| cluster.set_option(name, value));
         (0..osds).for_each(|_| _ = cluster.add_osd());
         let (size, min_size, pg_num) = (Some(size), Some(min_size), Some(pg_num));
@@ -61,38 +60,74 @@ impl Cluster {
         cluster
     }
 
+    pub(crate) fn empty(mut world: World) -> Self {
+        let clients = (0..CLIENTS).map(|index| ClientNode::new(index, &mut world)).collect();
+        Self { world, monitor: MonitorNode::new(), osds: Vec::new(), clients, last_call: 0 }
+    }
+
     pub fn pg(seed: u32) -> PgId {
         PgId { pool: PoolId(1), seed }
     }
 
-    /// Returns its id once it is up.
+    /// Returns its number once it is up.
     pub fn add_osd(&mut self) -> u32 {
-        let index = self.osds.len() as u32;
-        self.osds.push(OsdNode::new(index));
-        self.start(index);
-        self.wait_for("a new OSD to boot", |cluster| cluster.map().is_up(OsdId(index)));
-        index
+        let osd = self.make_osd();
+        self.start(osd);
+        self.wait_for("a new OSD to boot", |cluster| cluster.is_up(osd));
+        osd
+    }
+
+    /// A machine with an empty disk, and no process yet.
+    pub(crate) fn make_osd(&mut self) -> u32 {
+        let osd = self.osds.len() as u32;
+        self.osds.push(OsdNode::new(osd));
+        osd
+    }
+
+    /// `None` if the map does not have the OSD.
+    pub fn id(&self, osd: u32) -> Option<OsdId> {
+        self.map().osd_by_uuid(uuid_of(osd)).map(|entry| entry.id)
+    }
+
+    /// The number of an OSD that is in the map.
+    pub(crate) fn number(&self, id: OsdId) -> Option<u32> {
+        self.map().osd(id).map(|entry| osd_with(entry.uuid))
+    }
+
+    pub fn is_up(&self, osd: u32) -> bool {
+        self.id(osd).is_some_and(|id| self.map().is_up(id))
+    }
+
+    pub fn primary(&self, pg: PgId) -> Option<u32> {
+        self.number(self.map().primary(pg)?)
     }
 
     /// Sends the requests together, so that they share an epoch, and waits for them.
     pub fn operate(&mut self, requests: impl IntoIterator<Item = OperatorRequest>) {
-        let leader = self.monitor.leader.as_mut().expect("the monitors have a quorum");
-        requests.into_iter().for_each(|request| leader.handle_request(Node::Monitor, request));
-        self.monitor.handle(&mut self.world, Input::Alarm);
+        assert!(self.monitor.leader.is_some(), "the monitors have no quorum");
+        self.monitor.request(&mut self.world, requests);
         self.wait_for("the monitors to answer", |cluster| cluster.monitor.answer.is_some());
         self.monitor.answer.take().expect("it has come").expect("the request is valid");
     }
 
     /// Asks the PG's primary, and waits for its answer.
     pub fn act(&mut self, pg: PgId, action: PgAction) -> Result<String, PgActionError> {
-        self.last_call += 1;
-        let (ticket, osd) =
-            (Ticket(self.last_call), self.map().primary(pg).expect("it has a primary").0);
-        self.world.soon(Node::Osd(osd), Input::Osd(Event::Operator(ticket, pg, action)));
+        let osd = self.primary(pg).expect("it has a primary");
+        let ticket = self.order(osd, pg, action);
         self.wait_for("a primary's answer", |cluster| {
             cluster.osds[osd as usize].answers.contains_key(&ticket)
         });
         self.osds[osd as usize].answers.remove(&ticket).expect("it has come")
+    }
+
+    /// The OSD gets it at once, before anything else can happen.
+    pub(crate) fn order(&mut self, osd: u32, pg: PgId, action: PgAction) -> Ticket {
+        self.last_call += 1;
+        let ticket = Ticket(self.last_call);
+        self.world.trace("Operator", (osd, pg, action));
+        let order = Input::Osd(Event::Operator(ticket, pg, action));
+        self.osds[osd as usize].handle(&mut self.world, order);
+        ticket
     }
 
     pub fn set_option(&mut self, name: &str, value: f64) {
@@ -108,7 +143,7 @@ impl Cluster {
     }
 
     pub fn mark_out(&mut self, osd: u32) {
-        self.operate([OperatorRequest::Out(OsdId(osd))]);
+        self.operate([OperatorRequest::Out(self.id(osd).expect("the map has the OSD"))]);
     }
 
     /// Overrides placement.
@@ -133,11 +168,20 @@ impl Cluster {
     ///
     /// # Panics
     /// With the cluster's state, if the condition never holds.
-    pub fn wait_for(&mut self, what: &str, mut condition: impl FnMut(&Self) -> bool) {
-        let limit = self.now() + PATIENCE;
+    pub fn wait_for(&mut self, what: &str, condition: impl FnMut(&Self) -> bool) {
+        let has_held = self.run_until(PATIENCE, condition);
+        assert!(has_held, "waited in vain for {what}\n{}", self.describe());
+    }
+
+    /// False if the time ran out first.
+    pub fn run_until(&mut self, most: Duration, mut condition: impl FnMut(&Self) -> bool) -> bool {
+        let limit = self.now() + most;
         while !condition(self) {
-            assert!(self.step(limit), "waited in vain for {what}\n{}", self.describe());
+            if !self.step(limit) {
+                return false;
+            }
         }
+        true
     }
 
     pub fn wait_state(&mut self, pg: PgId, state: &str) {
@@ -164,9 +208,9 @@ impl Cluster {
 
     /// The up set and the acting set.
     pub fn sets(&self, pg: PgId) -> (Vec<u32>, Vec<u32>) {
-        let (sets, ids) =
-            (self.map().sets(pg), |osds: Vec<OsdId>| osds.iter().map(|osd| osd.0).collect());
-        (ids(sets.up), ids(sets.acting))
+        let numbers = |osds: Vec<OsdId>| osds.iter().filter_map(|&id| self.number(id)).collect();
+        let sets = self.map().sets(pg);
+        (numbers(sets.up), numbers(sets.acting))
     }
 
     /// As the monitors see it.
@@ -178,11 +222,11 @@ impl Cluster {
     }
 
     pub fn query(&self, osd: u32, pg: PgId) -> Option<PgQuery> {
-        self.core(osd)?.query(self.now(), pg)
+        self.core(osd)?.query(self.world.time_at(Node::Osd(osd)), pg)
     }
 
     pub fn reservations(&self, osd: u32) -> Option<Reservations> {
-        Some(self.core(osd)?.reservations(self.now()))
+        Some(self.core(osd)?.reservations(self.world.time_at(Node::Osd(osd))))
     }
 
     pub fn rops_active(&self, osd: u32) -> usize {
@@ -236,7 +280,7 @@ impl Cluster {
         true
     }
 
-    fn describe(&self) -> String {
+    pub(crate) fn describe(&self) -> String {
         let mut text = format!("epoch {}, flags {:?}\n", self.map().epoch(), self.map().flags());
         for pg in self.map().pgs() {
             _ = writeln!(text, "PG {pg}: {} with {:?}", self.state(pg), self.sets(pg));

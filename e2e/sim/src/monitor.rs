@@ -3,14 +3,19 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use shoal_map::{ClusterId, Increment, Time};
+use shoal_map::{ClusterId, Epoch, Increment, Time};
 use shoal_monitor_core::{
-    Answer, Cluster, ClusterState, Command, Effect, Leader, RequestError, Subscription,
+    Answer, Cluster, ClusterState, Command, Effect, Leader, OperatorRequest, RequestError,
+    Subscription,
 };
 use shoal_protocol::monitor::{FromMonitor, ToMonitor};
 use uuid::Uuid;
 
 use crate::world::{Input, Lane, Node, World};
+
+/// The state that one monitor had applied at some moment.
+#[derive(Clone, Debug)]
+pub struct Backup(ClusterState);
 
 #[derive(Debug)]
 pub(crate) struct MonitorNode {
@@ -19,6 +24,11 @@ pub(crate) struct MonitorNode {
     pub(crate) leader: Option<Leader<Node>>,
     subscriptions: BTreeMap<Node, Subscription>,
     pub(crate) answer: Option<Result<Answer, RequestError>>,
+    /// The operator's requests that this leader has yet to answer.
+    pub(crate) unanswered: usize,
+    pub(crate) is_proposing: bool,
+    /// A leader proposed it, and stopped before it saw it commit.
+    pub(crate) orphan: Option<Command>,
     /// All of them, trimmed or not.
     pub(crate) increments: Vec<Arc<Increment>>,
 }
@@ -27,8 +37,16 @@ impl MonitorNode {
     pub(crate) fn new() -> Self {
         let mut state = ClusterState::default();
         state.apply(&Command::Form { cluster: ClusterId(Uuid::from_u128(1)) });
-        let (subscriptions, increments) = Default::default();
-        let mut node = Self { state, leader: None, subscriptions, answer: None, increments };
+        let mut node = Self {
+            state,
+            leader: None,
+            subscriptions: BTreeMap::new(),
+            answer: None,
+            unanswered: 0,
+            is_proposing: false,
+            orphan: None,
+            increments: Vec::new(),
+        };
         node.elect(Time::ZERO);
         node
     }
@@ -44,22 +62,56 @@ impl MonitorNode {
     pub(crate) fn stop(&mut self, world: &mut World) {
         self.leader = None;
         self.subscriptions.clear();
-        world.forget(Node::Monitor);
+        (self.unanswered, self.is_proposing) = (0, false);
+        for input in world.forget(Node::Monitor) {
+            if let Input::Committed(command) = input {
+                self.orphan = Some(command);
+            }
+        }
+    }
+
+    pub(crate) fn back_up(&self) -> Backup {
+        Backup(self.state.clone())
+    }
+
+    pub(crate) fn restore(&mut self, backup: &Backup, epoch: Epoch) {
+        (self.state, self.orphan) = (backup.0.after_lost_quorum(epoch), None);
+    }
+
+    /// With no quorum, they come to nothing.
+    pub(crate) fn request(
+        &mut self,
+        world: &mut World,
+        requests: impl IntoIterator<Item = OperatorRequest>,
+    ) {
+        let Some(leader) = &mut self.leader else { return };
+        self.answer = None;
+        for request in requests {
+            world.trace("Operator", &request);
+            self.unanswered += 1;
+            leader.handle_request(Node::Monitor, request);
+        }
+        self.handle(world, Input::Alarm);
     }
 
     pub(crate) fn handle(&mut self, world: &mut World, input: Input) {
         let Some(leader) = &mut self.leader else { return };
+        let now = world.time_at(Node::Monitor);
         match input {
             Input::ToMonitor(from, ToMonitor::Subscribe { have, every_epoch }) => {
                 self.subscriptions.insert(from, Subscription::new(have, every_epoch));
             }
             Input::ToMonitor(from, message) => {
-                leader.handle_message(world.now, formed(&self.state), from, message);
+                leader.handle_message(now, formed(&self.state), from, message);
             }
             Input::Committed(command) => {
                 let outcome = self.state.apply(&command);
                 self.increments.extend(outcome.increment.clone());
+                self.is_proposing = false;
                 leader.handle_outcome(formed(&self.state), outcome);
+            }
+            Input::Inherited(command) => {
+                self.increments.extend(self.state.apply(&command).increment);
             }
             _ => {}
         }
@@ -69,11 +121,17 @@ impl MonitorNode {
                 tell(world, to, FromMonitor::Maps(update));
             }
         }
-        for effect in leader.poll(world.now, 0, cluster) {
+        for effect in leader.poll(now, 0, cluster) {
             match effect {
-                Effect::Propose(command) => world.soon(Node::Monitor, Input::Committed(command)),
+                Effect::Propose(command) => {
+                    self.is_proposing = true;
+                    let me = Node::Monitor;
+                    world.deliver(me, me, Lane::Data, Input::Committed(command));
+                }
                 Effect::Reply { to, message } => tell(world, to, message),
-                Effect::Answer { result, .. } => self.answer = Some(result),
+                Effect::Answer { result, .. } => {
+                    (self.answer, self.unanswered) = (Some(result), self.unanswered - 1);
+                }
             }
         }
         world.wake(Node::Monitor, leader.next_deadline());

@@ -8,7 +8,7 @@ use shoal_protocol::client::{Answer, Condition, KeyRange, Op, Patch, Position, R
 use shoal_protocol::object::{Attributes, ByteRange, ObjectId, ObjectName};
 use shoal_protocol::pg::RequestId;
 
-use crate::world::Input;
+use crate::world::{Input, Node};
 use crate::{Cluster, POOL};
 
 /// Far longer than any wait, so that a stuck call fails its scenario instead of timing out.
@@ -46,15 +46,16 @@ pub(crate) fn object_id(name: &str) -> ObjectId {
 
 impl Cluster {
     pub fn begin(&mut self, client: usize, op: Op) -> Ticket {
+        self.begin_call(client, Call { timeout: Some(TIMEOUT), ..Call::new(POOL, op) })
+    }
+
+    pub fn begin_call(&mut self, client: usize, call: Call) -> Ticket {
         self.last_call += 1;
-        let (call, node) = (CallId(self.last_call), &mut self.clients[client]);
-        node.core.start(
-            self.world.now,
-            call,
-            Call { timeout: Some(TIMEOUT), ..Call::new(POOL, op) },
-        );
-        node.handle(&mut self.world, Input::Alarm);
-        Ticket { client, call }
+        let (id, node) = (CallId(self.last_call), Node::Client(client as u32));
+        self.world.trace(node, (id, &call));
+        self.clients[client].core.start(self.world.time_at(node), id, call);
+        self.clients[client].handle(&mut self.world, Input::Alarm);
+        Ticket { client, call: id }
     }
 
     /// With a request id of its own.
@@ -79,12 +80,17 @@ impl Cluster {
     }
 
     pub fn result(&self, ticket: Ticket) -> Option<&CallResult> {
-        self.clients[ticket.client].results.get(&ticket.call)
+        self.clients[ticket.client].results.get(&ticket.call).map(|(result, _)| result)
     }
 
     pub fn finish(&mut self, ticket: Ticket) -> CallResult {
         self.wait_for("a call to finish", |cluster| cluster.result(ticket).is_some());
-        self.clients[ticket.client].results.remove(&ticket.call).expect("it has finished")
+        self.take_result(ticket).expect("it has finished").0
+    }
+
+    /// With the step of the world at which it came.
+    pub(crate) fn take_result(&mut self, ticket: Ticket) -> Option<(CallResult, u64)> {
+        self.clients[ticket.client].results.remove(&ticket.call)
     }
 
     pub fn write(&mut self, name: &str, write: Write) -> Version {

@@ -1,66 +1,98 @@
 //! One OSD's machine: a disk that lasts, and a process that may not.
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::collections::{BTreeMap, VecDeque};
 
+use shoal_client_core::Event as ClientEvent;
 use shoal_map::{Location, OsdId, Time};
 use shoal_osd_core::{AfterCommit, Effect, Event, Notice, Osd, OsdConfig, Session, Ticket};
 use shoal_protocol::monitor::Incarnation;
-use shoal_protocol::pg::PgActionError;
+use shoal_protocol::pg::{PgActionError, Usage};
 use shoal_store_model::{MemoryStore, Transaction};
-use uuid::Uuid;
 
-use crate::world::{Input, Lane, Node, World};
+use crate::client::Connection;
+use crate::world::{Input, Lane, Node, World, osd_with, uuid_of};
+
+/// It sets every OSD's weight, whatever room its disk has.
+const NOMINAL_CAPACITY: u64 = 1 << 30;
 
 #[derive(Debug)]
 pub(crate) struct OsdNode {
     index: u32,
-    id: Option<OsdId>,
-    /// What is synced.
-    pub(crate) store: MemoryStore,
-    pub(crate) capacity_bytes: u64,
+    /// As its data folder has it.
+    pub(crate) id: Option<OsdId>,
+    pub(crate) address: String,
+    pub(crate) location: Location,
+    pub(crate) disk: Disk,
     pub(crate) answers: BTreeMap<Ticket, Result<String, PgActionError>>,
     pub(crate) process: Option<Process>,
     pub(crate) notices: Vec<Notice>,
 }
 
 #[derive(Debug)]
+pub(crate) struct Disk {
+    /// What is synced.
+    pub(crate) store: MemoryStore,
+    pub(crate) used_bytes: u64,
+    pub(crate) capacity_bytes: u64,
+    /// The largest capacity that this process has been told of, and may have promised to peers.
+    promised_bytes: u64,
+}
+
+#[derive(Debug)]
 pub(crate) struct Process {
     pub(crate) core: Osd,
-    pub(crate) peers: BTreeSet<Incarnation>,
-    /// For each client that has connected, whom it thinks it reached.
-    pub(crate) sessions: Vec<(u32, Incarnation)>,
+    pub(crate) peers: BTreeMap<Incarnation, Node>,
+    sessions: BTreeMap<Session, Connection>,
     /// What has arrived while it is frozen.
     pub(crate) frozen: Option<Vec<Input>>,
     pub(crate) is_disk_stalled: bool,
-    unsynced: VecDeque<(Transaction, AfterCommit)>,
+    pub(crate) unsynced: VecDeque<(Transaction, AfterCommit)>,
     is_syncing: bool,
+    /// Its PGs' state paths, as last counted.
+    paths: Vec<&'static str>,
 }
 
 impl OsdNode {
     pub(crate) fn new(index: u32) -> Self {
         let (store, notices, answers) = Default::default();
-        Self { index, id: None, store, capacity_bytes: 1 << 30, answers, process: None, notices }
+        Self {
+            index,
+            id: None,
+            address: format!("osd-{index}:6800"),
+            location: Location { zone: "default".into(), host: format!("host-{index}") },
+            disk: Disk {
+                store,
+                used_bytes: 0,
+                capacity_bytes: NOMINAL_CAPACITY,
+                promised_bytes: 0,
+            },
+            answers,
+            process: None,
+            notices,
+        }
     }
 
     pub(crate) fn start(&mut self, world: &mut World) {
         assert!(self.process.is_none(), "osd.{} is running already", self.index);
         let config = OsdConfig {
-            uuid: Uuid::from_u128(1000 + u128::from(self.index)),
+            uuid: uuid_of(self.index),
             id: self.id,
             nonce: world.rng.u64(..),
-            address: format!("osd-{}:6800", self.index),
-            location: Location { zone: "default".into(), host: format!("host-{}", self.index) },
-            capacity_bytes: 1 << 30,
+            address: self.address.clone(),
+            location: self.location.clone(),
+            capacity_bytes: NOMINAL_CAPACITY,
             unix_ms: 1 + world.now.since(Time::ZERO).as_millis() as u64,
         };
+        self.disk.promised_bytes = 0;
         self.process = Some(Process {
-            core: Osd::new(world.now, config, self.store.copies()),
-            peers: BTreeSet::new(),
-            sessions: Vec::new(),
+            core: Osd::new(world.time_at(self.node()), config, self.disk.store.copies()),
+            peers: BTreeMap::new(),
+            sessions: BTreeMap::new(),
             frozen: None,
             is_disk_stalled: false,
             unsynced: VecDeque::new(),
             is_syncing: false,
+            paths: Vec::new(),
         });
         world.deliver(Node::Monitor, self.node(), Lane::Data, Input::Osd(Event::MonitorConnected));
     }
@@ -70,46 +102,54 @@ impl OsdNode {
         let Some(process) = self.process.take() else { return };
         let most = if process.is_disk_stalled { 0 } else { process.unsynced.len() };
         for (transaction, _) in process.unsynced.into_iter().take(world.rng.usize(..=most)) {
-            self.store.commit(transaction).expect("the store's invariants hold");
+            self.disk.commit(world, transaction);
         }
         world.trace(self.node(), "crashed");
-        self.store.discard_partial();
-        world.forget(self.node());
-        for (client, osd) in process.sessions {
-            let lost = Input::Client(shoal_client_core::Event::OsdLost(osd));
-            world.deliver(self.node(), Node::Client(client), Lane::Data, lost);
+        self.disk.store.discard_partial();
+        self.disk.measure();
+        for input in world.forget(self.node()).into_iter().chain(process.frozen.unwrap_or_default())
+        {
+            if let Input::Dial(connection) = input {
+                connection.sever(world);
+            }
         }
+        process.sessions.into_values().for_each(|connection| connection.sever(world));
     }
 
     pub(crate) fn handle(&mut self, world: &mut World, input: Input) {
-        let (me, now) = (self.node(), world.now);
+        let me = self.node();
+        let now = world.time_at(me);
         let Some(process) = &mut self.process else { return self.refuse(world, input) };
         if let Some(waiting) = &mut process.frozen {
             return waiting.push(input);
         }
-        let (used_bytes, capacity_bytes) = (self.store.usage().bytes, self.capacity_bytes);
+        let Disk { used_bytes, capacity_bytes, .. } = self.disk;
+        self.disk.promised_bytes = self.disk.promised_bytes.max(capacity_bytes);
         process.core.handle(now, Event::Space { used_bytes, capacity_bytes });
         match input {
             Input::Osd(event) => process.core.handle(now, event),
+            Input::Peer(_, message) => process.core.handle(now, Event::Peer(message)),
             Input::Synced(count) => {
                 process.is_syncing = false;
                 let count = if process.is_disk_stalled { 0 } else { count };
                 for (transaction, after) in process.unsynced.drain(..count) {
-                    let usage =
-                        self.store.commit(transaction).expect("the store's invariants hold");
+                    let usage = self.disk.commit(world, transaction);
                     // Reads see the transaction a little before the OSD hears of it.
                     world.deliver(me, me, Lane::Data, Input::Osd(Event::Committed(after, usage)));
                 }
             }
             Input::DiskRead(copy, read, after) => {
-                let result = self.store.read(copy, &read);
+                let result = self.disk.store.read(copy, &read);
                 world.soon(me, Input::Osd(Event::Read(after, result)));
             }
-            Input::Dial(client, osd) => {
-                process.sessions.retain(|&(other, _)| other != client);
-                process.sessions.push((client, osd));
-                let connected = Input::Client(shoal_client_core::Event::OsdConnected(osd));
-                world.send(me, Node::Client(client), Lane::Data, connected);
+            Input::Dial(connection) => {
+                process.sessions.insert(Session(connection.number), connection);
+                connection.tell_client(world, ClientEvent::OsdConnected(connection.incarnation));
+            }
+            Input::Request(over, message)
+                if process.sessions.contains_key(&Session(over.number)) =>
+            {
+                process.core.handle(now, Event::Client(Session(over.number), message));
             }
             _ => {}
         }
@@ -124,25 +164,20 @@ impl OsdNode {
                 Effect::Monitor(message) => {
                     world.send(me, Node::Monitor, Lane::Data, Input::ToMonitor(me, message));
                 }
-                Effect::OpenPeer { peer, .. } => assert!(process.peers.insert(peer)),
-                Effect::ClosePeer(peer) => assert!(process.peers.remove(&peer)),
-                Effect::Peer(message) => {
-                    assert!(process.peers.contains(&message.to), "{message:?} has no connection");
-                    let lane =
-                        if message.body.is_heartbeat() { Lane::Heartbeat } else { Lane::Data };
-                    if world.rng.f64() >= world.peer_loss {
-                        let to = Node::Osd(message.to.osd.0);
-                        world.send(me, to, lane, Input::Osd(Event::Peer(message)));
-                    }
+                Effect::OpenPeer { peer, uuid, .. } => {
+                    assert_eq!(process.peers.insert(peer, Node::Osd(osd_with(uuid))), None);
                 }
-                Effect::Client(Session(client), message) => {
-                    let session = process.sessions.iter().find(|(id, _)| u64::from(*id) == client);
-                    if let Some(&(client, osd)) = session {
-                        let input = Input::Client(shoal_client_core::Event::Osd(osd, message));
-                        world.send(me, Node::Client(client), Lane::Data, input);
-                    }
+                Effect::ClosePeer(peer) => assert!(process.peers.remove(&peer).is_some()),
+                Effect::Peer(message) => match process.peers.get(&message.to) {
+                    Some(&to) => world.send_to_peer(me, to, message),
+                    None => panic!("{message:?} has no connection"),
+                },
+                Effect::Client(session, message) => {
+                    let over = process.sessions[&session];
+                    over.tell_client(world, ClientEvent::Osd(over.incarnation, message));
                 }
                 Effect::Commit(transaction, after) => {
+                    world.trace(me, &transaction);
                     process.unsynced.push_back((transaction, after))
                 }
                 Effect::Read(copy, read, after) => {
@@ -151,10 +186,10 @@ impl OsdNode {
                 Effect::Operator(ticket, answer) => _ = self.answers.insert(ticket, answer),
                 Effect::Notice(notice) => {
                     if let Notice::Booted { id, .. } = notice {
-                        assert_eq!(id, OsdId(self.index), "OSDs are to be added one at a time");
                         self.id = Some(id);
                     }
                     world.trace(me, &notice);
+                    world.coverage.notice(&notice);
                     self.notices.push(notice);
                 }
             }
@@ -163,24 +198,53 @@ impl OsdNode {
             process.is_syncing = true;
             world.soon(me, Input::Synced(process.unsynced.len()));
         }
+        process.count_paths(world);
         world.wake(me, process.core.next_deadline());
     }
 
     /// The machine answers for a process that is not there.
     fn refuse(&self, world: &mut World, input: Input) {
-        let (to, refusal) = match input {
-            Input::Osd(Event::Peer(message)) => {
-                (Node::Osd(message.from.osd.0), Input::Osd(Event::PeerRefused(message.to)))
+        match input {
+            Input::Peer(from, message) => {
+                let refusal = Input::Osd(Event::PeerRefused(message.to));
+                world.send(self.node(), from, Lane::Data, refusal);
             }
-            Input::Dial(client, osd) => {
-                (Node::Client(client), Input::Client(shoal_client_core::Event::OsdLost(osd)))
-            }
-            _ => return,
-        };
-        world.send(self.node(), to, Lane::Data, refusal);
+            Input::Dial(over) => over.tell_client(world, ClientEvent::OsdLost(over.incarnation)),
+            _ => {}
+        }
     }
 
     fn node(&self) -> Node {
         Node::Osd(self.index)
+    }
+}
+
+impl Disk {
+    pub(crate) fn measure(&mut self) {
+        self.used_bytes = self.store.usage().bytes + self.store.partial_bytes();
+    }
+
+    fn commit(&mut self, world: &mut World, transaction: Transaction) -> Usage {
+        world.journal.record(&transaction);
+        let before = self.used_bytes;
+        let usage = self.store.commit(transaction).expect("the store's invariants hold");
+        self.measure();
+        let (used, capacity) = (self.used_bytes, self.promised_bytes);
+        assert!(used <= capacity.max(before), "a disk of {capacity} bytes was filled to {used}");
+        usage
+    }
+}
+
+impl Process {
+    fn count_paths(&mut self, world: &mut World) {
+        for (index, path) in self.core.state_paths().enumerate() {
+            if self.paths.len() == index {
+                self.paths.push("");
+            }
+            if !std::ptr::eq(self.paths[index], path) {
+                self.paths[index] = path;
+                world.coverage.path(path);
+            }
+        }
     }
 }

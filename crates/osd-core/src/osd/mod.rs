@@ -138,6 +138,16 @@ impl Osd {
         self.shared.rops.used()
     }
 
+    /// Local and remote.
+    pub fn slots_held(&self) -> (usize, usize) {
+        (self.shared.local_slots.held(), self.shared.remote_slots.held())
+    }
+
+    /// Of each of its PGs, in any role, as of the last poll.
+    pub fn state_paths(&self) -> impl Iterator<Item = &'static str> {
+        self.running().into_iter().flat_map(|it| it.pgs.values()).filter_map(|pg| pg.state_path())
+    }
+
     pub fn reservations(&self, now: Time) -> Reservations {
         let options = self.map().map_or_else(Options::default, |map| map.options().clone());
         Reservations {

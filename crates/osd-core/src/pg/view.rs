@@ -89,6 +89,10 @@ impl Pg {
         query
     }
 
+    pub(crate) fn state_path(&self) -> Option<&'static str> {
+        self.states.back().map(|seen| seen.path)
+    }
+
     /// Records the state, and says whether the monitor has yet to hear of it.
     pub(super) fn observe(&mut self, host: Host<'_>) -> bool {
         let ((state, path), interval) = (self.state(), self.intervals.current().first);

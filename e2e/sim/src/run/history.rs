@@ -1,0 +1,376 @@
+//! What the clients saw of each object, and the verdict on it.
+//!
+//! The journal says at which version each request was logged, and on top of which. That is only
+//! a witness, and spares the checker a blind search: the contents of each version are worked out
+//! here from what the clients sent, and every answer is held against them.
+
+use std::collections::BTreeMap;
+use std::fmt::Write as _;
+use std::time::Duration;
+
+use porcupine_rs::{CheckResult, Operation, check_operations_timeout};
+use shoal_client_core::CallError;
+use shoal_map::{PgId, Pool, Version};
+use shoal_protocol::client::{Answer, Op, Patch, Position, Refusal, Write};
+use shoal_protocol::codec::Payload;
+use shoal_protocol::object::{Attributes, Listed, ObjectId};
+use shoal_protocol::pg::{LogEntry, LogOp, RequestId};
+
+use super::Run;
+use super::model::{Register, Step};
+use crate::CallResult;
+use crate::objects::object_id;
+
+/// A history takes well under a millisecond. To reach this is a failure.
+const CHECKER_TIMEOUT: Duration = Duration::from_secs(60);
+const NEVER: i64 = i64::MAX - 1;
+
+pub(super) struct Object {
+    pub(super) pool: String,
+    pub(super) pg: PgId,
+    pub(super) id: ObjectId,
+    /// The newest version that a client has been told of, unless that was a delete.
+    pub(super) told: Option<Version>,
+    newest_told: Version,
+    /// When its last good copy went. What is read afterwards need only have been written once.
+    pub(super) released: Option<i64>,
+    pub(super) was_damaged: bool,
+    seen: Vec<(Span, Seen)>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Span {
+    began: i64,
+    pub(super) ended: i64,
+}
+
+#[derive(Debug)]
+pub(super) enum Seen {
+    Call(Op, CallResult),
+    Listed(Option<Listed>),
+}
+
+#[derive(Clone, Debug, Default)]
+struct Contents {
+    data: Vec<u8>,
+    attributes: Attributes,
+    omap: BTreeMap<String, Payload>,
+}
+
+/// One write, however many calls carried its request id.
+struct Request<'a> {
+    op: &'a Op,
+    /// From the first call that may have run to the first that was acknowledged.
+    span: Span,
+    acknowledged: Option<Version>,
+}
+
+impl Run {
+    pub(super) fn judge_histories(&self) {
+        let mut logged: BTreeMap<&ObjectId, Vec<&LogEntry>> = BTreeMap::new();
+        for entry in self.cluster.world.journal.entries.values() {
+            logged.entry(&entry.object).or_default().push(entry);
+        }
+        for object in &self.objects {
+            let entries = logged.remove(&object.id).unwrap_or_default();
+            if let Err(fault) = object.judge(&entries) {
+                panic!("{:?} in PG {}: {fault}\n{}", object.id, object.pg, object.show(&entries));
+            }
+        }
+    }
+}
+
+impl Span {
+    /// The driver acts between two steps of the world, and a result comes within one.
+    pub(super) fn new(began_after: u64, ended_in: u64) -> Self {
+        let began = 2 * began_after as i64 + 1;
+        Self { began, ended: (2 * ended_in as i64).max(began) }
+    }
+}
+
+impl Object {
+    pub(super) fn new(pool: &Pool, name: &str) -> Self {
+        let id = object_id(name);
+        Self {
+            pool: pool.name.clone(),
+            pg: pool.pg_of(id.hash),
+            id,
+            told: None,
+            newest_told: Version::ZERO,
+            released: None,
+            was_damaged: false,
+            seen: Vec::new(),
+        }
+    }
+
+    pub(super) fn last_write(&self) -> Option<&Op> {
+        self.calls().rev().map(|(_, op, _)| op).find(|op| op.id().is_some())
+    }
+
+    pub(super) fn record(&mut self, span: Span, seen: Seen) {
+        let is_delete = matches!(seen, Seen::Call(Op::Write { write: Write::Delete, .. }, Ok(_)));
+        if let Some(version) = seen.version().filter(|&version| version > self.newest_told) {
+            (self.told, self.newest_told) = ((!is_delete).then_some(version), version);
+        }
+        self.seen.push((span, seen));
+    }
+
+    fn calls(&self) -> impl DoubleEndedIterator<Item = (Span, &Op, &CallResult)> {
+        self.seen.iter().filter_map(|(span, seen)| match seen {
+            Seen::Call(op, result) => Some((*span, op, result)),
+            Seen::Listed(_) => None,
+        })
+    }
+
+    /// `entries` are all that were ever logged for it, in order of version.
+    fn judge(&self, entries: &[&LogEntry]) -> Result<(), String> {
+        let requests = self.requests()?;
+        let contents = contents(entries, &requests)?;
+        let mut steps = changes(entries, &requests)?;
+        for (span, seen) in &self.seen {
+            if !seen.fits(&contents, self.was_damaged) {
+                return Err(format!("{seen:?} is not what was written"));
+            }
+            steps.extend(seen.observation().map(|version| (*span, Step::Saw(version))));
+        }
+        let end = self.released.unwrap_or(NEVER - 1);
+        let history: Vec<Operation<Register>> = (steps.into_iter())
+            .filter_map(|(span, step)| until(end, span, step))
+            .chain([(Span { began: end + 1, ended: end + 1 }, Step::End)])
+            .map(|(Span { began: call_time, ended: return_time }, op)| Operation {
+                client_id: None,
+                call_time,
+                return_time,
+                op,
+                metadata: None,
+            })
+            .collect();
+        match check_operations_timeout(&history, CHECKER_TIMEOUT) {
+            CheckResult::Ok => Ok(()),
+            CheckResult::Illegal => Err("its history is not linearizable".into()),
+            CheckResult::Unknown => Err("the checker found no verdict in time".into()),
+        }
+    }
+
+    /// Those that may have run.
+    fn requests(&self) -> Result<BTreeMap<RequestId, Request<'_>>, String> {
+        let mut requests = BTreeMap::new();
+        for (span, op, result) in self.calls() {
+            let (Some(id), Ok(_) | Err(CallError::OutcomeUnknown(_)) | Err(CallError::Refused(_))) =
+                (op.id(), result)
+            else {
+                continue;
+            };
+            let never = Span { began: NEVER, ended: NEVER };
+            let request =
+                requests.entry(id).or_insert(Request { op, span: never, acknowledged: None });
+            if !matches!(result, Err(CallError::Refused(_))) || self.is_released_by(span) {
+                request.span.began = request.span.began.min(span.began);
+            }
+            if let Ok(Answer::Written { version, .. }) = *result
+                && !self.is_released_by(span)
+            {
+                request.span.ended = request.span.ended.min(span.ended);
+                if let Some(first) =
+                    request.acknowledged.replace(version).filter(|it| *it != version)
+                {
+                    return Err(format!("one request was applied at {first} and at {version}"));
+                }
+            }
+        }
+        Ok(requests)
+    }
+
+    fn is_released_by(&self, span: Span) -> bool {
+        self.released.is_some_and(|released| released < span.ended)
+    }
+
+    fn show(&self, entries: &[&LogEntry]) -> String {
+        let mut text = format!("released at {:?}\n", self.released);
+        let version_of = |op: &Op| {
+            let logged = entries.iter().filter(|entry| Some(entry.request) == op.id());
+            logged.map(|entry| entry.version).collect::<Vec<_>>()
+        };
+        for LogEntry { op, version, prior_version, .. } in entries {
+            _ = writeln!(text, "logged {version}: {op:?} after {prior_version}");
+        }
+        for (Span { began, ended }, seen) in &self.seen {
+            _ = match seen {
+                Seen::Call(op @ Op::Write { condition, write, .. }, result) => {
+                    let logged = version_of(op);
+                    writeln!(text, "{began}..{ended} {logged:?} {result:?} {write:?} {condition:?}")
+                }
+                Seen::Call(_, result) => writeln!(text, "{began}..{ended} {result:?}"),
+                Seen::Listed(entry) => writeln!(text, "{began}..{ended} listed as {entry:?}"),
+            };
+        }
+        text
+    }
+}
+
+/// The step as it stood at `end`, when a write that had yet to be answered was still in doubt.
+fn until(end: i64, span: Span, mut step: Step) -> Option<(Span, Step)> {
+    match &mut step {
+        _ if span.ended <= end => Some((span, step)),
+        Step::Change { is_optional, .. } if span.began <= end => {
+            *is_optional = true;
+            Some((Span { ended: i64::MAX, ..span }, step))
+        }
+        _ => None,
+    }
+}
+
+/// Of every version that was ever logged.
+fn contents(
+    entries: &[&LogEntry],
+    requests: &BTreeMap<RequestId, Request<'_>>,
+) -> Result<BTreeMap<Version, Contents>, String> {
+    let mut all = BTreeMap::from([(Version::ZERO, Contents::default())]);
+    for entry in entries {
+        let of = |version| all.get(&version).cloned().ok_or(format!("{entry:?} rests on nothing"));
+        let contents = match (entry.op, requests.get(&entry.request).map(|request| request.op)) {
+            (LogOp::LostRevert { to }, _) => of(to)?,
+            (LogOp::Modify, Some(Op::Write { write: Write::Put { data, attributes }, .. })) => {
+                Contents {
+                    data: data.to_vec(),
+                    attributes: attributes.clone(),
+                    omap: BTreeMap::new(),
+                }
+            }
+            (LogOp::Modify, Some(Op::Write { write: Write::Patch(patch), .. })) => {
+                of(entry.prior_version)?.patched(patch)
+            }
+            _ => continue,
+        };
+        all.insert(entry.version, contents);
+    }
+    all.remove(&Version::ZERO);
+    Ok(all)
+}
+
+/// The changes that must have happened, and those that may have.
+fn changes(
+    entries: &[&LogEntry],
+    requests: &BTreeMap<RequestId, Request<'_>>,
+) -> Result<Vec<(Span, Step)>, String> {
+    let mut steps = Vec::new();
+    for entry in entries {
+        // A revert only gives a new version to contents that are current, or else it loses data.
+        if let LogOp::LostRevert { to } = entry.op {
+            let (from, at) = (Some(to), entry.version);
+            let change = Step::Change { from, to: Some(at), at, is_optional: true, request: None };
+            steps.push((Span { began: 0, ended: NEVER }, change));
+        }
+    }
+    for (number, (id, request)) in requests.iter().enumerate() {
+        let Op::Write { condition, write, .. } = request.op else { continue };
+        let is_its_own = |entry: &&&LogEntry| {
+            entry.request == *id && request.acknowledged.is_none_or(|it| it == entry.version)
+        };
+        let logged: Vec<&&LogEntry> = entries.iter().filter(is_its_own).collect();
+        if let Some(version) = request.acknowledged.filter(|_| logged.is_empty()) {
+            return Err(format!("{version} was acknowledged, but no disk ever had it"));
+        }
+        for entry in &logged {
+            let from = Some(entry.prior_version).filter(|&prior| prior != Version::ZERO);
+            if !condition.holds(from) || (from.is_none() && needs_object(write)) {
+                return Err(format!("{entry:?} should have been refused"));
+            }
+            let change = Step::Change {
+                from,
+                to: (*write != Write::Delete).then_some(entry.version),
+                at: entry.version,
+                is_optional: request.acknowledged.is_none(),
+                request: (logged.len() > 1).then_some(number),
+            };
+            steps.push((request.span, change));
+        }
+    }
+    Ok(steps)
+}
+
+fn needs_object(write: &Write) -> bool {
+    matches!(write, Write::Delete | Write::Patch(Patch { must_exist: true, .. }))
+}
+
+impl Seen {
+    /// Any version that it names.
+    fn version(&self) -> Option<Version> {
+        match self {
+            Self::Call(_, Ok(Answer::Written { version, .. })) => Some(*version),
+            _ => self.observation().flatten(),
+        }
+    }
+
+    /// The state in which it found the object, if it tells.
+    fn observation(&self) -> Option<Option<Version>> {
+        match self {
+            Self::Listed(entry) => Some(entry.as_ref().map(|entry| entry.version)),
+            Self::Call(_, Ok(Answer::Read { meta, .. })) => Some(Some(meta.version)),
+            Self::Call(_, Ok(Answer::Omap { version, .. })) => Some(Some(*version)),
+            Self::Call(_, Err(CallError::Refused(Refusal::NotFound))) => Some(None),
+            Self::Call(_, Err(CallError::Refused(Refusal::ConditionFailed { current }))) => {
+                Some(*current)
+            }
+            Self::Call(..) => None,
+        }
+    }
+
+    /// Whether the answer suits the call, and the contents of the version that it names.
+    fn fits(&self, all: &BTreeMap<Version, Contents>, was_damaged: bool) -> bool {
+        let contents = self.version().and_then(|version| all.get(&version));
+        let has_size = |size| contents.is_some_and(|it| it.data.len() as u64 == size);
+        let (op, result) = match self {
+            Self::Listed(entry) => return entry.as_ref().is_none_or(|entry| has_size(entry.size)),
+            Self::Call(op, result) => (op, result),
+        };
+        match (op, result) {
+            (Op::Write { write, .. }, Ok(Answer::Written { size, .. })) => {
+                *write == Write::Delete || has_size(*size)
+            }
+            (Op::Read { range, .. }, Ok(Answer::Read { meta, data })) => {
+                let range = range.within(meta.size);
+                contents.filter(|_| has_size(meta.size)).is_some_and(|it| {
+                    it.attributes == meta.attributes
+                        && it.data[range.start as usize..range.end as usize] == data[..]
+                })
+            }
+            (Op::ReadOmap { .. }, Ok(Answer::Omap { page, .. })) => {
+                contents.is_some_and(|it| it.omap.clone().into_iter().eq(page.entries.clone()))
+            }
+            (_, Ok(_)) => false,
+            (_, Err(CallError::Refused(refusal))) => match (op, refusal) {
+                (Op::Write { condition, .. }, Refusal::ConditionFailed { current }) => {
+                    !condition.holds(*current)
+                }
+                (Op::Write { write, .. }, Refusal::NotFound) => needs_object(write),
+                (Op::Write { write: Write::Delete, .. }, Refusal::Full(_)) => false,
+                (_, Refusal::NotFound | Refusal::Full(_)) => true,
+                (_, Refusal::Damaged(_)) => was_damaged,
+                _ => false,
+            },
+            (_, Err(_)) => true,
+        }
+    }
+}
+
+impl Contents {
+    fn patched(mut self, patch: &Patch) -> Self {
+        if let Some((position, data)) = &patch.data {
+            let start = match *position {
+                Position::Offset(offset) => offset as usize,
+                Position::End => self.data.len(),
+            };
+            self.data.resize(self.data.len().max(start + data.len()), 0);
+            self.data[start..][..data.len()].copy_from_slice(data);
+        }
+        self.attributes.retain(|name, _| !patch.remove_attributes.contains(name));
+        self.attributes.extend(patch.set_attributes.clone());
+        if patch.omap.clear {
+            self.omap.clear();
+        }
+        patch.omap.remove.iter().for_each(|key| _ = self.omap.remove(key));
+        self.omap.extend(patch.omap.set.clone());
+        self
+    }
+}

@@ -1,0 +1,75 @@
+//! What the cluster leaves to a person: giving up on OSDs and objects, and ending a restore.
+
+use shoal_map::{Flag, OsdId, PgId};
+use shoal_monitor_core::OperatorRequest;
+use shoal_protocol::api::PgQuery;
+use shoal_protocol::pg::{LostMode, PgAction, PgState};
+
+use super::Run;
+
+impl Run {
+    pub(super) fn tend(&mut self) {
+        self.collect();
+        self.release_rotten();
+        if self.is_restoring {
+            self.end_restore();
+        }
+        for pg in self.pgs() {
+            let state = self.cluster.state(pg);
+            if state == "stale" {
+                self.cluster.world.coverage.state(PgState::STALE);
+            }
+            let is_stuck = ["down", "incomplete", "unfound"].iter().any(|it| state.contains(it));
+            if is_stuck
+                && let Some(primary) = self.cluster.primary(pg)
+                && let Some(query) = self.cluster.query(primary, pg)
+            {
+                self.unblock(primary, pg, &query);
+            }
+        }
+    }
+
+    /// Gives up only when the PG names nobody who can return.
+    fn unblock(&mut self, primary: u32, pg: PgId, query: &PgQuery) {
+        let is_gone =
+            |id: &OsdId| self.cluster.number(*id).is_some_and(|it| self.gone.contains(&it));
+        if !query.blocked_by.iter().all(is_gone) {
+            return;
+        }
+        for &osd in &query.blocked_by {
+            self.tally("OSDs declared lost to unblock a PG");
+            self.request(OperatorRequest::Lost { osd, confirmed: true });
+        }
+        let is_frozen = self.cluster.is_frozen(primary);
+        if query.blocked_by.is_empty() && !query.unfound.is_empty() && !is_frozen {
+            self.give_up_unfound(primary, pg, query);
+        }
+    }
+
+    fn give_up_unfound(&mut self, primary: u32, pg: PgId, query: &PgQuery) {
+        let checked: Vec<usize> = (0..self.objects.len())
+            .filter(|&it| query.unfound.iter().any(|name| **name == *self.objects[it].id.name))
+            .filter(|&it| self.objects[it].released.is_none())
+            .collect();
+        let should_revert = match checked.as_slice() {
+            [] => self.rng.bool(),
+            objects => objects.iter().any(|&object| self.has_told_version(object)),
+        };
+        let mode = if should_revert { LostMode::Revert } else { LostMode::Delete };
+        let ticket = self.cluster.order(primary, pg, PgAction::MarkUnfoundLost(mode));
+        if !self.cluster.osds[primary as usize].answers.contains_key(&ticket) {
+            let name = "objects unfound for a write that was never acknowledged";
+            checked.iter().for_each(|_| self.tally(name));
+        }
+    }
+
+    fn end_restore(&mut self) {
+        let is_known = |osd: u32| {
+            self.cluster.osds[osd as usize].id.is_none() || self.cluster.id(osd).is_some()
+        };
+        if self.living().into_iter().all(is_known) && self.cluster.monitor.leader.is_some() {
+            self.is_restoring = false;
+            self.request(OperatorRequest::SetFlag { flag: Flag::NoUp, on: false });
+        }
+    }
+}

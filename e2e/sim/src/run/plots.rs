@@ -1,0 +1,130 @@
+//! Faults in several steps, each aimed at a window that chance alone would seldom hit.
+
+use std::time::Duration;
+
+use shoal_map::Flag;
+use shoal_monitor_core::OperatorRequest;
+
+use super::Run;
+use super::faults::AMBUSH;
+use crate::Node;
+use crate::cluster::CLIENTS;
+
+const TICK: Duration = Duration::from_millis(2);
+
+impl Run {
+    /// The primary is replaced without its knowledge, and one client goes on reading from it.
+    pub(super) fn depose(&mut self) {
+        let Some((primary, _)) = self.calm_members() else { return };
+        let object = self.some_object();
+        self.call(0, object, self.read(object));
+        self.pass(TICK);
+        self.cut_between(&[Node::Osd(primary), Node::Client(0)], &self.nodes());
+        self.request_for(primary, OperatorRequest::Down);
+        let step = Duration::from_millis(self.pick(&[10, 35]));
+        for _ in 0..10 {
+            let write = self.some_write(object);
+            self.call(1, object, write);
+            self.pass(step);
+            self.call(0, object, self.read(object));
+        }
+    }
+
+    /// One member goes on alone for a while, perhaps unheard by the monitors. Then it dies, and
+    /// the others return.
+    pub(super) fn relay(&mut self) {
+        let Some((primary, others)) = self.calm_members() else { return };
+        if self.rng.bool() {
+            self.cluster.cut_one_way(Node::Osd(primary), Node::Monitor);
+        }
+        others.iter().for_each(|&osd| self.put_down(osd));
+        let step = self.pick(&[TICK, 15 * TICK]);
+        self.work(12, step);
+        self.put_down(primary);
+        self.maybe_lose_disk(primary);
+        others.iter().for_each(|&osd| self.start(osd));
+    }
+
+    /// Writes reach some members and not others, and then those that have them go.
+    pub(super) fn diverge(&mut self) {
+        let Some((primary, others)) = self.calm_members() else { return };
+        let mut ahead = vec![primary];
+        for &osd in &others {
+            if self.one_in(3) {
+                ahead.push(osd);
+            } else {
+                self.cluster.cut_one_way(Node::Osd(primary), Node::Osd(osd));
+            }
+        }
+        self.work(4, TICK);
+        if self.rng.bool() {
+            // The others learn of the writes by peering, and may never get their data.
+            self.set_flag(Flag::NoRecover, true);
+            self.cluster.kill(primary);
+            self.mend();
+            self.await_moves();
+        }
+        ahead.iter().for_each(|&osd| self.put_down(osd));
+        self.maybe_lose_disk(primary);
+    }
+
+    /// A client's request is held up on one connection, and sent again on the next.
+    pub(super) fn overtake(&mut self) {
+        let Some((primary, _)) = self.calm_members() else { return };
+        let index = self.rng.u32(..CLIENTS);
+        let (client, osd) = (Node::Client(index), Node::Osd(primary));
+        if !self.plan.has_few_request_ids {
+            self.cluster.delay(client, osd, AMBUSH);
+        }
+        for _ in 0..4 {
+            let object = self.some_object();
+            let write = self.some_write(object);
+            self.call(index as usize, object, write);
+        }
+        self.cluster.reconnect(client, osd);
+        self.work(8, 5 * TICK);
+    }
+
+    /// The PG moves under writes, and some step of that is cut short.
+    pub(super) fn migrate(&mut self) {
+        let Some((primary, _)) = self.calm_members() else { return };
+        self.upmap();
+        let pg = self.focus;
+        self.cluster.run_until(6 * AMBUSH, |cluster| cluster.state(pg).contains("backfilling"));
+        let steps = self.rng.usize(..12);
+        self.work(steps, TICK / 4);
+        let (up, acting) = self.cluster.sets(pg);
+        match self.rng.u8(..4) {
+            0 => self.rng.choice(up).into_iter().for_each(|osd| self.put_down(osd)),
+            1 => self.put_down(primary),
+            2 => acting.into_iter().for_each(|osd| self.maybe_lose_disk(osd)),
+            _ => {}
+        }
+    }
+
+    /// Mends the cluster and gives the PG in focus a moment to serve. Returns its primary, and
+    /// its other members.
+    fn calm_members(&mut self) -> Option<(u32, Vec<u32>)> {
+        self.mend();
+        self.set_flag(Flag::NoUp, false);
+        for _ in 0..10 {
+            self.pass(AMBUSH);
+            if self.cluster.state(self.focus).starts_with("active") {
+                break;
+            }
+        }
+        let (_, acting) = self.cluster.sets(self.focus);
+        acting.split_first().map(|(primary, others)| (*primary, others.to_vec()))
+    }
+
+    fn put_down(&mut self, osd: u32) {
+        self.cluster.kill(osd);
+        self.request_for(osd, OperatorRequest::Down);
+    }
+
+    fn maybe_lose_disk(&mut self, osd: u32) {
+        if self.one_in(if self.plan.is_reckless { 2 } else { 6 }) {
+            self.lose_disk(osd);
+        }
+    }
+}

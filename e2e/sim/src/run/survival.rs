@@ -1,0 +1,146 @@
+//! Destroying data, and knowing from the disks alone whether a good copy survives.
+//!
+//! An object is released from the check only here, at the moment when its last good copy goes.
+
+use shoal_map::{PgId, Version};
+use shoal_protocol::object::ByteRange;
+use shoal_protocol::pg::{CopyId, Cursor};
+use shoal_store_model::{Read, ReadResult, StoredCopy};
+
+use super::Run;
+use super::history::Span;
+use crate::Node;
+
+/// Fewer OSDs than this are never left.
+const MIN_LIVING: usize = 2;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Held {
+    Absent,
+    Good(Version),
+    Damaged,
+}
+
+/// A copy that the PG still counts on: one from its last clean interval, or a later one.
+struct Holder {
+    osd: u32,
+    copy: StoredCopy,
+    /// It is whole, and saw the PG's latest start. So its log has every acknowledged write.
+    is_current: bool,
+}
+
+impl Run {
+    /// Kills the OSD, and counts its disk as lost from now on. A careful run stops at the kill,
+    /// and returns false, if that would take the last good copy of anything.
+    pub(super) fn destroy(&mut self, osd: u32) -> bool {
+        self.cluster.kill(osd);
+        // What it has told clients with its last breath counts as acknowledged.
+        let patience = std::time::Duration::from_secs(3);
+        let is_silent = self.cluster.run_until(patience, |it| it.world.has_drained(Node::Osd(osd)));
+        self.collect();
+        self.release_rotten();
+        if !is_silent || self.living().len() <= MIN_LIVING || !self.gone.insert(osd) {
+            return false;
+        }
+        let doomed: Vec<usize> = self.pgs().into_iter().flat_map(|pg| self.doomed(pg)).collect();
+        if !self.plan.is_reckless && !doomed.is_empty() {
+            self.gone.remove(&osd);
+            return false;
+        }
+        self.note(("destroyed", osd));
+        self.tally("disks destroyed");
+        doomed.into_iter().for_each(|object| self.release(object, "objects released: destroyed"));
+        true
+    }
+
+    /// A careful run damages a copy only while another is good.
+    pub(super) fn damage(&mut self, osd: u32, object: usize) {
+        self.collect();
+        let (pg, id) = (self.objects[object].pg, self.objects[object].id.clone());
+        let before = self.cluster.osds[osd as usize].disk.store.clone();
+        if !self.cluster.osds[osd as usize].disk.store.damage(CopyId::whole(pg), &id) {
+            return;
+        }
+        let is_doomed = self.doomed(pg).contains(&object);
+        if is_doomed && !self.plan.is_reckless {
+            return self.cluster.osds[osd as usize].disk.store = before;
+        }
+        self.note(("damaged", osd, id));
+        self.tally("copies damaged");
+        self.objects[object].was_damaged = true;
+        if is_doomed {
+            self.release(object, "objects released: damaged");
+        }
+    }
+
+    /// Damage that nobody has found can outlast the good copies: the cluster may delete a stray,
+    /// or rewind a write, and count on a copy that it has no reason to doubt.
+    pub(super) fn release_rotten(&mut self) {
+        for object in 0..self.objects.len() {
+            let pg = self.objects[object].pg;
+            let is_damaged = |osd: &u32| self.held(*osd, object) == Held::Damaged;
+            if self.objects[object].was_damaged
+                && self.living().iter().any(is_damaged)
+                && self.doomed(pg).contains(&object)
+            {
+                self.release(object, "objects released: only damaged copies were kept");
+            }
+        }
+    }
+
+    /// Whether some disk has just what the clients last saw.
+    pub(super) fn has_told_version(&self, object: usize) -> bool {
+        let told = self.objects[object].told.map(Held::Good);
+        self.living().into_iter().any(|osd| Some(self.held(osd, object)) == told)
+    }
+
+    pub(super) fn held(&self, osd: u32, object: usize) -> Held {
+        let (pg, object) = (self.objects[object].pg, self.objects[object].id.clone());
+        let read = Read::Object { object, range: ByteRange::Last(1) };
+        match self.cluster.osds[osd as usize].disk.store.read(CopyId::whole(pg), &read) {
+            Ok(ReadResult::Object(Some((meta, _)))) => Held::Good(meta.version),
+            Ok(_) => Held::Absent,
+            Err(_) => Held::Damaged,
+        }
+    }
+
+    fn release(&mut self, object: usize, why: &'static str) {
+        let steps = self.cluster.world.steps;
+        self.objects[object].released = Some(Span::new(steps, steps).ended);
+        self.note((why, self.objects[object].id.clone()));
+        self.tally(why);
+    }
+
+    /// The PG's objects that are not released, though the living disks cannot vouch for them.
+    fn doomed(&self, pg: PgId) -> Vec<usize> {
+        let starts = self.cluster.world.journal.starts.get(&pg).copied().unwrap_or_default();
+        let holder = |osd| {
+            let copy = self.cluster.stored_copy(osd, pg)?;
+            let started = copy.record.last_epoch_started;
+            let is_current = copy.record.last_backfill == Cursor::End && started >= starts.latest;
+            (started >= starts.clean).then_some(Holder { osd, copy, is_current })
+        };
+        let holders: Vec<Holder> = self.living().into_iter().filter_map(holder).collect();
+        let has_log = holders.iter().any(|holder| holder.is_current);
+        (0..self.objects.len())
+            .filter(|&it| self.objects[it].pg == pg && self.objects[it].released.is_none())
+            .filter(|&it| !(has_log && self.survives(it, &holders)))
+            .collect()
+    }
+
+    /// Either the version that clients were told of is there, or it has been replaced everywhere.
+    fn survives(&self, object: usize, holders: &[Holder]) -> bool {
+        let (id, told) = (&self.objects[object].id, self.objects[object].told);
+        let Some(told) = told else { return true };
+        let has_it = |holder: &Holder| {
+            holder.copy.record.last_backfill.covers(id)
+                && self.held(holder.osd, object) == Held::Good(told)
+        };
+        let has_later = |holder: &Holder| match self.held(holder.osd, object) {
+            Held::Good(version) => version > told,
+            Held::Absent => holder.copy.missing.iter().all(|(missing, _)| missing != id),
+            Held::Damaged => false,
+        };
+        holders.iter().any(has_it) || holders.iter().filter(|it| it.is_current).all(has_later)
+    }
+}
