@@ -1,17 +1,25 @@
 //! Probes, metrics and the operator's routes.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use axum::Router;
 use axum::extract::State;
 use axum::response::Response;
-use axum::routing::get;
+use axum::routing::{get, post};
 use shoal_map::{ParseIdError, PgId};
-use shoal_net::http::{self, ApiError, Json, Path};
-use shoal_protocol::api::{PgQuery, Reservations};
+use shoal_net::http::{self, ApiError, Json, Path, Query};
+use shoal_protocol::api::{PgActionDone, PgActionParameters, PgQuery, Reservations};
+use shoal_protocol::pg::PgActionError;
+use tokio::sync::oneshot;
+use tokio::time::timeout;
 
+use crate::inbox::Input;
 use crate::inventory;
 use crate::shared::Shared;
+
+/// For an action that must be committed by every copy. A monitor gives up sooner.
+const ACTION_PATIENCE: Duration = Duration::from_secs(20);
 
 pub(crate) fn routes() -> Router<Arc<Shared>> {
     Router::new()
@@ -21,6 +29,7 @@ pub(crate) fn routes() -> Router<Arc<Shared>> {
         .route("/v1/admin/dump_recovery_reservations", get(reservations))
         .route("/v1/admin/inventory", get(inventory::stream))
         .route("/v1/admin/pgs/{pgid}", get(query))
+        .route("/v1/admin/pgs/{pgid}/{action}", post(act))
 }
 
 pub(crate) fn not_up() -> ApiError {
@@ -48,11 +57,35 @@ async fn query(
     State(shared): State<Arc<Shared>>,
     Path(pgid): Path<String>,
 ) -> Result<Json<PgQuery>, ApiError> {
-    let bad_id = |error: ParseIdError| ApiError::bad_request("bad_pgid", error.to_string());
-    let pg: PgId = pgid.parse().map_err(bad_id)?;
+    let pg = pg_id(&pgid)?;
     let found = shared.ask(move |core, _, now| core.is_up().then(|| core.query(now, pg))).await;
     found.flatten().ok_or_else(not_up)?.map(Json).ok_or_else(|| {
         let message = format!("this OSD has no part in PG {pg}; `shoal pg ls` shows which have");
         ApiError::not_found("no_such_pg", message)
     })
+}
+
+async fn act(
+    State(shared): State<Arc<Shared>>,
+    Path((pgid, action)): Path<(String, String)>,
+    Query(parameters): Query<PgActionParameters>,
+) -> Result<Json<PgActionDone>, ApiError> {
+    let pg = pg_id(&pgid)?;
+    let action = parameters.action(&action).map_err(|why| ApiError::bad_request("invalid", why))?;
+    shared.started.get().ok_or_else(not_up)?;
+    let (reply, answer) = oneshot::channel();
+    shared.inbox.operator(Input::Action(pg, action, reply)).await;
+    let Ok(Ok(answer)) = timeout(ACTION_PATIENCE, answer).await else {
+        let message = format!("the action may yet take effect; see `shoal pg query {pg}`");
+        return Err(ApiError::unavailable("outcome_unknown", message));
+    };
+    answer.map(|message| Json(PgActionDone { message })).map_err(|error| match error {
+        PgActionError::Refused(cause) => ApiError::conflict("refused", cause),
+        PgActionError::NotPrimary => ApiError::unavailable("not_primary", error.to_string()),
+        PgActionError::Interrupted => ApiError::unavailable("outcome_unknown", error.to_string()),
+    })
+}
+
+fn pg_id(text: &str) -> Result<PgId, ApiError> {
+    text.parse().map_err(|error: ParseIdError| ApiError::bad_request("bad_pgid", error.to_string()))
 }

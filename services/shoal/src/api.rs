@@ -56,6 +56,10 @@ impl Api {
         self.call(Method::PUT, path, Some(serde_json::to_value(body)?)).await
     }
 
+    pub(crate) async fn post<T: DeserializeOwned>(&self, path: &str) -> Result<T> {
+        self.call(Method::POST, path, None).await
+    }
+
     /// A change that has no body.
     pub(crate) async fn apply(&self, method: Method, path: &str) -> Result<Applied> {
         self.call(method, path, None).await
@@ -105,7 +109,7 @@ impl Api {
         response.with_context(|| format!("cannot ask {daemon}; `shoal osd tree` shows who is up"))
     }
 
-    async fn call<T: DeserializeOwned>(
+    pub(crate) async fn call<T: DeserializeOwned>(
         &self,
         method: Method,
         path: &str,

@@ -31,6 +31,11 @@ pub(crate) fn capacity(text: &str) -> Result<u64, String> {
     enough.ok_or_else(|| "expected at least 1MiB; give a unit, as in 10GiB".to_owned())
 }
 
+pub(crate) fn weight(text: &str) -> Result<f64, &'static str> {
+    let weight = text.parse().ok().filter(|weight| (0.0..=1.0).contains(weight));
+    weight.ok_or("expected a number from 0 to 1")
+}
+
 pub(crate) fn pool_name(text: &str) -> Result<String, PoolError> {
     Pool::validate_name(text).map(|()| text.to_owned())
 }

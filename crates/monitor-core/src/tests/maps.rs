@@ -11,7 +11,7 @@ impl Rig {
         self.map().pg_temp().get(&PG).cloned()
     }
 
-    fn make_epochs(&mut self, count: u32) {
+    pub(super) fn make_epochs(&mut self, count: u32) {
         for _ in 0..count {
             let on = !self.map().has_flag(Flag::NoScrub);
             self.flag(Flag::NoScrub, on);
@@ -183,4 +183,21 @@ fn a_subscriber_gets_each_epoch_once_and_a_backlog_in_pieces() {
     assert_eq!(drain(&mut client, &rig), [(false, 2)]);
     assert_eq!(drain(&mut ahead, &rig), [(false, 1)]);
     assert_eq!(Subscription::keepalive(rig.cluster().history()).reaches(), None);
+}
+
+#[test]
+fn trimming_keeps_up_with_100_000_epochs_at_1_000_a_second() {
+    let mut rig = Rig::with_pg("a", &[0]);
+    let mut most_kept = 0;
+    for _ in 0..100 {
+        rig.report(0, rig.pg_report(PgState::ACTIVE | PgState::CLEAN));
+        for _ in 0..10 {
+            rig.make_epochs(100);
+            most_kept = most_kept.max(rig.epoch().0 - rig.oldest().0);
+            rig.pass(0.1, &[0]);
+        }
+    }
+    assert!(rig.epoch() > Epoch(100_000));
+    // One second between a PG's reports, one between trims, and less than a batch left over.
+    assert!(most_kept < 2000 + 64, "{most_kept}");
 }

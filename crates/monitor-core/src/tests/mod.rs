@@ -5,6 +5,8 @@ mod deletions;
 mod failures;
 mod maps;
 mod operator;
+mod removal;
+mod restore;
 mod status;
 
 use std::time::Duration;

@@ -2,12 +2,12 @@ use shoal_protocol::api::{Health, MonitorCounts, Status};
 
 use super::*;
 
-fn clean() -> PgState {
+pub(super) fn clean() -> PgState {
     PgState::ACTIVE | PgState::CLEAN
 }
 
 impl Rig {
-    fn healthy() -> Self {
+    pub(super) fn healthy() -> Self {
         let mut rig = Self::with_pg("abc", &[0, 1]);
         rig.report(0, rig.pg_report(clean()));
         rig
@@ -17,8 +17,12 @@ impl Rig {
         self.leader.status(self.cluster(), MonitorCounts::default())
     }
 
-    fn codes(&self) -> Vec<String> {
+    pub(super) fn codes(&self) -> Vec<String> {
         self.status().checks.into_iter().map(|check| check.code).collect()
+    }
+
+    fn detail(&self, code: &str) -> String {
+        self.status().checks.into_iter().find(|check| check.code == code).unwrap().detail.remove(0)
     }
 
     fn shown(&self) -> (String, u64) {
@@ -83,6 +87,8 @@ fn health_is_ok_only_when_every_pg_is_active_and_clean() {
             assert_eq!(rig.status().health == Health::Ok, first | second == clean());
         }
     }
+    rig.report(0, rig.pg_report(clean() | PgState::SCRUBBING | PgState::DEEP));
+    assert_eq!(rig.status().health, Health::Ok);
     rig.report(0, rig.pg_report(clean()));
     rig.new_term();
     assert_eq!(rig.codes(), ["PG_AVAILABILITY"]);
@@ -157,4 +163,46 @@ fn absurd_figures_saturate() {
         rig.tell(osd, OsdRequest::Report(report));
     }
     assert_eq!(rig.status().usage.used_bytes, u64::MAX);
+}
+
+#[test]
+fn an_osd_is_full_once_a_typical_write_no_longer_fits() {
+    let mut rig = Rig::healthy();
+    for (used_bytes, code) in [(9340, "OSD_BACKFILLFULL"), (9360, "OSD_FULL")] {
+        let report = Report { used_bytes, capacity_bytes: 10_000, ..rig.report_of(Vec::new()) };
+        rig.tell(1, OsdRequest::Report(report));
+        assert_eq!(rig.codes(), [code]);
+    }
+}
+
+#[test]
+fn a_stuck_or_damaged_pg_ends_in_the_command_to_run() {
+    let mut rig = Rig::healthy();
+    rig.report(0, PgReport { scrub_errors: 2, ..rig.pg_report(clean() | PgState::INCONSISTENT) });
+    assert_eq!(rig.codes(), ["OSD_SCRUB_ERRORS", "PG_DAMAGED"]);
+    assert_eq!(rig.status().health, Health::Err);
+    assert!(rig.detail("PG_DAMAGED").ends_with("`shoal pg repair 1.0`"));
+    for (state, code) in [
+        (PgState::BACKFILL_TOOFULL, "PG_BACKFILL_FULL"),
+        (PgState::RECOVERY_TOOFULL, "PG_RECOVERY_FULL"),
+    ] {
+        rig.report(0, rig.pg_report(PgState::ACTIVE | state));
+        assert_eq!(rig.codes(), ["PG_NOT_CLEAN", code]);
+    }
+
+    rig.tell(2, OsdRequest::Stopping);
+    for (state, unfound, code) in [
+        (PgState::DOWN, 0, "PG_AVAILABILITY"),
+        (PgState::INCOMPLETE, 0, "PG_AVAILABILITY"),
+        (PgState::ACTIVE, 1, "OBJECT_UNFOUND"),
+    ] {
+        rig.report(0, PgReport { blocked_by: ids(&[2]), unfound, ..rig.pg_report(state) });
+        let line = rig.detail(code);
+        assert!(
+            line.contains("waiting for osd.2") && line.ends_with("`shoal osd lost 2`"),
+            "{line}"
+        );
+    }
+    rig.report(0, PgReport { unfound: 1, ..rig.pg_report(PgState::ACTIVE) });
+    assert!(rig.detail("OBJECT_UNFOUND").ends_with("`shoal pg mark-unfound-lost 1.0 revert`"));
 }

@@ -6,6 +6,8 @@ use serde::{Deserialize, Serialize};
 use shoal_map::{ClusterId, Epoch, Flag, OsdId, PoolId};
 use uuid::Uuid;
 
+use crate::pg::{LostMode, PgAction, RecoveryKind};
+
 /// `GET /v1/status`
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Status {
@@ -161,6 +163,16 @@ pub struct Upmap {
     pub osds: Vec<OsdId>,
 }
 
+/// The query of `POST /v1/pgs/{pgid}/{action}`, and of an OSD's route of that name.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct PgActionParameters {
+    /// For `mark-unfound-lost`: `revert` or `delete`.
+    pub mode: Option<String>,
+    /// Never needed, since giving a mode is deliberate enough. But `false` is obeyed.
+    pub confirm: Option<bool>,
+}
+
 /// An element of `GET /v1/pgs`.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct PgSummary {
@@ -191,4 +203,39 @@ pub type Config = BTreeMap<String, serde_json::Number>;
 pub struct Applied {
     /// The first epoch that is sure to show the change.
     pub epoch: Epoch,
+}
+
+impl PgActionParameters {
+    /// The action of this name, or what is wrong with the request.
+    pub fn action(&self, name: &str) -> Result<PgAction, &'static str> {
+        let force = |kind, on| PgAction::Force { kind, on };
+        let action = match name {
+            _ if self.confirm == Some(false) => {
+                return Err("an action on a PG has no preview; leave out confirm=false");
+            }
+            "mark-unfound-lost" => {
+                return match self.mode.as_deref() {
+                    Some("revert") => Ok(PgAction::MarkUnfoundLost(LostMode::Revert)),
+                    Some("delete") => Ok(PgAction::MarkUnfoundLost(LostMode::Delete)),
+                    _ => Err("mark-unfound-lost needs ?mode=revert or ?mode=delete"),
+                };
+            }
+            "force-recovery" => force(RecoveryKind::Recovery, true),
+            "force-backfill" => force(RecoveryKind::Backfill, true),
+            "cancel-force-recovery" => force(RecoveryKind::Recovery, false),
+            "cancel-force-backfill" => force(RecoveryKind::Backfill, false),
+            "scrub" => PgAction::Scrub,
+            "deep-scrub" => PgAction::DeepScrub,
+            "repair" => PgAction::Repair,
+            _ => {
+                return Err("the actions on a PG are force-recovery, force-backfill, \
+                            cancel-force-recovery, cancel-force-backfill, scrub, deep-scrub, \
+                            repair and mark-unfound-lost");
+            }
+        };
+        match self.mode {
+            Some(_) => Err("only mark-unfound-lost takes a mode; leave it out"),
+            None => Ok(action),
+        }
+    }
 }

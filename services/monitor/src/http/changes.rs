@@ -7,6 +7,7 @@ use serde::Deserialize;
 use serde_json::Value;
 use shoal_monitor_core::{Answer, OperatorRequest, views};
 use shoal_net::http::{ApiError, Json, Path, Query};
+use shoal_protocol::api::Upmap;
 
 use super::{Api, invalid, reads, refusal};
 use crate::ask::Reply;
@@ -20,18 +21,53 @@ pub(super) struct Confirmation {
     confirm: bool,
 }
 
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct OsdParameters {
+    #[serde(default)]
+    confirm: bool,
+    weight: Option<f64>,
+}
+
 pub(super) async fn osd(
     State(api): State<Api>,
     Path((id, action)): Path<(String, String)>,
+    Query(OsdParameters { confirm, weight }): Query<OsdParameters>,
 ) -> Changed {
     let osd = id.parse().map_err(invalid)?;
-    let request = match action.as_str() {
-        "down" => OperatorRequest::Down(osd),
-        "out" => OperatorRequest::Out(osd),
-        "in" => OperatorRequest::In(osd),
-        _ => return Err(invalid("the actions on an OSD are down, out and in")),
+    let request = match (action.as_str(), weight) {
+        ("reweight", Some(weight)) => OperatorRequest::Reweight { osd, weight },
+        ("reweight", None) => return Err(invalid("reweight needs ?weight=W, from 0 to 1")),
+        (_, Some(_)) => return Err(invalid("only reweight takes a weight; leave it out")),
+        ("down", _) => OperatorRequest::Down(osd),
+        ("out", _) => OperatorRequest::Out(osd),
+        ("in", _) => OperatorRequest::In(osd),
+        ("lost", _) => OperatorRequest::Lost { osd, confirmed: confirm },
+        ("purge", _) => OperatorRequest::Purge { osd, confirmed: confirm },
+        _ => {
+            return Err(invalid(
+                "the actions on an OSD are down, out, in, reweight, lost and purge",
+            ));
+        }
     };
     api.change(request).await
+}
+
+pub(super) async fn upmap(
+    State(api): State<Api>,
+    Path(pgid): Path<String>,
+    Json(Upmap { osds }): Json<Upmap>,
+) -> Changed {
+    let pg = pgid.parse().map_err(invalid)?;
+    if !(1..=shoal_map::Pool::MAX_SIZE.into()).contains(&osds.len()) {
+        return Err(invalid("give as many OSDs as the pool's size; DELETE removes an upmap"));
+    }
+    api.change(OperatorRequest::PgUpmap { pg, osds }).await
+}
+
+pub(super) async fn remove_upmap(State(api): State<Api>, Path(pgid): Path<String>) -> Changed {
+    let pg = pgid.parse().map_err(invalid)?;
+    api.change(OperatorRequest::PgUpmap { pg, osds: Vec::new() }).await
 }
 
 pub(super) async fn flag(

@@ -1,21 +1,17 @@
 //! Routes that read. Each answer is at least as new as any change that was confirmed before it.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use axum::extract::State;
 use serde::Deserialize;
-use shoal_map::{Epoch, PgId};
+use shoal_map::Epoch;
 use shoal_monitor_core::{Cluster, ClusterState, views};
 use shoal_net::http::{ApiError, Json, Path, Query};
-use shoal_protocol::api::{Config, Located, OsdMapView, PgQuery, PgSummary, PoolView, Status};
-use tokio::time::{Instant, timeout_at};
+use shoal_protocol::api::{Config, Located, OsdMapView, PgSummary, PoolView, Status};
+use tokio::time::timeout_at;
 
-use super::{Api, ApiResult, invalid, refusal};
+use super::{Api, ApiResult, refusal};
 use crate::ask::{Question, Reply};
-
-const PRIMARY_TIMEOUT: Duration = Duration::from_secs(2);
-const MAX_PG_QUERY_BYTES: usize = 16 << 20;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -42,17 +38,6 @@ pub(super) async fn pgs(State(api): State<Api>) -> ApiResult<Vec<PgSummary>> {
         Ok(Reply::Pgs(pgs)) => Ok(Json(pgs)),
         other => Err(api.failure(other)),
     }
-}
-
-pub(super) async fn pg(State(api): State<Api>, Path(pgid): Path<String>) -> ApiResult<PgQuery> {
-    let (pg, by) = (pgid.parse().map_err(invalid)?, api.monitor.deadline());
-    let known = match api.monitor.ask(Question::Pg(pg), by).await {
-        Ok(Reply::Pg(known)) => known,
-        other => return Err(api.failure(other)),
-    };
-    let by = by.min(Instant::now() + PRIMARY_TIMEOUT);
-    let relayed = timeout_at(by, api.ask_primary(pg, &known)).await;
-    Ok(Json(relayed.ok().flatten().unwrap_or(known)))
 }
 
 pub(super) async fn osdmap(
@@ -107,27 +92,10 @@ impl Api {
         view(cluster).map(Json)
     }
 
-    async fn once_applied(&self, epoch: Epoch) -> Option<Arc<ClusterState>> {
+    pub(super) async fn once_applied(&self, epoch: Epoch) -> Option<Arc<ClusterState>> {
         let mut states = self.monitor.state.clone();
         let reached =
             states.wait_for(|it| it.cluster().is_some_and(|it| it.map().epoch() >= epoch));
         Some(reached.await.ok()?.clone())
-    }
-
-    async fn ask_primary(&self, pg: PgId, known: &PgQuery) -> Option<PgQuery> {
-        let state = self.once_applied(known.epoch).await?;
-        let address = &state.cluster()?.map().osd(*known.acting.first()?)?.address;
-        let request = self.client.get(format!("http://{address}/v1/admin/pgs/{pg}"));
-        let mut response = request.send().await.ok()?.error_for_status().ok()?;
-        let mut body = Vec::new();
-        while let Some(chunk) = response.chunk().await.ok()? {
-            if body.len() + chunk.len() > MAX_PG_QUERY_BYTES {
-                return None;
-            }
-            body.extend_from_slice(&chunk);
-        }
-        // A primary that has yet to see the present interval would speak of an earlier one.
-        let relayed: PgQuery = serde_json::from_slice(&body).ok()?;
-        (relayed.epoch >= known.same_interval_since).then_some(relayed)
     }
 }

@@ -31,7 +31,7 @@ pub(crate) enum Command {
     /// Create, change and delete pools
     #[command(subcommand, after_help = examples!("shoal pool create photos", "shoal pool ls"))]
     Pool(pool::Command),
-    /// Look at placement groups
+    /// Look at, scrub and repair placement groups
     #[command(subcommand, after_help = examples!("shoal pg ls degraded", "shoal pg query 1.2a"))]
     Pg(pg::Command),
     /// Read and change the cluster's options

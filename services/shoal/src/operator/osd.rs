@@ -5,8 +5,8 @@ use std::collections::BTreeMap;
 use anyhow::{Context, Result};
 use clap::Subcommand;
 use reqwest::Method;
-use shoal_map::{Flag, OsdId};
-use shoal_protocol::api::{Located, OsdMapView, OsdView, PgSummary, PoolView};
+use shoal_map::{Flag, OsdId, PgId};
+use shoal_protocol::api::{Located, OsdMapView, OsdView, PgSummary, PoolView, Upmap};
 
 use super::{pool, show_applied};
 use crate::api::{Api, pg_of};
@@ -53,6 +53,54 @@ pub(crate) enum Command {
         /// Such as 3 or osd.3
         osd: OsdId,
     },
+    /// Change an OSD's share of the data
+    #[command(after_help = examples!("shoal osd reweight 3 0.8"))]
+    Reweight {
+        /// Such as 3 or osd.3
+        osd: OsdId,
+        /// From 0 for none to 1 for the full share of its capacity
+        #[arg(value_parser = parse::weight, allow_negative_numbers = true)]
+        weight: f64,
+    },
+    /// Stop waiting for a dead OSD, and give up the writes that only it holds
+    #[command(after_help = examples!(
+        "shoal osd lost 3    # says what may be lost",
+        "shoal osd lost 3 --confirm",
+    ))]
+    Lost {
+        /// Such as 3 or osd.3
+        osd: OsdId,
+        /// Really give them up
+        #[arg(long)]
+        confirm: bool,
+    },
+    /// Remove a stopped OSD from the cluster for good
+    #[command(after_help = examples!(
+        "shoal osd purge 3    # once it is out and every PG is clean; else says what may be lost",
+        "shoal osd purge 3 --confirm",
+    ))]
+    Purge {
+        /// Such as 3 or osd.3
+        osd: OsdId,
+        /// Even if data may be lost
+        #[arg(long)]
+        confirm: bool,
+    },
+    /// Place a PG on the given OSDs
+    #[command(after_help = examples!("shoal osd pg-upmap 1.2a 0 3 5"))]
+    PgUpmap {
+        /// Such as 1.2a
+        pg: PgId,
+        /// As many as the pool's size, the primary first
+        #[arg(required = true)]
+        osds: Vec<OsdId>,
+    },
+    /// Give a PG back to automatic placement
+    #[command(after_help = examples!("shoal osd rm-pg-upmap 1.2a"))]
+    RmPgUpmap {
+        /// Such as 1.2a
+        pg: PgId,
+    },
     /// Set a cluster flag
     #[command(after_help = examples!("shoal osd set noout    # before a planned restart"))]
     Set {
@@ -69,9 +117,10 @@ pub(crate) enum Command {
 
 impl Command {
     pub(crate) async fn run(self, api: &Api, format: Format) -> Result<()> {
-        let mark = |osd: OsdId, state| {
-            (Method::POST, format!("/v1/osds/{}/{state}", osd.0), format!("{osd} is {state}"))
+        let act = |osd: OsdId, action: &str, state: &str| {
+            (Method::POST, format!("/v1/osds/{}/{action}", osd.0), format!("{osd} is {state}"))
         };
+        let mark = |osd, state| act(osd, state, state);
         let set = |method, flag, state| {
             (method, format!("/v1/flags/{flag}"), format!("{flag} is {state}"))
         };
@@ -84,6 +133,20 @@ impl Command {
             Self::Down { osd } => mark(osd, "down"),
             Self::Out { osd } => mark(osd, "out"),
             Self::In { osd } => mark(osd, "in"),
+            Self::Reweight { osd, weight } => {
+                act(osd, &format!("reweight?weight={weight}"), &format!("reweighted to {weight}"))
+            }
+            // Unconfirmed, the monitors' refusal is the preview.
+            Self::Lost { osd, confirm } => act(osd, &format!("lost?confirm={confirm}"), "lost"),
+            Self::Purge { osd, confirm } => act(osd, &format!("purge?confirm={confirm}"), "purged"),
+            Self::PgUpmap { pg, osds } => {
+                let change = format!("PG {pg} belongs on {} while all are in", osd_set(&osds));
+                let applied = api.put(&format!("/v1/pgs/{pg}/upmap"), Upmap { osds }).await?;
+                return show_applied(format, &applied, &change);
+            }
+            Self::RmPgUpmap { pg } => {
+                (Method::DELETE, format!("/v1/pgs/{pg}/upmap"), format!("PG {pg} has no upmap"))
+            }
             Self::Set { flag } => set(Method::PUT, flag, "set"),
             Self::Unset { flag } => set(Method::DELETE, flag, "unset"),
         };
@@ -96,8 +159,9 @@ fn tree(osds: &[OsdView]) -> String {
     for osd in osds {
         zones.entry(&osd.zone).or_default().entry(&osd.host).or_default().push(osd);
     }
-    let domain =
-        |name: String, mebibytes: u64| [name, capacity(mebibytes), String::new(), String::new()];
+    let domain = |name: String, mebibytes: u64| {
+        [name, capacity(mebibytes), String::new(), String::new(), String::new()]
+    };
     let mut rows = Vec::new();
     for (zone, hosts) in zones {
         rows.push(domain(
@@ -107,11 +171,17 @@ fn tree(osds: &[OsdView]) -> String {
         for (host, osds) in hosts {
             rows.push(domain(format!("  host {host}"), osds.iter().map(|osd| osd.weight).sum()));
             rows.extend(osds.into_iter().map(|osd| {
-                [format!("    {}", osd.id), capacity(osd.weight), state(osd), osd.address.clone()]
+                [
+                    format!("    {}", osd.id),
+                    capacity(osd.weight),
+                    osd.reweight.to_string(),
+                    state(osd),
+                    osd.address.clone(),
+                ]
             }));
         }
     }
-    table(["NAME", "CAPACITY", "STATE", "ADDRESS"], rows)
+    table(["NAME", "CAPACITY", "REWEIGHT", "STATE", "ADDRESS"], rows)
 }
 
 fn dump(map: &OsdMapView) -> String {
@@ -139,9 +209,11 @@ fn dump(map: &OsdMapView) -> String {
         section("Pools", &pool::describe(&map.pools)),
         section("OSDs", &table(header, osds)),
     ];
-    if !map.pg_temp.is_empty() {
-        let rows = map.pg_temp.iter().map(|temp| [temp.pgid.clone(), osd_set(&temp.osds)]);
-        sections.push(section("pg_temp", &columns(rows)));
+    for (title, entries) in [("pg_temp", &map.pg_temp), ("pg_upmap", &map.pg_upmap)] {
+        if !entries.is_empty() {
+            let rows = entries.iter().map(|entry| [entry.pgid.clone(), osd_set(&entry.osds)]);
+            sections.push(section(title, &columns(rows)));
+        }
     }
     sections.join("\n\n")
 }
@@ -158,7 +230,9 @@ async fn locate(api: &Api, format: Format, pool: &str, name: &str) -> Result<()>
 }
 
 fn state(osd: &OsdView) -> String {
-    format!("{}, {}", if osd.up { "up" } else { "down" }, if osd.r#in { "in" } else { "out" })
+    let up = if osd.up { "up" } else { "down" };
+    let lost = if osd.lost { ", lost" } else { "" };
+    format!("{up}, {}{lost}", if osd.r#in { "in" } else { "out" })
 }
 
 fn capacity(mebibytes: u64) -> String {

@@ -1,15 +1,24 @@
 //! `shoal pg`.
 
-use anyhow::Result;
-use clap::Subcommand;
+use std::time::{Duration, UNIX_EPOCH};
+
+use anyhow::{Result, bail};
 use clap::builder::PossibleValuesParser;
+use clap::{Args, Subcommand};
 use shoal_map::PgId;
-use shoal_protocol::api::{PgQuery, PgSummary};
+use shoal_protocol::api::{PgActionDone, PgQuery, PgSummary};
+use shoal_protocol::object::MAX_PAGE_ENTRIES;
 use shoal_protocol::pg::PgState;
 
 use crate::api::Api;
 use crate::cli::examples;
-use crate::output::{Format, bytes, columns, fields, list, osd_set, seconds, section, table};
+use crate::output::{
+    Format, bytes, columns, count, escape, fields, list, osd_set, seconds, section, table,
+};
+
+const MAX_PREVIEWED_NAMES: usize = 20;
+/// The end of the year 9999, after which a time has no written form.
+const LATEST_UNIX_MS: u64 = 253_402_300_799_000;
 
 #[derive(Subcommand)]
 pub(crate) enum Command {
@@ -22,23 +31,113 @@ pub(crate) enum Command {
     },
     /// Show a PG as its primary sees it, and what blocks it
     #[command(after_help = examples!("shoal pg query 1.2a"))]
-    Query {
+    Query(Target),
+    /// Put a PG's log recovery before all other healing
+    #[command(after_help = examples!("shoal pg force-recovery 1.2a"))]
+    ForceRecovery(Target),
+    /// Put a PG's backfill before all other backfill
+    #[command(after_help = examples!("shoal pg force-backfill 1.2a"))]
+    ForceBackfill(Target),
+    /// Give a PG's log recovery its usual priority again
+    #[command(after_help = examples!("shoal pg cancel-force-recovery 1.2a"))]
+    CancelForceRecovery(Target),
+    /// Give a PG's backfill its usual priority again
+    #[command(after_help = examples!("shoal pg cancel-force-backfill 1.2a"))]
+    CancelForceBackfill(Target),
+    /// Compare the versions, sizes and attributes of a PG's copies, and report
+    #[command(after_help = examples!("shoal pg scrub 1.2a"))]
+    Scrub(Target),
+    /// Read and compare all data of a PG's copies, and report
+    #[command(after_help = examples!("shoal pg deep-scrub 1.2a"))]
+    DeepScrub(Target),
+    /// Deep scrub a PG, and mend bad copies from good ones
+    #[command(after_help = examples!("shoal pg repair 1.2a"))]
+    Repair(Target),
+    /// Give up on the objects whose latest version no OSD holds
+    #[command(alias = "mark_unfound_lost", after_help = examples!(
+        "shoal pg mark-unfound-lost 1.2a revert    # says what would be lost",
+        "shoal pg mark-unfound-lost 1.2a revert --confirm",
+    ))]
+    MarkUnfoundLost {
         /// Such as 1.2a
         pg: PgId,
+        /// Go back to the newest version that is left, if any, or delete them all
+        #[arg(value_parser = ["revert", "delete"])]
+        mode: String,
+        /// Really give them up
+        #[arg(long)]
+        confirm: bool,
     },
+}
+
+#[derive(Args)]
+pub(crate) struct Target {
+    /// Such as 1.2a
+    pg: PgId,
 }
 
 impl Command {
     pub(super) async fn run(self, api: &Api, format: Format) -> Result<()> {
-        match self {
+        let (Target { pg }, action) = match self {
             Self::Ls { states } => {
                 let mut pgs: Vec<PgSummary> = api.get("/v1/pgs").await?;
                 let is_wanted = |state: &str| states.iter().any(|wanted| wanted == state);
                 pgs.retain(|pg| states.is_empty() || pg.state.split('+').any(is_wanted));
-                format.show(&pgs, |pgs| summaries(pgs))
+                return format.show(&pgs, |pgs| summaries(pgs));
             }
-            Self::Query { pg } => format.show(&api.get(&format!("/v1/pgs/{pg}")).await?, query),
-        }
+            Self::Query(Target { pg }) => {
+                return format.show(&api.get(&format!("/v1/pgs/{pg}")).await?, query);
+            }
+            Self::ForceRecovery(target) => (target, "force-recovery"),
+            Self::ForceBackfill(target) => (target, "force-backfill"),
+            Self::CancelForceRecovery(target) => (target, "cancel-force-recovery"),
+            Self::CancelForceBackfill(target) => (target, "cancel-force-backfill"),
+            Self::Scrub(target) => (target, "scrub"),
+            Self::DeepScrub(target) => (target, "deep-scrub"),
+            Self::Repair(target) => (target, "repair"),
+            Self::MarkUnfoundLost { pg, mode, confirm: false } => {
+                bail!(preview_loss(&api.get(&format!("/v1/pgs/{pg}")).await?, &mode));
+            }
+            Self::MarkUnfoundLost { pg, mode, confirm: true } => {
+                (Target { pg }, &*format!("mark-unfound-lost?mode={mode}"))
+            }
+        };
+        let done: PgActionDone = api.post(&format!("/v1/pgs/{pg}/{action}")).await?;
+        format.show(&done, |done| escape(&done.message).into_owned())
+    }
+}
+
+fn preview_loss(pg: &PgQuery, mode: &str) -> String {
+    let PgQuery { pgid, unfound, state, .. } = pg;
+    if unfound.is_empty() {
+        return format!("PG {pgid} is {state}, and lists no unfound object; nothing was changed");
+    }
+    let fate = match mode {
+        "revert" => "each would go back to an older version, or be deleted if none is left",
+        _ => "each would be deleted",
+    };
+    let names: String = unfound
+        .iter()
+        .take(MAX_PREVIEWED_NAMES)
+        .map(|name| format!("\n  {}", escape(name)))
+        .collect();
+    let next = match pg.blocked_by.as_slice() {
+        [] => format!("To do so: `shoal pg mark-unfound-lost {pgid} {mode} --confirm`"),
+        osds => format!("{} may still hold them: start each, or see `shoal osd lost`", list(osds)),
+    };
+    let at_least = if unfound.len() < MAX_PAGE_ENTRIES { "" } else { "at least " };
+    let objects = count(unfound.len(), "unfound object");
+    format!(
+        "PG {pgid} has {at_least}{objects}, and {fate}, for good; the first are:{names}\n{next}"
+    )
+}
+
+fn time(unix_ms: u64) -> String {
+    let time = UNIX_EPOCH + Duration::from_millis(unix_ms.min(LATEST_UNIX_MS));
+    if unix_ms == 0 {
+        "unknown".to_owned()
+    } else {
+        humantime::format_rfc3339_seconds(time).to_string()
     }
 }
 
@@ -68,6 +167,9 @@ fn query(pg: &PgQuery) -> String {
         ("epoch", pg.epoch.to_string()),
         ("interval since", pg.same_interval_since.to_string()),
         ("last clean", pg.last_epoch_clean.to_string()),
+        ("last scrub", time(pg.scrubs.last_unix_ms)),
+        ("last deep scrub", time(pg.scrubs.last_deep_unix_ms)),
+        ("scrubs", format!("{}, with {} left", pg.scrubs.count, count(pg.scrubs.errors, "error"))),
     ]);
     let copies = pg.copies.iter().map(|copy| {
         [
@@ -94,16 +196,22 @@ fn query(pg: &PgQuery) -> String {
     });
     let blocked = match pg.blocked_by.as_slice() {
         [] => String::new(),
-        osds => {
-            format!("It waits for {}.\nNext: `shoal osd tree`, and start what is down", list(osds))
-        }
+        osds => format!(
+            "It waits for {}.\nNext: `shoal osd tree`, and start what is down; `shoal osd lost` \
+             gives up on an OSD",
+            list(osds)
+        ),
     };
+    let inconsistent = pg.inconsistent.iter().flat_map(|object| {
+        object.copies.iter().map(|(osd, held)| [object.name.clone(), osd.to_string(), held.clone()])
+    });
     let sections = [
         (format!("PG {}", pg.pgid), summary),
         ("Copies".to_owned(), table(header, copies)),
         ("Past intervals".to_owned(), columns(intervals)),
         ("History".to_owned(), columns(history)),
         ("Unfound".to_owned(), columns(pg.unfound.iter().map(|name| [name.clone()]))),
+        ("Inconsistent".to_owned(), columns(inconsistent)),
         ("Blocked".to_owned(), blocked),
     ];
     let filled = sections.iter().filter(|(_, body)| !body.is_empty());
