@@ -1,55 +1,90 @@
 //! Reads objects for a scrub, a bounded piece at a time.
 
-use shoal_protocol::client::KeyRange;
+use bytes::Bytes;
 use shoal_protocol::object::{Digest, ObjectId, Page};
+use shoal_protocol::pg::CopyId;
 use shoal_store_model::Digester;
 
 use crate::error::Result;
-use crate::keys;
+use crate::files::Files;
+use crate::keys::{self, Kind, NUMBER_PREFIX_BYTES};
 use crate::manifest::Manifest;
+use crate::records::{damaged, unseal};
 use crate::view::{Entry, State, View};
 
 const PIECE_BYTES: usize = 1 << 20;
 
+/// A view that reads files and blob files from the disk itself, past every cache.
+struct Uncached<'a> {
+    view: &'a View,
+    files: Files,
+}
+
 impl View {
     pub(crate) fn digests(
         &self,
+        copy: CopyId,
         mut objects: impl Iterator<Item = Entry>,
         limit: usize,
         max_bytes: u64,
         is_deep: bool,
     ) -> Result<Page<(ObjectId, Option<Digest>)>> {
+        let disk = Uncached { view: self, files: self.files.uncached() };
         let (mut entries, mut bytes) = (Vec::new(), 0);
         while entries.len() < limit
             && (bytes < max_bytes || !is_deep)
             && let Some(entry) = objects.next()
         {
             let key = entry.key()?;
-            let manifest = self.record::<Manifest>(&key.to_vec()).ok().flatten();
-            bytes += manifest.as_ref().map_or(0, |manifest| manifest.size);
-            let digest = manifest.and_then(|manifest| self.digest(&manifest, is_deep).ok());
-            entries.push((keys::parse_object(&key)?, digest));
+            let object = keys::parse_object(&key)?;
+            let manifest = if is_deep { disk.record(&key) } else { self.record(&key) };
+            let digest = manifest.and_then(|manifest| {
+                let manifest: Manifest = manifest.ok_or_else(|| damaged(&key, "is missing"))?;
+                bytes += manifest.size;
+                let mut digester = Digester::new(&manifest.meta());
+                if is_deep {
+                    disk.digest_contents(&manifest, &mut digester)?;
+                }
+                Ok(digester.finish())
+            });
+            if let Err(error) = &digest {
+                tracing::error!(pg = %copy.pg, ?object, "a scrub cannot read an object: {error}");
+            }
+            entries.push((object, digest.ok()));
+        }
+        if is_deep {
+            // What is only in the journal was read from memory, so it is written out afresh.
+            self.engine.wish_for_checkpoint();
         }
         Ok(Page { entries, more: objects.next().is_some() })
     }
+}
 
-    fn digest(&self, manifest: &Manifest, is_deep: bool) -> Result<Digest> {
-        let mut digester = Digester::new(&manifest.meta());
-        if !is_deep {
-            return Ok(digester.finish());
-        }
+impl Uncached<'_> {
+    fn digest_contents(&self, manifest: &Manifest, digester: &mut Digester) -> Result<()> {
         for start in (0..manifest.size).step_by(PIECE_BYTES) {
-            digester
-                .data(&self.data(manifest, start..manifest.size.min(start + PIECE_BYTES as u64))?);
+            let end = manifest.size.min(start + PIECE_BYTES as u64);
+            digester.data(&self.data(manifest, start..end)?);
         }
-        let mut rest = KeyRange { prefix: String::new(), after: None, limit: usize::MAX };
-        loop {
-            let mut page = self.omap(manifest, &rest, PIECE_BYTES, true)?;
-            page.entries.iter().for_each(|(key, value)| digester.entry(key, value));
-            if !page.more {
-                return Ok(digester.finish());
-            }
-            rest.after = page.entries.pop().map(|(key, _)| key);
+        let omap = manifest.omap.map(|number| keys::under(Kind::Omap.numbered(number)));
+        for entry in self.view.entries(omap) {
+            let key = entry.key()?;
+            let value = self.value(&key)?.ok_or_else(|| damaged(&key, "is missing"))?;
+            digester.entry(keys::parse_text(&key, NUMBER_PREFIX_BYTES)?, &value);
         }
+        Ok(())
+    }
+}
+
+impl State for Uncached<'_> {
+    fn value(&self, key: &[u8]) -> Result<Option<Bytes>> {
+        match self.view.engine.read_uncached(key, self.view.snapshot.seqno())? {
+            Some(sealed) => Ok(Some(sealed.slice_ref(unseal(key, &sealed)?))),
+            None => self.view.value(key),
+        }
+    }
+
+    fn files(&self) -> &Files {
+        &self.files
     }
 }

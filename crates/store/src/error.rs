@@ -41,9 +41,20 @@ impl From<fjall::Error> for StoreError {
     fn from(error: fjall::Error) -> Self {
         Self::Engine(match error {
             fjall::Error::Io(cause) => cause.to_string(),
-            fjall::Error::Poisoned => "an earlier write failed; is the disk full?".into(),
+            fjall::Error::Poisoned => {
+                "a flush or a compaction failed; the disk is full, or a table is damaged".into()
+            }
             other => format!("{other:?}"),
         })
+    }
+}
+
+impl From<lsm_tree::Error> for StoreError {
+    fn from(error: lsm_tree::Error) -> Self {
+        match error {
+            lsm_tree::Error::Io(cause) => Self::Engine(cause.to_string()),
+            other => Self::Engine(format!("{other:?}")),
+        }
     }
 }
 

@@ -6,6 +6,7 @@
 use std::collections::BTreeSet;
 use std::fs::{self, File};
 use std::io::{ErrorKind, Write};
+use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
@@ -15,6 +16,7 @@ use crate::error::{At, Result, StoreError};
 use crate::folder::sync_folder;
 use crate::manifest::Extent;
 
+pub(crate) const PAGE_BYTES: u64 = 4096;
 const FILES_PER_FOLDER: u64 = 4096;
 /// Bounds the descriptors that one group holds.
 const MAX_UNSYNCED_FILES: usize = 64;
@@ -22,6 +24,7 @@ const MAX_UNSYNCED_FILES: usize = 64;
 #[derive(Clone, Debug)]
 pub(crate) struct Files {
     root: PathBuf,
+    is_uncached: bool,
 }
 
 /// What has been written and is not yet safe from a power cut.
@@ -33,7 +36,12 @@ pub(crate) struct Unsynced {
 
 impl Files {
     pub(crate) fn new(root: PathBuf) -> Self {
-        Self { root }
+        Self { root, is_uncached: false }
+    }
+
+    /// The same files, read from the disk itself.
+    pub(crate) fn uncached(&self) -> Self {
+        Self { root: self.root.clone(), is_uncached: true }
     }
 
     pub(crate) fn write(
@@ -70,6 +78,9 @@ impl Files {
         let path = self.path(number);
         let file = File::open(&path).at(&path)?;
         let block = extent.block_bytes;
+        if self.is_uncached {
+            evict(&file, 0..extent.length);
+        }
         while !out.is_empty() {
             let (skip, end) = (offset % block, offset + out.len() as u64);
             let end_of_whole_blocks = if end == extent.length { end } else { end - end % block };
@@ -138,8 +149,20 @@ impl Unsynced {
 
 /// What a file of this length takes on a common file system.
 pub(crate) fn bytes_on_disk(extent: &Extent) -> u64 {
-    extent.length.next_multiple_of(4096)
+    extent.length.next_multiple_of(PAGE_BYTES)
 }
+
+/// Asks the kernel to forget these synced bytes, so that the next read goes to the disk.
+#[cfg(target_os = "linux")]
+pub(crate) fn evict(file: &File, range: Range<u64>) {
+    let start = range.start - range.start % PAGE_BYTES;
+    let length = std::num::NonZeroU64::new(range.end.next_multiple_of(PAGE_BYTES) - start);
+    // It is only advice, and the read is verified either way.
+    let _ = rustix::fs::fadvise(file, start, length, rustix::fs::Advice::DontNeed);
+}
+
+#[cfg(not(target_os = "linux"))]
+pub(crate) fn evict(_: &File, _: Range<u64>) {}
 
 fn read_blocks(
     path: &Path,

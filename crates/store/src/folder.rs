@@ -7,6 +7,7 @@ use std::path::Path;
 use crate::engine::Engine;
 use crate::error::{At, Result, StoreError};
 use crate::files::Files;
+use crate::room::{Quota, Room};
 use crate::store::IfAbsent;
 
 pub(crate) const FORMAT: u32 = 1;
@@ -17,19 +18,22 @@ const UNFINISHED_MARKER: &str = "format.unfinished";
 const ENGINE: &str = "engine";
 const EXTENTS: &str = "extents";
 
-pub(crate) fn open(path: &Path, if_absent: IfAbsent) -> Result<(Engine, Files)> {
-    let engine = match fs::read(path.join(MARKER)) {
-        Ok(marker) => {
-            check_format(path, &marker)?;
-            Engine::open(&path.join(ENGINE), IfAbsent::Refuse)?
-        }
+pub(crate) fn open(
+    path: &Path,
+    if_absent: IfAbsent,
+    quota: Quota,
+) -> Result<(Engine, Files, Room)> {
+    match fs::read(path.join(MARKER)) {
+        Ok(marker) => check_format(path, &marker)?,
         Err(error) if error.kind() != ErrorKind::NotFound => return Err(error).at(path),
         Err(_) if if_absent == IfAbsent::Create && is_blank(path)? => create(path)?,
         Err(_) => return Err(missing(&path.join(MARKER))),
-    };
+    }
+    let room = Room::new(path, quota);
+    let engine = Engine::open(&path.join(ENGINE), IfAbsent::Refuse)?;
     // An earlier process may have died between the marker's rename and its sync.
     sync_folder(path)?;
-    Ok((engine, Files::new(path.join(EXTENTS))))
+    Ok((engine, Files::new(path.join(EXTENTS)), room))
 }
 
 pub(crate) fn sync_folder(path: &Path) -> Result<()> {
@@ -54,7 +58,7 @@ fn is_blank(path: &Path) -> Result<bool> {
         || fs::read_dir(path).at(path)?.next().is_none())
 }
 
-fn create(path: &Path) -> Result<Engine> {
+fn create(path: &Path) -> Result<()> {
     let unfinished = path.join(UNFINISHED_MARKER);
     fs::create_dir_all(path).at(path)?;
     let mut marker = File::create(&unfinished).at(&unfinished)?;
@@ -66,9 +70,8 @@ fn create(path: &Path) -> Result<Engine> {
     if engine_path.exists() {
         fs::remove_dir_all(&engine_path).at(&engine_path)?;
     }
-    let engine = Engine::open(&engine_path, IfAbsent::Create)?;
+    Engine::create(&engine_path)?;
     fs::create_dir_all(path.join(EXTENTS)).at(path)?;
     sync_folder(path)?;
-    fs::rename(&unfinished, path.join(MARKER)).at(path)?;
-    Ok(engine)
+    fs::rename(&unfinished, path.join(MARKER)).at(path)
 }

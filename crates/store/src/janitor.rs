@@ -3,6 +3,8 @@
 use std::convert::Infallible;
 use std::sync::mpsc::Receiver;
 
+use fjall::SeqNo;
+
 use crate::engine::Engine;
 use crate::error::Result;
 use crate::files::Files;
@@ -10,12 +12,9 @@ use crate::files::Files;
 pub(crate) enum Chore {
     /// `views` closes when the last view that could name these files is dropped. Chores are done
     /// in order, so older views have gone by then.
-    RemoveFiles {
-        views: Receiver<Infallible>,
-        numbers: Vec<u64>,
-        next_file: u64,
-    },
-    Compact,
+    RemoveFiles { views: Receiver<Infallible>, numbers: Vec<u64>, next_file: u64 },
+    /// It waits for `views` likewise, after which no snapshot is older than the one named.
+    Compact { views: Receiver<Infallible>, oldest_snapshot: SeqNo },
 }
 
 pub(crate) enum Done {
@@ -36,7 +35,10 @@ pub(crate) fn run(
                 let Err(_closed) = views.recv();
                 files.remove(&numbers, next_file).map(|()| Done::RemovedFiles(numbers))
             }
-            Chore::Compact => engine.compact().map(|()| Done::Compacted),
+            Chore::Compact { views, oldest_snapshot } => {
+                let Err(_closed) = views.recv();
+                engine.compact(oldest_snapshot).map(|()| Done::Compacted)
+            }
         };
         if !report(done) {
             return;

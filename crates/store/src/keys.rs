@@ -27,6 +27,7 @@ pub(crate) enum Kind {
     Object = b'o',
     Partial = b'p',
     Totals = b't',
+    Sequence = b'y',
     Counters = b'z',
 }
 

@@ -14,11 +14,11 @@ mod files;
 mod folder;
 mod group;
 mod janitor;
-mod journal;
 mod keys;
 mod manifest;
 mod read;
 mod records;
+mod room;
 mod store;
 #[cfg(test)]
 mod tests;
@@ -28,5 +28,6 @@ mod walk;
 
 pub use error::StoreError;
 pub use read::{Limited, Reader};
+pub use room::{Quota, Space};
 pub use store::{Committed, IfAbsent, Store};
 pub use walk::{HeldObject, Walk};

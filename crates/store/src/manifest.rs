@@ -8,6 +8,8 @@ use serde::{Deserialize, Serialize};
 use shoal_map::Version;
 use shoal_protocol::object::{Attributes, ObjectMeta};
 
+use crate::records::Named;
+
 /// How many neighbouring pieces one merge joins.
 pub(crate) const MERGED_PIECES: usize = 8;
 
@@ -55,6 +57,10 @@ pub(crate) struct Extent {
 impl Manifest {
     pub(crate) fn meta(&self) -> ObjectMeta {
         ObjectMeta { version: self.version, size: self.size, attributes: self.attributes.clone() }
+    }
+
+    pub(crate) fn named(&self) -> Named {
+        Named { version: self.version, size: self.size }
     }
 
     /// The parts of the pieces that lie within `range`.

@@ -10,22 +10,18 @@ use shoal_protocol::object::{
 use shoal_protocol::pg::{CopyId, Cursor};
 use shoal_store_model::{Read, ReadError, ReadResult};
 
-use crate::engine::Engine;
 use crate::error::Result;
 use crate::keys::{self, COPY_PREFIX_BYTES, Kind, NUMBER_PREFIX_BYTES};
 use crate::manifest::{Manifest, length_of};
-use crate::records::{Named, damaged};
+use crate::records::{Named, decode};
 use crate::view::{Entry, State, View};
 
 /// Reads the store from any thread, and is cheap to clone. Its calls block on the disk, but never
 /// wait for a commit or for each other. They see only what has been synced.
 #[derive(Clone)]
-pub struct Reader(Arc<Shared>);
-
-struct Shared {
+pub struct Reader {
     /// Locked only to copy or swap the pointer.
-    latest: RwLock<Arc<View>>,
-    engine: Engine,
+    latest: Arc<RwLock<Arc<View>>>,
 }
 
 /// The result of [`Reader::read_at_most`].
@@ -56,7 +52,7 @@ impl Reader {
         view.answer(copy, read, max_bytes).map_err(|error| {
             let version = match read {
                 Read::Object { object, .. } | Read::Omap { object, .. } => {
-                    view.manifest(copy, object).ok().flatten().map(|manifest| manifest.version)
+                    view.named(copy, object).ok().map(|named| named.version)
                 }
                 _ => None,
             };
@@ -64,21 +60,16 @@ impl Reader {
         })
     }
 
-    /// What the store takes on disk. The cost does not grow with the number of objects.
-    pub fn used_bytes(&self) -> u64 {
-        self.view().file_bytes + self.0.engine.table_bytes() + self.0.engine.journal_bytes()
-    }
-
-    pub(crate) fn new(engine: Engine, view: Arc<View>) -> Self {
-        Self(Arc::new(Shared { latest: RwLock::new(view), engine }))
+    pub(crate) fn new(view: Arc<View>) -> Self {
+        Self { latest: Arc::new(RwLock::new(view)) }
     }
 
     pub(crate) fn view(&self) -> Arc<View> {
-        Arc::clone(&self.0.latest.read().unwrap_or_else(PoisonError::into_inner))
+        Arc::clone(&self.latest.read().unwrap_or_else(PoisonError::into_inner))
     }
 
     pub(crate) fn publish(&self, view: Arc<View>) {
-        *self.0.latest.write().unwrap_or_else(PoisonError::into_inner) = view;
+        *self.latest.write().unwrap_or_else(PoisonError::into_inner) = view;
     }
 }
 
@@ -113,7 +104,7 @@ impl View {
             }
             Read::Digests { hashes, after, limit, max_bytes, is_deep } => {
                 let objects = self.entries(keys::objects(copy, *hashes, after));
-                ReadResult::Digests(self.digests(objects, *limit, *max_bytes, *is_deep)?)
+                ReadResult::Digests(self.digests(copy, objects, *limit, *max_bytes, *is_deep)?)
             }
             Read::Chunks { objects, max_bytes } => {
                 ReadResult::Chunks(self.chunks(copy, objects, *max_bytes))
@@ -127,8 +118,11 @@ impl View {
 
     fn list(&self, copy: CopyId, range: &KeyRange) -> Result<Page<Listed>> {
         page(self.entries(keys::texts(Kind::Name.of_copy(copy), range)), range.limit, |entry| {
-            let (key, Named { version, size }) = entry.record()?;
-            Ok(Listed { name: keys::parse_name(&key, COPY_PREFIX_BYTES)?, version, size })
+            let (key, value) = entry.key_and_value()?;
+            let name = keys::parse_name(&key, COPY_PREFIX_BYTES)?;
+            let Named { version, size } = (value.and_then(|value| decode(&key, &value)))
+                .or_else(|_| self.named(copy, &ObjectId::head(name.clone())))?;
+            Ok(Listed { name, version, size })
         })
     }
 
@@ -140,9 +134,13 @@ impl View {
         limit: usize,
     ) -> Result<Page<(ObjectId, Version)>> {
         page(self.entries(keys::objects(copy, hashes, after)), limit, |entry| {
-            let (key, manifest) = entry.pair()?;
-            let version = postcard::from_bytes(&manifest).map_err(|_| damaged(&key, "is empty"))?;
-            Ok((keys::parse_object(&key)?, version))
+            let (key, manifest) = entry.key_and_value()?;
+            let object = keys::parse_object(&key)?;
+            let version = match manifest.ok().and_then(|value| postcard::from_bytes(&value).ok()) {
+                Some(version) => version,
+                None => self.named(copy, &object)?.version,
+            };
+            Ok((object, version))
         })
     }
 
@@ -157,13 +155,15 @@ impl View {
         let span = manifest.omap.and_then(|omap| keys::texts(Kind::Omap.numbered(omap), range));
         let (mut page, mut bytes) = (Page { entries: Vec::new(), more: false }, 0);
         for entry in self.entries(span) {
+            if page.entries.len() == range.limit {
+                return Ok(Page { more: true, ..page });
+            }
             let (key, value) = entry.pair()?;
             let key = keys::parse_text(&key, NUMBER_PREFIX_BYTES)?;
             bytes += key.len() + value.len();
             let fits = bytes <= max_bytes || (must_advance && page.entries.is_empty());
-            page.more = !fits || page.entries.len() == range.limit;
-            if page.more {
-                break;
+            if !fits {
+                return Ok(Page { more: true, ..page });
             }
             page.entries.push((key.to_owned(), value.into()));
         }

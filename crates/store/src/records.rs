@@ -41,7 +41,7 @@ pub(crate) struct Totals {
 }
 
 /// What the index by name holds, so that a listing needs no manifest.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(crate) struct Named {
     pub version: Version,
     pub size: u64,

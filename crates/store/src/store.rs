@@ -12,6 +12,7 @@ use crate::error::{At, Result, StoreError};
 use crate::keys::{self, Kind};
 use crate::read::Reader;
 use crate::records::Totals;
+use crate::room::Quota;
 use crate::tuning::Tuning;
 use crate::view::{State, View};
 use crate::{folder, janitor};
@@ -45,7 +46,17 @@ impl<T: Send + 'static> Store<T> {
         if_absent: IfAbsent,
         report: impl FnMut(Result<Committed<T>>) + Send + 'static,
     ) -> Result<(Self, Vec<StoredCopy>)> {
-        Self::open_tuned(path, if_absent, Tuning::DEFAULT, report)
+        Self::open_within(path, if_absent, Quota::default(), report)
+    }
+
+    /// As [`Self::open`]. The quota has had its first figure by the time that this returns.
+    pub fn open_within(
+        path: &Path,
+        if_absent: IfAbsent,
+        quota: Quota,
+        report: impl FnMut(Result<Committed<T>>) + Send + 'static,
+    ) -> Result<(Self, Vec<StoredCopy>)> {
+        Self::open_tuned(path, if_absent, quota, Tuning::DEFAULT, report)
     }
 
     /// Never blocks, so the caller bounds what it has submitted and not yet had reported.
@@ -61,12 +72,14 @@ impl<T: Send + 'static> Store<T> {
     pub(crate) fn open_tuned(
         path: &Path,
         if_absent: IfAbsent,
+        quota: Quota,
         tuning: Tuning,
         mut report: impl FnMut(Result<Committed<T>>) + Send + 'static,
     ) -> Result<(Self, Vec<StoredCopy>)> {
-        let (engine, files) = folder::open(path, if_absent)?;
+        let (engine, files, room) = folder::open(path, if_absent, quota)?;
         let (assign, chores) = mpsc::channel();
-        let committer = Committer::recover(path, engine.clone(), files.clone(), tuning, assign)?;
+        let committer =
+            Committer::recover(path, engine.clone(), files.clone(), room, tuning, assign)?;
         let reader = committer.reader();
         let copies = stored_copies(&reader.view())?;
 

@@ -20,10 +20,13 @@ pub(crate) struct Tuning {
     /// The least number of a dropped omap's keys that one group removes.
     pub collect_keys: usize,
     pub memtable_bytes: u64,
-    /// The least dead space within the engine that is worth compacting it for.
+    /// The journal is emptied when it passes this, or sooner if room is short.
+    pub journal_bytes: u64,
+    /// The least dead space that is worth compacting the engine for, unless the store is small.
     pub compact_bytes: u64,
-    /// Such a compaction can hold up writes, so it waits until there have been none for this long.
-    pub compact_after: Duration,
+    /// Tidying can hold up writes, so most of it waits until there have been none for this long.
+    /// An idle store also looks at its file system this often.
+    pub quiet_after: Duration,
 }
 
 impl Tuning {
@@ -37,7 +40,8 @@ impl Tuning {
         group_bytes: 16 << 20,
         collect_keys: 1024,
         memtable_bytes: 4 << 20,
+        journal_bytes: 32 << 20,
         compact_bytes: 16 << 20,
-        compact_after: Duration::from_secs(2),
+        quiet_after: Duration::from_secs(1),
     };
 }

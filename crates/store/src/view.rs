@@ -1,27 +1,37 @@
 //! One state of the store, and the reads that both readers and the committer make.
 
+use std::cell::OnceCell;
 use std::convert::Infallible;
 use std::ops::Range;
 use std::sync::mpsc;
 
 use bytes::Bytes;
-use fjall::{Guard, Keyspace, Readable, Slice, Snapshot};
+use fjall::{Guard, Readable, Slice, Snapshot};
 use serde::de::DeserializeOwned;
+use shoal_protocol::object::{ObjectId, SnapshotId};
+use shoal_protocol::pg::CopyId;
 
+use crate::engine::Engine;
 use crate::error::Result;
 use crate::files::Files;
-use crate::keys::{Key, Kind, Span};
+use crate::keys::{self, Key, Kind, Span};
 use crate::manifest::{ExtentId, Manifest, Source, length_of};
-use crate::records::{damaged, decode, unseal};
+use crate::records::{Named, damaged, decode, unseal};
 
 /// The store between two groups, all of it synced.
 pub(crate) struct View {
     pub snapshot: Snapshot,
-    pub keyspace: Keyspace,
+    pub engine: Engine,
     pub files: Files,
-    pub file_bytes: u64,
     /// Nothing is ever sent. The janitor keeps this view's files until the channel closes.
     pub _keeps_files: mpsc::Sender<Infallible>,
+}
+
+/// What can be told of an object.
+pub(crate) enum Stored {
+    Whole(Manifest),
+    /// Its manifest cannot be read, and this is what the index by name has.
+    Damaged(Named),
 }
 
 /// A [`View`], or a view with a group's changes on top.
@@ -32,6 +42,17 @@ pub(crate) trait State {
 
     fn record<T: DeserializeOwned>(&self, key: &[u8]) -> Result<Option<T>> {
         self.value(key)?.map(|value| decode(key, &value)).transpose()
+    }
+
+    fn stored(&self, copy: CopyId, object: &ObjectId) -> Result<Option<Stored>> {
+        match self.record(&keys::object(copy, object)) {
+            Ok(manifest) => Ok(manifest.map(Stored::Whole)),
+            Err(error) if object.snapshot != SnapshotId::HEAD => Err(error),
+            Err(error) => Ok(self
+                .record(&keys::name(copy, &object.name))
+                .map_err(|_| error)?
+                .map(Stored::Damaged)),
+        }
     }
 
     /// `range` must lie within the object.
@@ -64,21 +85,42 @@ pub(crate) trait State {
     }
 }
 
+impl Stored {
+    pub(crate) fn named(&self) -> Named {
+        match self {
+            Self::Whole(manifest) => manifest.named(),
+            Self::Damaged(named) => *named,
+        }
+    }
+}
+
 impl View {
+    /// The version and size of an object that is known to exist, from whichever record is whole.
+    pub(crate) fn named(&self, copy: CopyId, object: &ObjectId) -> Result<Named> {
+        let named = self.stored(copy, object)?.map(|stored| stored.named());
+        named.ok_or_else(|| damaged(&keys::object(copy, object), "is in only one of two indexes"))
+    }
+
     /// In order of key. A value is fetched and verified only when its entry is taken.
     pub(crate) fn entries(&self, span: Option<Span>) -> impl Iterator<Item = Entry> + use<> {
-        span.map(|span| self.snapshot.range(&self.keyspace, span)).into_iter().flatten().map(Entry)
+        span.map(|span| self.snapshot.range(&self.engine.keyspace, span))
+            .into_iter()
+            .flatten()
+            .map(Entry)
     }
 
     /// Zero if it is absent. It does not fetch a large value.
     pub(crate) fn value_bytes(&self, key: &[u8]) -> Result<u64> {
-        Ok(self.snapshot.size_of(&self.keyspace, key)?.map_or(0, u64::from))
+        Ok(self.snapshot.size_of(&self.engine.keyspace, key)?.map_or(0, u64::from))
     }
 }
 
 impl State for View {
     fn value(&self, key: &[u8]) -> Result<Option<Bytes>> {
-        self.snapshot.get(&self.keyspace, key)?.map(|sealed| verified(key, sealed)).transpose()
+        self.snapshot
+            .get(&self.engine.keyspace, key)?
+            .map(|sealed| verified(key, sealed))
+            .transpose()
     }
 
     fn files(&self) -> &Files {
@@ -91,6 +133,20 @@ pub(crate) struct Entry(Guard);
 impl Entry {
     pub(crate) fn key(self) -> Result<Key> {
         Ok(self.0.key()?.to_vec())
+    }
+
+    /// Gives the key even if the value is damaged.
+    pub(crate) fn key_and_value(self) -> Result<(Slice, Result<Bytes>)> {
+        let seen = OnceCell::new();
+        let fetched = self.0.into_inner_if(|key| seen.set(key.clone()).is_ok());
+        match (fetched, seen.into_inner()) {
+            (Ok((key, sealed)), _) => {
+                let value = verified(&key, sealed.unwrap_or_else(|| Slice::new(&[])));
+                Ok((key, value))
+            }
+            (Err(error), Some(key)) => Ok((key, Err(error.into()))),
+            (Err(error), None) => Err(error.into()),
+        }
     }
 
     pub(crate) fn pair(self) -> Result<(Slice, Bytes)> {

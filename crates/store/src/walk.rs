@@ -8,6 +8,7 @@ use shoal_store_model::{CopyRecord, ReadError};
 use crate::keys::{self, Kind};
 use crate::manifest::Manifest;
 use crate::read::Reader;
+use crate::records::{Named, decode};
 use crate::view::State;
 
 const READ_BYTES: u64 = 1 << 20;
@@ -58,15 +59,22 @@ impl Walk {
                 self.after = Cursor::Start;
                 continue;
             };
-            let (key, manifest) = entry.record::<Manifest>()?;
-            let (object, Manifest { version, size, .. }) = (keys::parse_object(&key)?, &manifest);
+            let (key, manifest) = entry.key_and_value()?;
+            let manifest = manifest.and_then(|value| decode::<Manifest>(&key, &value));
+            let object = keys::parse_object(&key)?;
             self.after = Cursor::After(object.clone());
-            let read = (0..*size).step_by(READ_BYTES as usize).try_for_each(|start| {
-                let part = view.data(&manifest, start..(start + READ_BYTES).min(*size));
-                part.map(|part| sink(&part))
+            let Named { version, size } = match &manifest {
+                Ok(manifest) => manifest.named(),
+                Err(_) => view.named(copy, &object)?,
+            };
+            let read = manifest.and_then(|manifest| {
+                (0..size).step_by(READ_BYTES as usize).try_for_each(|start| {
+                    let part = view.data(&manifest, start..(start + READ_BYTES).min(size));
+                    part.map(|part| sink(&part))
+                })
             });
             let damage = read.err().map(ReadError::from);
-            return Ok(Some(HeldObject { copy, object, version: *version, size: *size, damage }));
+            return Ok(Some(HeldObject { copy, object, version, size, damage }));
         }
         Ok(None)
     }

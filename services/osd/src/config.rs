@@ -19,7 +19,7 @@ pub struct OsdConfig {
     pub host: Option<String>,
     /// By default, `default`.
     pub zone: Option<String>,
-    /// In bytes. By default, the size of the data folder's file system.
+    /// In bytes. The data folder's file system may allow less, and is the limit by default.
     pub capacity: Option<u64>,
 }
 
@@ -34,12 +34,13 @@ impl OsdConfig {
 
     /// The data folder must exist.
     pub(crate) fn capacity_bytes(&self) -> anyhow::Result<u64> {
-        if let Some(capacity) = self.capacity {
-            return Ok(capacity);
-        }
-        let file_system = rustix::fs::statvfs(&self.data)
-            .context("cannot find out the size of the file system; give one with --capacity")?;
-        Ok(file_system.f_blocks.saturating_mul(file_system.f_frsize))
+        let size = rustix::fs::statvfs(&self.data)
+            .ok()
+            .map(|file_system| file_system.f_blocks.saturating_mul(file_system.f_frsize));
+        let limits = self.capacity.into_iter().chain(size.filter(|&size| size > 0));
+        limits
+            .min()
+            .context("cannot find out the size of the file system; give one with --capacity")
     }
 }
 

@@ -1,5 +1,8 @@
 //! The daemon's life, from its data folder to its last commit.
 
+use std::fs;
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
@@ -11,10 +14,10 @@ use shoal_daemon::{DataFolder, Role};
 use shoal_map::OsdId;
 use shoal_net::{MonitorLink, PEER_PATH, http};
 use shoal_osd_core::{AfterCommit, Event, Osd};
-use shoal_store::{IfAbsent, Reader, Store, StoreError};
+use shoal_store::{IfAbsent, Quota, Space, Store, StoreError};
 use shoal_store_model::StoredCopy;
 use tokio::task::spawn_blocking;
-use tokio::time::{sleep, timeout};
+use tokio::time::timeout;
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::driver::Driver;
@@ -25,7 +28,8 @@ use crate::{OsdConfig, admin, inbound, monitors, objects};
 const STORE_FOLDER: &str = "store";
 /// How long a stopping OSD waits for a monitor to mark it down.
 const STOP_TIMEOUT: Duration = Duration::from_secs(2);
-const SPACE_INTERVAL: Duration = Duration::from_secs(1);
+/// Bounds the search for other OSDs, which is made every second.
+const MAX_NEIGHBOURS: usize = 256;
 
 /// Runs an OSD until `shutdown`, or until it cannot go on, in which case the error says why.
 pub async fn run(
@@ -88,13 +92,10 @@ async fn work(
     let (store, copies) = open_store(config, shared).await?;
     tracing::info!(pgs = copies.len(), "the store is open");
     let link = MonitorLink::new(config.monitors.clone(), shared.identity().cluster);
-    let reader = store.reader().clone();
     let store = Arc::new(store);
-    let capacity_bytes = core.capacity_bytes;
     let core = Osd::new(shoal_daemon::now(), core, copies);
     let driver = Driver::new(core, store.clone(), link.sender(), shared.clone());
     shared.spawn(monitors::relay(link, shared.clone()));
-    shared.spawn(report_space(reader, capacity_bytes, shared.clone()));
 
     let mut driving = AbortOnDropHandle::new(tokio::spawn(driver.run(inbox)));
     let stopping = pin!(async {
@@ -127,7 +128,8 @@ async fn open_store(
         let report = report.context("a commit failed, so this OSD stops; check its disk");
         inbox.finished(report.map_or_else(Input::Failed, Input::Committed));
     };
-    match spawn_blocking(move || Store::open(&path, if_absent, report)).await? {
+    let quota = quota(config, shared);
+    match spawn_blocking(move || Store::open_within(&path, if_absent, quota, report)).await? {
         Err(error @ (StoreError::Damaged(_) | StoreError::Engine(_))) => Err(error).context(
             "cannot open the store; check the disk, or keep this data folder aside and start \
              with an empty one to join as a new OSD",
@@ -136,21 +138,29 @@ async fn open_store(
     }
 }
 
-/// The figure also moves with no commit, as the store tidies up.
-async fn report_space(reader: Reader, capacity_bytes: u64, shared: Arc<Shared>) {
-    let mut reported = None;
-    loop {
-        let reader = reader.clone();
-        let Ok(used) = shared.tasks.spawn_blocking(move || reader.used_bytes()).await else {
-            return;
-        };
-        if reported.replace(used) != Some(used) {
-            shared.metrics.used_bytes.set(used as i64);
-            shared
-                .inbox
-                .urgent(Input::Event(Event::Space { used_bytes: used, capacity_bytes }))
-                .await;
-        }
-        sleep(SPACE_INTERVAL).await;
+/// Figures share the commits' queue, so the core has one in its first turn, and each comes before
+/// the commits that it includes.
+fn quota(config: &OsdConfig, shared: &Shared) -> Quota {
+    let (data, inbox) = (config.data.clone(), shared.inbox.clone());
+    let gauge = shared.metrics.used_bytes.clone();
+    Quota {
+        capacity_bytes: config.capacity.unwrap_or(u64::MAX),
+        sharers: Box::new(move || osds_sharing_file_system(&data)),
+        report: Box::new(move |Space { used_bytes, capacity_bytes }| {
+            gauge.set(used_bytes as i64);
+            inbox.finished(Input::Event(Event::Space { used_bytes, capacity_bytes }));
+        }),
     }
+}
+
+/// Only the data folders next to this one can be found.
+fn osds_sharing_file_system(data: &Path) -> u64 {
+    let device = |folder: &Path| {
+        let store = folder.join(STORE_FOLDER);
+        store.join("extents").metadata().ok().map(|found| found.dev())
+    };
+    let Some(own) = device(data) else { return 1 };
+    let neighbours = fs::read_dir(data.join("..")).into_iter().flatten().flatten();
+    neighbours.take(MAX_NEIGHBOURS).filter(|entry| device(&entry.path()) == Some(own)).count()
+        as u64
 }

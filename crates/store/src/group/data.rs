@@ -123,7 +123,7 @@ impl Group<'_> {
             self.view.files.write(number, &data, self.tuning.block_bytes, &mut self.unsynced)?;
         counters.next_file += 1;
         counters.file_bytes += bytes_on_disk(&extent);
-        self.bytes += data.len();
+        self.file_bytes += data.len();
         Ok((ExtentId::File(number), extent))
     }
 }

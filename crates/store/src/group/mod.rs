@@ -19,6 +19,9 @@ use crate::records::{Counters, Totals, encode};
 use crate::tuning::Tuning;
 use crate::view::{State, View};
 
+/// About what a record takes in a table, apart from its key and any data.
+const RECORD_BYTES: u64 = 48;
+
 /// What the committer keeps in memory from one group to the next.
 #[derive(Default)]
 pub(crate) struct Ledger {
@@ -35,7 +38,8 @@ pub(crate) struct Group<'a> {
     changed_totals: BTreeSet<CopyId>,
     unsynced: Unsynced,
     garbage: Garbage,
-    bytes: usize,
+    engine_bytes: usize,
+    file_bytes: usize,
 }
 
 /// What a group left unreferenced. Each has a key of its own until it has been collected, so that
@@ -56,7 +60,8 @@ impl<'a> Group<'a> {
             changed_totals: BTreeSet::new(),
             unsynced: Unsynced::default(),
             garbage: Garbage::default(),
-            bytes: 0,
+            engine_bytes: 0,
+            file_bytes: 0,
         }
     }
 
@@ -64,8 +69,9 @@ impl<'a> Group<'a> {
         self.changes.is_empty() && self.changed_totals.is_empty()
     }
 
-    pub(crate) fn is_full(&self) -> bool {
-        self.bytes >= self.tuning.group_bytes
+    pub(crate) fn is_full(&self, max_engine_bytes: usize) -> bool {
+        self.engine_bytes >= max_engine_bytes
+            || self.engine_bytes + self.file_bytes >= self.tuning.group_bytes
     }
 
     pub(crate) fn changed_keys(&self) -> usize {
@@ -120,7 +126,7 @@ impl<'a> Group<'a> {
     }
 
     fn put(&mut self, key: Key, value: Bytes) {
-        self.bytes += key.len() + value.len();
+        self.engine_bytes += key.len() + value.len();
         self.changes.insert(key, Some(value));
     }
 
@@ -129,13 +135,19 @@ impl<'a> Group<'a> {
     }
 
     fn remove(&mut self, key: Key) {
-        self.bytes += key.len();
+        self.engine_bytes += key.len();
+        self.count_dead(key.len());
         self.changes.insert(key, None);
+    }
+
+    /// For a record that is removed or replaced, of which these bytes are known.
+    fn count_dead(&mut self, bytes: usize) {
+        self.ledger.counters.dead_bytes += bytes as u64 + RECORD_BYTES;
     }
 
     /// Counts the value as dead space too.
     fn remove_data(&mut self, key: Key) -> Result<()> {
-        self.ledger.counters.dead_bytes += key.len() as u64 + self.view.value_bytes(&key)?;
+        self.ledger.counters.dead_bytes += self.view.value_bytes(&key)?;
         self.remove(key);
         Ok(())
     }

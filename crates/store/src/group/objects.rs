@@ -13,13 +13,13 @@ use crate::error::Result;
 use crate::keys::{self, Key, Kind};
 use crate::manifest::Manifest;
 use crate::records::{Named, Partial};
-use crate::view::State;
+use crate::view::{State, Stored};
 
 impl Group<'_> {
     /// Drops the partly received objects whose keys start with `prefix`.
     pub(crate) fn discard_partial(&mut self, prefix: Key) -> Result<()> {
         for key in self.keys(keys::under(prefix))? {
-            if let Some(partial) = self.take_partial(key)? {
+            if let Some(partial) = self.take_partial(key) {
                 self.release(partial.manifest);
             }
         }
@@ -42,7 +42,16 @@ impl Group<'_> {
                 self.replace(copy, &object, Some(manifest))
             }
             Mutation::Patch { write, attributes, omap } => {
-                let old = self.manifest_at(copy, &object, expected)?;
+                let old = match self.stored_at(copy, &object, expected)? {
+                    Some(Stored::Damaged(old)) => {
+                        let end = write.map_or(0, |(offset, data)| offset + data.len() as u64);
+                        let new = Named { version, size: old.size.max(end) };
+                        self.keep_damaged(copy, &object, &old, &new);
+                        return Ok(());
+                    }
+                    Some(Stored::Whole(old)) => Some(old),
+                    None => None,
+                };
                 let old_size = old.as_ref().map(|old| old.size);
                 let mut manifest = Manifest { version, attributes, ..old.unwrap_or_default() };
                 if let Some((offset, data)) = write {
@@ -62,8 +71,14 @@ impl Group<'_> {
         from: Version,
         to: Version,
     ) -> Result<()> {
-        if let Some(old) = self.manifest_at(copy, &object, from)? {
-            self.index(copy, &object, Some(old.size), Some(&Manifest { version: to, ..old }));
+        match self.stored_at(copy, &object, from)? {
+            Some(Stored::Whole(old)) => {
+                self.index(copy, &object, Some(old.size), Some(&Manifest { version: to, ..old }));
+            }
+            Some(Stored::Damaged(old)) => {
+                self.keep_damaged(copy, &object, &old, &Named { version: to, ..old });
+            }
+            None => {}
         }
         Ok(())
     }
@@ -71,7 +86,7 @@ impl Group<'_> {
     pub(super) fn receive(&mut self, copy: CopyId, chunk: Chunk) -> Result<()> {
         let Chunk { object, meta, start, data, omap, next } = chunk;
         let key = Kind::Partial.of_copy_and_object(copy, &object);
-        let gathered = match self.take_partial(key.clone())? {
+        let gathered = match self.take_partial(key.clone()) {
             stale if start == Progress::default() => {
                 stale.into_iter().for_each(|stale| self.release(stale.manifest));
                 Manifest::default()
@@ -103,28 +118,39 @@ impl Group<'_> {
         object: &ObjectId,
         new: Option<Manifest>,
     ) -> Result<()> {
-        let old: Option<Manifest> = self.record(&keys::object(copy, object))?;
+        let old = self.stored(copy, object)?;
         if old.is_some() || new.is_some() {
-            self.index(copy, object, old.as_ref().map(|old| old.size), new.as_ref());
+            self.index(copy, object, old.as_ref().map(|old| old.named().size), new.as_ref());
         }
-        old.into_iter().for_each(|old| self.release(old));
+        // Only the manifest knows the object's extents, so those of a damaged one stay behind.
+        if let Some(Stored::Whole(old)) = old {
+            self.release(old);
+        }
         Ok(())
     }
 
-    fn manifest_at(
+    fn stored_at(
         &self,
         copy: CopyId,
         object: &ObjectId,
         expected: Version,
-    ) -> Result<Option<Manifest>> {
-        let manifest: Option<Manifest> = self.record(&keys::object(copy, object))?;
-        match manifest.as_ref().map_or(Version::ZERO, |manifest| manifest.version) {
-            found if found == expected => Ok(manifest),
+    ) -> Result<Option<Stored>> {
+        let stored = self.stored(copy, object)?;
+        match stored.as_ref().map_or(Version::ZERO, |stored| stored.named().version) {
+            found if found == expected => Ok(stored),
             found => {
                 Err(InvariantBroken::WrongPriorVersion { object: object.clone(), expected, found }
                     .into())
             }
         }
+    }
+
+    /// Moves on an object whose manifest cannot be read. An empty manifest never decodes, whereas
+    /// the old one might be read again later, and pass for the new version.
+    fn keep_damaged(&mut self, copy: CopyId, object: &ObjectId, old: &Named, new: &Named) {
+        self.totals(copy).bytes += new.size - old.size;
+        self.put(keys::object(copy, object), Bytes::new());
+        self.put_record(keys::name(copy, &object.name), new);
     }
 
     /// Keeps the manifest, the index by name and the totals in step.
@@ -142,20 +168,22 @@ impl Group<'_> {
         let name = (object.snapshot == SnapshotId::HEAD).then(|| keys::name(copy, &object.name));
         match new {
             Some(new) => {
+                if old_size.is_some() {
+                    self.count_dead(2 * key.len() + new.inline_bytes());
+                }
                 self.put_record(key, new);
-                let named = Named { version: new.version, size: new.size };
+                let named = new.named();
                 name.into_iter().for_each(|name| self.put_record(name, &named));
             }
             None => name.into_iter().chain([key]).for_each(|key| self.remove(key)),
         }
     }
 
-    fn take_partial(&mut self, key: Key) -> Result<Option<Partial>> {
-        let partial = self.record(&key)?;
-        if partial.is_some() {
-            self.remove(key);
-        }
-        Ok(partial)
+    /// A damaged one is dropped too, or the store could never open again.
+    fn take_partial(&mut self, key: Key) -> Option<Partial> {
+        let partial = self.record(&key).transpose()?;
+        self.remove(key);
+        partial.inspect_err(|error| tracing::error!("dropping a partial object: {error}")).ok()
     }
 
     fn update_omap(&mut self, manifest: &mut Manifest, update: OmapUpdate) -> Result<()> {
@@ -164,6 +192,10 @@ impl Group<'_> {
         }
         if let Some(number) = manifest.omap {
             update.remove.iter().try_for_each(|key| self.remove_data(keys::omap(number, key)))?;
+        }
+        if manifest.omap.is_some() {
+            // Any of these may replace a value, and to find out would cost a read.
+            update.set.iter().for_each(|(key, value)| self.count_dead(key.len() + value.len()));
         }
         self.set_omap_entries(manifest, update.set);
         Ok(())

@@ -1,13 +1,7 @@
-use std::os::unix::fs::FileExt;
+use shoal_protocol::client::KeyRange;
 
 use super::*;
 use crate::records::{seal, unseal};
-
-fn flip(path: &Path, index: usize) {
-    let mut content = fs::read(path).unwrap();
-    content[index] ^= 0x40;
-    fs::write(path, content).unwrap();
-}
 
 #[test]
 fn a_damaged_block_fails_just_the_reads_that_touch_it() {
@@ -20,8 +14,11 @@ fn a_damaged_block_fails_just_the_reads_that_touch_it() {
     assert_eq!(get(3, 29), Ok(Some(data.slice(3..32))));
     assert_eq!(get(48, 52), Ok(Some(data.slice(48..))));
     for (offset, length) in [(0, 100), (32, 1), (47, 20)] {
-        assert!(get(offset, length).unwrap_err().0.contains("block 2 of"));
+        assert!(get(offset, length).unwrap_err().cause.contains("block 2 of"));
     }
+
+    assert_eq!(fixture.get("bad", ByteRange::ALL).unwrap_err().version, Some(VERSION));
+    assert_eq!((fixture.scrub(false), fixture.scrub(true)), (vec![], vec!["bad".into()]));
 
     let objects = ["bad", "good"].map(|name| (object(name), Progress::default())).into();
     let chunks = fixture.store.reader().read(COPY, &Read::Chunks { objects, max_bytes: 1000 });
@@ -46,6 +43,82 @@ fn a_swapped_shortened_or_lost_file_fails_the_read() {
     assert!(fixture.get("b", ByteRange::ALL).is_err());
     fs::remove_file(&files[1]).unwrap();
     assert!(fixture.get("b", ByteRange::ALL).is_err());
+    assert_eq!(fixture.scrub(true).len(), 2);
+    fixture.commit([put("a", noise(3, 100)), StoreOp::RemoveObject(object("b"))]);
+    eventually("one file is left", || fixture.extent_files().len() == 1);
+    assert_eq!(fixture.reopen().get("a", ByteRange::ALL), Ok(Some(noise(3, 100))));
+}
+
+/// Holds "good", and "bad", of 100 bytes, whose manifest is damaged.
+fn with_damaged_manifest() -> Fixture {
+    let fixture = Fixture::new(Tuning::DEFAULT);
+    fixture.commit([put("bad", noise(1, 100)), put("good", noise(2, 5))]);
+    let root = fixture.close();
+    flip_where(root.path(), &noise(1, 100));
+    Fixture::open(root, Tuning::DEFAULT)
+}
+
+#[test]
+fn an_object_with_a_damaged_manifest_is_listed_and_stays_damaged_under_patches() {
+    let fixture = with_damaged_manifest();
+    let is_damaged_at = |version, size| {
+        for range in [ByteRange::ALL, ByteRange::NONE] {
+            assert_eq!(fixture.get("bad", range).unwrap_err().version, Some(version));
+        }
+        assert_eq!(fixture.get("good", ByteRange::ALL), Ok(Some(noise(2, 5))));
+        assert_eq!([fixture.scrub(false), fixture.scrub(true)], [["bad"], ["bad"]]);
+        let scan = Read::Scan { hashes: ALL_HASHES, after: Cursor::Start, limit: 9 };
+        let ReadResult::Scan(page) = fixture.read(scan) else { unreachable!() };
+        assert!(page.entries.len() == 2 && page.entries.contains(&(object("bad"), version)));
+        let mut walk = fixture.store.reader().walk(|_| true).unwrap();
+        let held = std::iter::from_fn(|| walk.next_object(|_| ()).unwrap());
+        let damaged = held.filter(|held| held.damage.is_some());
+        assert_eq!(
+            Vec::from_iter(damaged.map(|held| (held.version, held.size))),
+            [(version, size)]
+        );
+        assert_eq!(fixture.commit([]), Usage { objects: 2, bytes: size + 5 });
+    };
+    is_damaged_at(VERSION, 100);
+    fixture.commit([write_at("bad", 0, noise(3, 120))]);
+    is_damaged_at(VERSION, 120);
+    let to = Version::new(2, 2);
+    fixture.commit([StoreOp::Relabel { object: object("bad"), from: VERSION, to }]);
+    is_damaged_at(to, 120);
+}
+
+#[test]
+fn an_object_with_a_damaged_manifest_can_be_replaced_received_and_removed() {
+    let whole = Chunk { data: noise(4, 100).into(), next: None, ..first_half("bad") };
+    for (op, expected) in [
+        (put("bad", noise(4, 7)), Some(noise(4, 7))),
+        (StoreOp::Receive(whole), Some(noise(4, 100))),
+        (StoreOp::RemoveObject(object("bad")), None),
+        (mutate("bad", Mutation::Delete), None),
+    ] {
+        let fixture = with_damaged_manifest();
+        let bytes = 5 + expected.as_ref().map_or(0, |data| data.len() as u64);
+        assert_eq!(fixture.commit([op]), Usage { objects: 1 + expected.is_some() as u64, bytes });
+        assert_eq!(fixture.reopen().get("bad", ByteRange::ALL), Ok(expected));
+    }
+}
+
+#[test]
+fn a_damaged_omap_value_fails_just_the_pages_that_hold_it() {
+    let fixture = Fixture::new(TINY);
+    let entries = [1, 2, 3].map(|key| (key.to_string(), noise(key, 2000).into()));
+    fixture.commit([put("a", noise(0, 5)), set_omap("a", entries.into())]);
+    fixture.checkpoint();
+    flip_where(fixture.root.path(), &noise(2, 2000));
+    let is_readable = |after: &str, limit| {
+        let keys = KeyRange { prefix: String::new(), after: Some(after.into()), limit };
+        fixture.store.reader().read(COPY, &Read::Omap { object: object("a"), keys }).is_ok()
+    };
+    assert_eq!([is_readable("", 1), is_readable("", 2), is_readable("2", 9)], [true, false, true]);
+    assert_eq!(fixture.get("a", ByteRange::ALL), Ok(Some(noise(0, 5))));
+    assert_eq!(fixture.scrub(true), ["a"]);
+    fixture.commit([set_omap("a", vec![("2".into(), "new".into())])]);
+    assert_eq!(fixture.scrub(true), [] as [&str; 0]);
 }
 
 #[test]
@@ -117,10 +190,11 @@ fn a_commit_that_a_power_cut_tore_is_dropped_whole() {
 
 #[test]
 fn a_damaged_commit_that_was_synced_is_not_taken_for_a_torn_one() {
-    let followed = open_error(with_lost_page(false, true).path(), IfAbsent::Refuse);
-    assert!(matches!(followed, StoreError::Engine(_)), "{followed}");
-    let witnessed = open_error(with_lost_page(true, false).path(), IfAbsent::Refuse);
-    assert!(matches!(witnessed, StoreError::Damaged(_)), "{witnessed}");
+    for (of_last, witness_lags, damaged) in [(false, true, "first"), (true, false, "last")] {
+        let fixture = Fixture::open(with_lost_page(of_last, witness_lags), Tuning::DEFAULT);
+        assert_eq!(fixture.copies[0].usage.objects, 3);
+        assert_eq!(fixture.scrub(true), [damaged]);
+    }
 }
 
 #[test]

@@ -9,6 +9,8 @@ use shoal_protocol::pg::{LogEntry, LogOp, Missing, RequestId};
 use shoal_store_model::MemoryStore;
 
 use super::*;
+use crate::records::Counters;
+use crate::view::State;
 use crate::{Limited, Reader};
 
 const TEXTS: [&str; 8] = ["a", "a\0", "a\0b", "a\u{1}", "ab", "b", "\0", "\u{10ffff}"];
@@ -48,7 +50,7 @@ fn run(seed: u64) {
         for _ in 0..12 {
             let (copy, read) = world.read();
             let answer = read_frugally(fixture.store.reader(), copy, &read, 100);
-            assert_eq!(answer, world.model.read(copy, &read), "{read:?} in round {round}");
+            assert_eq!(answer, world.model.read(copy, &read).unwrap(), "{read:?} in round {round}");
         }
     }
     walk_matches(&fixture, &world.model);
@@ -73,7 +75,8 @@ fn walk_matches(fixture: &Fixture, model: &MemoryStore) {
     let (mut data, mut count) = (Vec::new(), 0);
     while let Some(held) = walk.next_object(|part| data.extend_from_slice(part)).unwrap() {
         let read = Read::Object { object: held.object, range: ByteRange::ALL };
-        let ReadResult::Object(Some((meta, expected))) = model.read(held.copy, &read) else {
+        let ReadResult::Object(Some((meta, expected))) = model.read(held.copy, &read).unwrap()
+        else {
             panic!("the model lacks {read:?}");
         };
         assert_eq!((held.version, held.size, held.damage), (meta.version, meta.size, None));
@@ -90,11 +93,12 @@ fn nothing_is_left_once_all_is_removed(fixture: &Fixture, world: &World) {
     eventually("only the counters are left", || {
         let view = fixture.store.reader().view();
         let keys = view.entries(Some((std::ops::Bound::Unbounded, std::ops::Bound::Unbounded)));
-        let kept = [Kind::Counters as u8, Kind::DeadFile as u8];
+        let kept = [Kind::Counters as u8, Kind::Sequence as u8, Kind::DeadFile as u8];
         keys.map(|entry| entry.key().unwrap()).all(|key| kept.contains(&key[0]))
     });
     eventually("no file is left", || fixture.extent_files().is_empty());
-    assert_eq!(fixture.store.reader().view().file_bytes, 0);
+    let counters = fixture.store.reader().view().record::<Counters>(&Kind::Counters.alone());
+    assert_eq!(counters.unwrap().unwrap().file_bytes, 0);
 }
 
 #[derive(Default)]
@@ -130,6 +134,7 @@ impl World {
         let current = match self
             .model
             .read(copy, &Read::Object { object: object.clone(), range: ByteRange::NONE })
+            .unwrap()
         {
             ReadResult::Object(Some((meta, _))) => meta,
             _ => ObjectMeta { version: Version::ZERO, size: 0, attributes: [].into() },
@@ -155,7 +160,12 @@ impl World {
             }),
             45..60 => StoreOp::SetRecord(CopyRecord { log_tail: version, ..record(hashes) }),
             60..140 => StoreOp::PutLogEntry(LogEntry {
-                op: self.pick(&[LogOp::Modify, LogOp::Delete]),
+                op: self.pick(&[
+                    LogOp::Modify,
+                    LogOp::Delete,
+                    LogOp::LostRevert { to: prior_version },
+                    LogOp::LostDelete,
+                ]),
                 object,
                 version: Version::new(self.counter, self.log_counter()),
                 prior_version,
@@ -164,10 +174,12 @@ impl World {
             }),
             140..160 => StoreOp::RemoveLogEntries(self.log_counter()..=self.log_counter()),
             160..200 => {
-                let missing = Missing { need: version, have: prior_version };
+                let revert_to = self.rng.bool().then_some(prior_version);
+                let missing = Missing { need: version, have: prior_version, revert_to };
                 StoreOp::SetMissing(object, self.rng.bool().then_some(missing))
             }
             200..320 => return self.receive(copy, hashes, object),
+            320..360 => StoreOp::Relabel { object, from: prior_version, to: version },
             _ => mutate(self.patch(current.size)),
         }]
     }
@@ -194,7 +206,7 @@ impl World {
         let (mut chunks, mut next) = (Vec::new(), Some(Progress::default()));
         while let Some(start) = next.take() {
             let read = Read::Chunks { objects: vec![(source.clone(), start)], max_bytes };
-            if let ReadResult::Chunks(mut found) = self.model.read(copy, &read)
+            if let ReadResult::Chunks(mut found) = self.model.read(copy, &read).unwrap()
                 && let Some(chunk) = found.remove(0)
             {
                 next = chunk.next.clone();
@@ -208,7 +220,7 @@ impl World {
 
     fn removal(&self, copy: CopyId, hashes: HashRange) -> Vec<StoreOp> {
         let scan = Read::Scan { hashes, after: Cursor::Start, limit: usize::MAX };
-        let ReadResult::Scan(page) = self.model.read(copy, &scan) else { unreachable!() };
+        let ReadResult::Scan(page) = self.model.read(copy, &scan).unwrap() else { unreachable!() };
         let removals = page.entries.into_iter().map(|(object, _)| StoreOp::RemoveObject(object));
         removals.chain([StoreOp::RemoveCopy]).collect()
     }
@@ -217,16 +229,21 @@ impl World {
         let (copy, hashes) = self.pick(&COPIES);
         let object = self.object(hashes);
         let (offset, length) = (self.rng.u64(..500), self.rng.u64(..300));
-        let read = match self.rng.u8(..7) {
+        let read = match self.rng.u8(..9) {
             0 => Read::Object { object, range: ByteRange::ALL },
             1 => Read::Object { object, range: ByteRange::From { offset, length } },
             2 => Read::Object { object, range: ByteRange::Last(length) },
             3 => Read::Omap { object, keys: self.key_range() },
             4 => Read::List(self.key_range()),
-            5 => {
+            kind @ 5..8 => {
                 let anywhere = self.pick(&[LOW, HIGH]);
                 let cursors = [Cursor::Start, Cursor::After(self.object(anywhere)), Cursor::End];
-                Read::Scan { hashes, after: self.pick(&cursors), limit: self.rng.usize(..20) }
+                let (after, limit) = (self.pick(&cursors), self.rng.usize(..20));
+                let max_bytes = self.pick(&[0, 1, 500, u64::MAX]);
+                match kind {
+                    5 => Read::Scan { hashes, after, limit },
+                    _ => Read::Digests { hashes, after, limit, max_bytes, is_deep: kind == 7 },
+                }
             }
             _ => {
                 let start = Progress { offset, omap_after: self.rng.bool().then(|| self.text()) };

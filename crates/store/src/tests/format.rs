@@ -2,7 +2,7 @@
 //! and keep reading the old one.
 
 use fjall::Readable;
-use shoal_protocol::pg::{LogEntry, LogOp, Missing, RequestId};
+use shoal_protocol::pg::{LogEntry, LogOp, Missing, RequestId, Scrubs};
 
 use super::*;
 
@@ -17,7 +17,11 @@ fn every_kind_of_record_keeps_its_bytes() {
             log_tail: Version::new(6, 7),
             last_backfill,
             last_epoch_started: Epoch(8),
-            history: History { last_epoch_started: Epoch(9), last_epoch_clean: Epoch(10) },
+            history: History {
+                last_epoch_started: Epoch(9),
+                last_epoch_clean: Epoch(10),
+                scrubs: Scrubs { count: 11, last_unix_ms: 12, last_deep_unix_ms: 13, errors: 14 },
+            },
         })],
     });
     fixture.try_commit(records.collect()).unwrap();
@@ -31,7 +35,11 @@ fn every_kind_of_record_keeps_its_bytes() {
             size: 7,
         })
     };
-    let missing = Missing { need: Version::new(1, 2), have: Version::new(3, 4) };
+    let missing = Missing {
+        need: Version::new(1, 2),
+        have: Version::new(3, 4),
+        revert_to: Some(Version::new(5, 6)),
+    };
     let mut chunk = first_half("p");
     chunk.data = vec![1; 50].into();
     chunk.next = Some(Progress { offset: 50, omap_after: Some("key".into()) });
@@ -39,6 +47,8 @@ fn every_kind_of_record_keeps_its_bytes() {
     fixture.commit([
         entry(LogOp::Modify, 8),
         entry(LogOp::Delete, 9),
+        entry(LogOp::LostRevert { to: Version::new(1, 3) }, 10),
+        entry(LogOp::LostDelete, 11),
         StoreOp::SetMissing(object("m"), Some(missing)),
         put("a", vec![1; 40].into()),
         put("a", "inline".into()),
@@ -48,7 +58,7 @@ fn every_kind_of_record_keeps_its_bytes() {
 
     let view = fixture.store.reader().view();
     let hex = |bytes: &[u8]| bytes.iter().map(|byte| format!("{byte:02x}")).collect::<String>();
-    let all = view.snapshot.iter(&view.keyspace);
+    let all = view.snapshot.iter(&view.engine.keyspace);
     let pairs = all.map(|entry| entry.into_inner().unwrap());
     let dump: String =
         pairs.map(|(key, value)| format!("{} {}\n", hex(&key), hex(&value))).collect();

@@ -1,18 +1,22 @@
 mod commits;
 mod damage;
 mod differential;
+mod engine_damage;
 mod format;
 mod space;
 
 use std::fs;
+use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::sync::mpsc::{self, Receiver};
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use shoal_map::{Epoch, HashRange, ObjectHash, PgId, PoolId, Version};
 use shoal_protocol::object::{
-    Attributes, ByteRange, Chunk, Mutation, ObjectId, ObjectMeta, ObjectName, OmapUpdate, Progress,
+    Attributes, ByteRange, Chunk, Mutation, ObjectId, ObjectMeta, ObjectName, OmapEntry,
+    OmapUpdate, Progress,
 };
 use shoal_protocol::pg::{CopyId, Cursor, History, Shard, Usage};
 use shoal_store_model::{
@@ -24,7 +28,7 @@ use crate::error::Result;
 use crate::keys::{self, Kind};
 use crate::manifest::Manifest;
 use crate::tuning::Tuning;
-use crate::{Committed, IfAbsent, Store, StoreError};
+use crate::{Committed, IfAbsent, Quota, Space, Store, StoreError};
 
 const COPY: CopyId = CopyId { pg: PgId { pool: PoolId(1), seed: 0 }, shard: Shard::WHOLE };
 const ALL_HASHES: HashRange = HashRange { first: ObjectHash(0), last: ObjectHash(u32::MAX) };
@@ -39,8 +43,9 @@ const TINY: Tuning = Tuning {
     group_bytes: 2000,
     collect_keys: 2,
     memtable_bytes: 64 << 10,
-    compact_bytes: 1000,
-    compact_after: Duration::ZERO,
+    journal_bytes: 128 << 10,
+    compact_bytes: 60_000,
+    quiet_after: Duration::from_millis(20),
 };
 
 /// An open store, with calls that wait for their reports.
@@ -48,6 +53,7 @@ struct Fixture {
     store: Store<usize>,
     copies: Vec<StoredCopy>,
     reports: Receiver<Result<Committed<usize>>>,
+    space: Arc<Mutex<Space>>,
     tuning: Tuning,
     root: TempDir,
 }
@@ -61,11 +67,43 @@ impl Fixture {
     }
 
     fn open(root: TempDir, tuning: Tuning) -> Self {
+        Self::try_open(root, tuning, u64::MAX).unwrap()
+    }
+
+    fn try_open(root: TempDir, tuning: Tuning, capacity_bytes: u64) -> Result<Self> {
         let (sender, reports) = mpsc::channel();
         let report = move |report| drop(sender.send(report));
+        let space = Arc::new(Mutex::default());
+        let latest = Arc::clone(&space);
+        let note = Box::new(move |space| *latest.lock().unwrap() = space);
+        let quota = Quota { capacity_bytes, report: note, ..Quota::default() };
         let (store, copies) =
-            Store::open_tuned(root.path(), IfAbsent::Create, tuning, report).unwrap();
-        Self { store, copies, reports, tuning, root }
+            Store::open_tuned(root.path(), IfAbsent::Create, quota, tuning, report)?;
+        Ok(Self { store, copies, reports, space, tuning, root })
+    }
+
+    fn used_bytes(&self) -> u64 {
+        self.space.lock().unwrap().used_bytes
+    }
+
+    fn read(&self, read: Read) -> ReadResult {
+        self.store.reader().read(COPY, &read).unwrap()
+    }
+
+    /// The objects that a scrub finds damaged.
+    fn scrub(&self, is_deep: bool) -> Vec<String> {
+        let (hashes, after) = (ALL_HASHES, Cursor::Start);
+        let read = Read::Digests { hashes, after, limit: usize::MAX, max_bytes: u64::MAX, is_deep };
+        let ReadResult::Digests(page) = self.read(read) else { unreachable!() };
+        let damaged = page.entries.into_iter().filter(|(_, digest)| digest.is_none());
+        damaged.map(|(object, _)| object.name.to_string()).collect()
+    }
+
+    /// Waits until everything is in tables and blob files.
+    fn checkpoint(&self) {
+        let engine = self.store.reader().view().engine.clone();
+        engine.wish_for_checkpoint();
+        eventually("the journal is empty", || engine.journal_bytes() == 0);
     }
 
     fn close(self) -> TempDir {
@@ -116,6 +154,23 @@ impl Fixture {
 
 fn open_error(path: &Path, if_absent: IfAbsent) -> StoreError {
     Store::<()>::open(path, if_absent, drop).err().expect("the store is refused")
+}
+
+fn flip(path: &Path, index: usize) {
+    let (file, mut byte) = (fs::File::options().read(true).write(true).open(path).unwrap(), [0]);
+    file.read_exact_at(&mut byte, index as u64).unwrap();
+    file.write_all_at(&[byte[0] ^ 0x04], index as u64).unwrap();
+}
+
+/// Damages the one place on disk that holds these bytes.
+fn flip_where(root: &Path, bytes: &[u8]) {
+    let find = |path: PathBuf| {
+        let index = fs::read(&path).ok()?.windows(bytes.len()).position(|found| found == bytes)?;
+        Some((path, index))
+    };
+    let places: Vec<_> = files_under(root).into_iter().filter_map(find).collect();
+    assert_eq!(places.len(), 1, "{places:?}");
+    flip(&places[0].0, places[0].1);
 }
 
 fn files_under(path: &Path) -> Vec<PathBuf> {
@@ -170,6 +225,11 @@ fn put(name: &str, data: Bytes) -> StoreOp {
 fn write_at(name: &str, offset: usize, data: Bytes) -> StoreOp {
     let write = Some((offset as u64, data.into()));
     mutate(name, Mutation::Patch { write, attributes: [].into(), omap: OmapUpdate::default() })
+}
+
+fn set_omap(name: &str, set: Vec<OmapEntry>) -> StoreOp {
+    let omap = OmapUpdate { set, ..OmapUpdate::default() };
+    mutate(name, Mutation::Patch { write: None, attributes: [].into(), omap })
 }
 
 /// The first 50 bytes of an object of 100, with one omap entry.

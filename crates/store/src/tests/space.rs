@@ -29,23 +29,50 @@ fn a_mostly_overwritten_extent_is_let_go() {
 }
 
 #[test]
-fn removed_small_objects_leave_the_engine_with_no_further_write() {
-    let fixture = Fixture::new(Tuning { memtable_bytes: 1 << 20, ..Tuning::DEFAULT });
-    let names: Vec<String> = (0..2000).map(|number| number.to_string()).collect();
-    for names in names.chunks(100) {
-        fixture.commit(names.iter().map(|name| put(name, noise(0, 12 << 10))));
+fn a_small_capacity_holds_mostly_data_and_removed_objects_leave_it_unaided() {
+    const CAPACITY: u64 = 8 << 20;
+    for (size, least_data) in [(300, CAPACITY / 2), (4000, CAPACITY * 8 / 10)] {
+        let tuning = Tuning { quiet_after: TINY.quiet_after, ..Tuning::DEFAULT };
+        let fixture = Fixture::try_open(TempDir::new().unwrap(), tuning, CAPACITY).unwrap();
+        let put_number = |number: u64| put(&number.to_string(), noise(number, size));
+        let (mut count, step) = (0, 50_000 / size as u64);
+        fixture.commit([StoreOp::SetRecord(record(ALL_HASHES))]);
+        while fixture.used_bytes() < CAPACITY * 95 / 100 {
+            fixture.commit((count..count + step).map(put_number));
+            count += step;
+        }
+        assert!(count * size as u64 > least_data, "only {count} objects of {size} bytes fit");
+
+        let remove = |number: u64| StoreOp::RemoveObject(object(&number.to_string()));
+        let shrinks_to = |percent| {
+            let on_disk = || -> u64 {
+                let files = files_under(fixture.root.path()).into_iter();
+                let own = files.filter(|file| !file.ends_with("ballast"));
+                own.filter_map(|file| Some(file.metadata().ok()?.len())).sum()
+            };
+            let limit = CAPACITY * percent / 100;
+            eventually("the space is back", || fixture.used_bytes().max(on_disk()) < limit);
+        };
+        // A few from every file.
+        fixture.commit((0..count).step_by(8).map(remove));
+        shrinks_to(88);
+        fixture.commit((0..count).filter(|number| number % 8 != 1).map(remove));
+        shrinks_to(20);
+        let fixture = fixture.reopen();
+        for number in (1..count).step_by(8) {
+            let found = fixture.get(&number.to_string(), ByteRange::ALL);
+            assert_eq!(found, Ok(Some(noise(number, size))));
+        }
     }
-    let tables = fixture.root.path().join("engine/keyspaces");
-    let bytes = || -> u64 {
-        files_under(&tables).iter().filter_map(|file| Some(file.metadata().ok()?.len())).sum()
-    };
-    eventually("the data is in tables", || bytes() > 20 << 20);
-    assert!(fixture.store.reader().used_bytes() > 20 << 20);
-    let (kept, removed): (Vec<_>, Vec<_>) = names.iter().partition(|name| name.ends_with('0'));
-    fixture.commit(removed.iter().map(|name| StoreOp::RemoveObject(object(name))));
-    eventually("the space is back", || bytes() < 5 << 20);
-    for name in kept {
-        assert_eq!(fixture.get(name, ByteRange::ALL), Ok(Some(noise(0, 12 << 10))));
+}
+
+#[test]
+fn a_commit_is_in_the_figure_by_the_time_that_it_is_reported() {
+    let fixture = Fixture::new(Tuning::DEFAULT);
+    for (name, size) in [("small", 50_000), ("large", 500_000)] {
+        let before = fixture.used_bytes();
+        fixture.commit([put(name, noise(0, size))]);
+        assert!(fixture.used_bytes() + 4096 >= before + size as u64);
     }
 }
 
@@ -73,9 +100,7 @@ fn what_a_crash_left_is_collected_on_open() {
 fn a_large_omap_goes_in_steps_that_outlive_a_restart() {
     let fixture = Fixture::new(Tuning { collect_keys: 50, ..TINY });
     let set = (0..5000).map(|key| (key.to_string(), "value".into())).collect();
-    let omap = OmapUpdate { set, ..OmapUpdate::default() };
-    let patch = Mutation::Patch { write: None, attributes: [].into(), omap };
-    fixture.commit([put("a", Bytes::new()), mutate("a", patch)]);
+    fixture.commit([put("a", Bytes::new()), set_omap("a", set)]);
     fixture.commit([put("a", Bytes::new())]);
     assert_eq!(fixture.manifest("a").omap, None);
     let fixture = fixture.reopen();

@@ -1,26 +1,28 @@
 //! The one thread that writes.
 
+mod tidy;
+mod views;
+
 use std::collections::VecDeque;
-use std::convert::Infallible;
-use std::mem;
 use std::path::Path;
-use std::sync::Arc;
-use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
+use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender};
 
 use shoal_daemon::Witness;
 use shoal_protocol::pg::Usage;
 use shoal_store_model::Transaction;
 
-use crate::engine::Engine;
+use self::views::Views;
+use crate::engine::{Census, Engine};
 use crate::error::Result;
 use crate::files::Files;
 use crate::group::{Garbage, Group, Ledger};
 use crate::janitor::{Chore, Done};
 use crate::keys::{self, Key, Kind};
 use crate::read::Reader;
+use crate::room::Room;
 use crate::store::Committed;
 use crate::tuning::Tuning;
-use crate::view::{State, View};
+use crate::view::State;
 
 pub(crate) enum Message<T> {
     Transactions(Vec<(Transaction, T)>),
@@ -35,21 +37,16 @@ pub(crate) struct Committer {
     ledger: Ledger,
     reader: Reader,
     chores: Sender<Chore>,
-    /// Every view since files last died holds this channel open.
-    views: (Sender<Infallible>, Receiver<Infallible>),
+    views: Views,
+    room: Room,
+    census: Census,
+    journal_bytes: u64,
     /// Each with the key at which its collection goes on.
     dead_omaps: VecDeque<(u64, Option<Key>)>,
     /// Their keys go with the next group, as they are not worth a sync of their own.
     removed_files: Vec<u64>,
-    compaction: Compaction,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Compaction {
-    Idle,
-    Running,
-    /// The old tables stay until a group has been committed and flushed after it.
-    Finished,
+    /// The dead bytes that the running compaction will have dealt with.
+    compacting: Option<u64>,
 }
 
 impl Committer {
@@ -58,11 +55,12 @@ impl Committer {
         path: &Path,
         engine: Engine,
         files: Files,
+        room: Room,
         tuning: Tuning,
         chores: Sender<Chore>,
     ) -> Result<Self> {
-        let views = mpsc::channel();
-        let mut view = new_view(&engine, files, 0, &views.0);
+        let mut views = Views::new();
+        let view = views.make(&engine, files);
         let all = |kind: Kind| view.entries(Some(keys::under(kind.alone())));
         let numbers = |kind| -> Result<Vec<u64>> {
             all(kind).map(|entry| keys::parse_number(&entry.key()?)).collect()
@@ -77,10 +75,9 @@ impl Committer {
         }
         let garbage = Garbage { files: numbers(Kind::DeadFile)?, omaps: numbers(Kind::DeadOmap)? };
         view.files.remove_uncommitted(counters.next_file)?;
-        view.file_bytes = counters.file_bytes;
 
         let mut committer = Self {
-            reader: Reader::new(engine.clone(), Arc::new(view)),
+            reader: Reader::new(view),
             engine,
             witness,
             tuning,
@@ -89,9 +86,12 @@ impl Committer {
             views,
             dead_omaps: VecDeque::new(),
             removed_files: Vec::new(),
-            compaction: Compaction::Idle,
+            room,
+            census: Census::default(),
+            journal_bytes: 0,
+            compacting: None,
         };
-        committer.publish(garbage);
+        committer.collect(garbage)?;
         committer.commit(|group| group.discard_partial(Kind::Partial.alone()))?;
         Ok(committer)
     }
@@ -107,9 +107,15 @@ impl Committer {
         mut report: impl FnMut(Committed<T>),
     ) -> Result<()> {
         let mut waiting = VecDeque::new();
-        let mut is_closing = false;
+        let (mut is_closing, mut is_quiet, mut may_tidy_more) = (false, false, false);
         while !(is_closing && waiting.is_empty()) {
-            let first = if waiting.is_empty() { self.wait(messages)? } else { None };
+            let mut first = None;
+            if waiting.is_empty() && self.dead_omaps.is_empty() && !may_tidy_more {
+                match messages.recv_timeout(self.tuning.quiet_after) {
+                    Err(RecvTimeoutError::Timeout) => is_quiet = true,
+                    received => first = Some(received.unwrap_or(Message::Close)),
+                }
+            }
             for message in first.into_iter().chain(messages.try_iter()) {
                 match message {
                     Message::Transactions(transactions) => waiting.extend(transactions),
@@ -117,49 +123,28 @@ impl Committer {
                     Message::Close => is_closing = true,
                 }
             }
-            let committed = self.commit(|group| fill(group, &mut waiting))?;
+            is_quiet &= waiting.is_empty();
+            // A group is in the journal and then in a table, so it must be small if the room is.
+            let max_bytes = self.journal_limit() as usize;
+            let committed = self.commit(|group| fill(group, &mut waiting, max_bytes))?;
             if !committed.is_empty() {
                 report(committed);
             }
-            self.engine.flush_if_over(self.tuning.memtable_bytes)?;
+            may_tidy_more = !is_closing && self.tidy(is_quiet)?;
         }
-        Ok(())
-    }
-
-    /// Sleeps until the next message, unless there is tidying to do.
-    fn wait<T>(&mut self, messages: &Receiver<Message<T>>) -> Result<Option<Message<T>>> {
-        if !self.dead_omaps.is_empty() {
-            return Ok(None);
-        }
-        let dead_bytes = self.ledger.counters.dead_bytes;
-        if self.compaction == Compaction::Idle
-            && dead_bytes >= self.tuning.compact_bytes
-            && dead_bytes >= self.engine.table_bytes() / 4
-        {
-            match messages.recv_timeout(self.tuning.compact_after) {
-                Err(RecvTimeoutError::Timeout) => self.start_compaction()?,
-                received => return Ok(Some(received.unwrap_or(Message::Close))),
-            }
-        }
-        Ok(Some(messages.recv().unwrap_or(Message::Close)))
-    }
-
-    fn start_compaction(&mut self) -> Result<()> {
-        self.engine.flush_if_over(0)?;
-        self.ledger.counters.dead_bytes = 0;
-        self.compaction = Compaction::Running;
-        self.assign(Chore::Compact);
         Ok(())
     }
 
     fn note(&mut self, done: Done) {
         match done {
             Done::RemovedFiles(numbers) => self.removed_files.extend(numbers),
-            Done::Compacted => self.compaction = Compaction::Finished,
+            Done::Compacted => {
+                self.ledger.counters.dead_bytes -= self.compacting.take().unwrap_or(0);
+            }
         }
     }
 
-    /// Once this returns, what `fill` put into the group is synced and can be read.
+    /// Once this returns, what `fill` put into the group is synced, can be read, and is measured.
     fn commit<R>(&mut self, fill: impl FnOnce(&mut Group) -> Result<R>) -> Result<R> {
         let view = self.reader.view();
         let mut group = Group::new(&view, &mut self.ledger, &self.tuning);
@@ -174,33 +159,40 @@ impl Committer {
                 self.dead_omaps.push_front((number, Some(next)));
             }
         }
-        let has_compacted = self.compaction == Compaction::Finished;
-        if group.is_empty() && !has_compacted {
-            return Ok(result);
+        let mut garbage = Garbage::default();
+        if !group.is_empty() {
+            self.room.prepare_to_write();
+            self.removed_files.drain(..).for_each(|number| group.forget_dead_file(number));
+            let changes;
+            (changes, garbage) = group.finish()?;
+            self.engine.commit(changes)?;
+            self.witness.record(self.ledger.counters.groups)?;
         }
-        self.removed_files.drain(..).for_each(|number| group.forget_dead_file(number));
-        let (changes, garbage) = group.finish()?;
-        self.engine.commit(changes)?;
-        self.witness.record(self.ledger.counters.groups)?;
-        self.publish(garbage);
         drop(view);
-        if has_compacted {
-            self.compaction = Compaction::Idle;
-            self.engine.flush_if_over(0)?;
-        }
+        self.collect(garbage)?;
         Ok(result)
     }
 
-    fn publish(&mut self, Garbage { files: numbers, omaps }: Garbage) {
-        let counters = self.ledger.counters;
+    fn collect(&mut self, Garbage { files: numbers, omaps }: Garbage) -> Result<()> {
         if !numbers.is_empty() {
-            let (_, views) = mem::replace(&mut self.views, mpsc::channel());
-            self.assign(Chore::RemoveFiles { views, numbers, next_file: counters.next_file });
+            let (views, next_file) = (self.views.start_anew(), self.ledger.counters.next_file);
+            self.assign(Chore::RemoveFiles { views, numbers, next_file });
         }
         self.dead_omaps.extend(omaps.into_iter().map(|number| (number, None)));
+        self.measure()
+    }
+
+    /// Publishes a new view, lets go of what only older ones kept, and reports the space.
+    fn measure(&mut self) -> Result<()> {
         let files = self.reader.view().files.clone();
-        let view = new_view(&self.engine, files, counters.file_bytes, &self.views.0);
-        self.reader.publish(Arc::new(view));
+        self.reader.publish(self.views.make(&self.engine, files));
+        self.engine.release(self.views.oldest_snapshot())?;
+        self.engine.update(&mut self.census);
+        self.journal_bytes = self.engine.journal_bytes();
+        let Census { table_bytes, blob_bytes, .. } = self.census;
+        let file_bytes = self.ledger.counters.file_bytes;
+        self.room.measure(file_bytes + table_bytes + blob_bytes + self.journal_bytes, table_bytes);
+        Ok(())
     }
 
     fn assign(&self, chore: Chore) {
@@ -209,17 +201,16 @@ impl Committer {
     }
 }
 
-fn fill<T>(group: &mut Group, waiting: &mut VecDeque<(Transaction, T)>) -> Result<Vec<(T, Usage)>> {
+fn fill<T>(
+    group: &mut Group,
+    waiting: &mut VecDeque<(Transaction, T)>,
+    max_engine_bytes: usize,
+) -> Result<Vec<(T, Usage)>> {
     let mut applied = Vec::new();
-    while !group.is_full()
+    while !group.is_full(max_engine_bytes)
         && let Some((transaction, token)) = waiting.pop_front()
     {
         applied.push((token, group.apply(transaction)?));
     }
     Ok(applied)
-}
-
-fn new_view(engine: &Engine, files: Files, file_bytes: u64, views: &Sender<Infallible>) -> View {
-    let (snapshot, keyspace) = (engine.snapshot(), engine.keyspace.clone());
-    View { snapshot, keyspace, files, file_bytes, _keeps_files: views.clone() }
 }

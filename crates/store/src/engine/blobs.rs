@@ -1,0 +1,186 @@
+//! The files in which the engine keeps larger values, beside its tables.
+//!
+//! fjall can empty such files itself, but it copies all stale ones at once, which a full disk has
+//! no room for, and it fails for good at the first damaged value, even a dead one. So the store
+//! writes the live values of one file anew, and fjall drops the file unread once all are dead.
+
+use std::collections::BTreeMap;
+use std::fs::{self, File};
+use std::os::unix::fs::FileExt;
+use std::path::PathBuf;
+
+use bytes::{Buf, Bytes};
+use fjall::AbstractTree;
+use lsm_tree::coding::Encode;
+use lsm_tree::{SeqNo, ValueType};
+use serde::Deserialize;
+use xxhash_rust::xxh3::xxh3_128;
+
+use super::Engine;
+use crate::error::{At, Result};
+use crate::files::{PAGE_BYTES, evict};
+use crate::keys::{Key, NUMBER_PREFIX_BYTES};
+use crate::records::damaged;
+
+const MAGIC: &[u8] = b"BLOB";
+const HEADER_BYTES: usize = 38;
+
+/// What the engine's current tables and blob files take.
+#[derive(Default)]
+pub(crate) struct Census {
+    version: Option<u64>,
+    pub table_bytes: u64,
+    pub blob_bytes: u64,
+    /// Of the blob files with no live value, which the next compaction drops.
+    pub dead_file_bytes: u64,
+    blob_files: BTreeMap<u64, BlobFile>,
+    /// The files that are partly dead and not vacated, the one with the largest dead part last.
+    stale: Vec<u64>,
+}
+
+#[derive(Clone, Copy, Default)]
+pub(crate) struct BlobFile {
+    pub id: u64,
+    pub bytes: u64,
+    /// Only what compactions have found out so far.
+    pub dead_bytes: u64,
+    /// Its live values have been written anew, or it has none.
+    is_vacated: bool,
+}
+
+/// What a table holds in the place of such a value.
+#[derive(Deserialize)]
+struct Pointer {
+    offset: u64,
+    file: u64,
+    value_bytes: u32,
+}
+
+struct Blob<'a> {
+    checksum: u128,
+    key: &'a [u8],
+    value_bytes: usize,
+}
+
+impl Census {
+    /// Of the files that still have live values, the one with the largest dead part.
+    pub(crate) fn stalest(&self) -> Option<BlobFile> {
+        self.stale.last().map(|id| self.blob_files[id])
+    }
+
+    /// That file is not offered again, so that one which cannot be read holds back no other.
+    pub(crate) fn mark_stalest_vacated(&mut self) {
+        if let Some(file) = self.stale.pop().and_then(|id| self.blob_files.get_mut(&id)) {
+            file.is_vacated = true;
+        }
+    }
+}
+
+impl Engine {
+    /// It costs nothing unless a flush or a compaction has ended since.
+    pub(crate) fn update(&self, census: &mut Census) {
+        let version = self.keyspace.tree.current_version();
+        if census.version == Some(version.id()) {
+            return;
+        }
+        let mut next = Census { version: Some(version.id()), ..Census::default() };
+        for table in version.iter_tables() {
+            next.table_bytes += table.metadata.file_size.next_multiple_of(PAGE_BYTES);
+        }
+        let dead = parse_dead_values(&version.gc_stats().encode_into_vec());
+        for stored in version.blob_files.iter() {
+            let mut file = census.blob_files.get(&stored.id()).copied().unwrap_or_default();
+            if file.bytes == 0 {
+                let length = fs::metadata(stored.path()).map_or(0, |metadata| metadata.len());
+                file.id = stored.id();
+                file.bytes = length.next_multiple_of(PAGE_BYTES);
+            }
+            let (count, bytes) = dead.get(&stored.id()).copied().unwrap_or_default();
+            file.dead_bytes = bytes + count * (HEADER_BYTES + NUMBER_PREFIX_BYTES) as u64;
+            if count == stored.len() {
+                file.is_vacated = true;
+                next.dead_file_bytes += file.bytes;
+            }
+            next.blob_bytes += file.bytes;
+            next.blob_files.insert(stored.id(), file);
+        }
+        let is_stale = |file: &BlobFile| !file.is_vacated && file.dead_bytes > 0;
+        next.stale
+            .extend(next.blob_files.iter().filter(|(_, file)| is_stale(file)).map(|(id, _)| id));
+        next.stale.sort_by_cached_key(|id| {
+            next.blob_files[id].dead_bytes * 1024 / next.blob_files[id].bytes.max(1)
+        });
+        *census = next;
+    }
+
+    /// Only for the thread that commits. The values are sealed and not verified, so that a damaged
+    /// one moves with the checksum that gives it away.
+    pub(crate) fn live_values(&self, file: u64) -> Result<Vec<(Key, Bytes)>> {
+        let path = self.blob_path(file);
+        let content = Bytes::from(fs::read(&path).at(&path)?);
+        let (mut live, mut offset) = (Vec::new(), 0);
+        while offset < content.len() {
+            // Past a damaged header, this searches for the next one.
+            let Some(Blob { key, value_bytes, .. }) = parse_blob(&content[offset..]) else {
+                offset += 1;
+                continue;
+            };
+            let start = offset + HEADER_BYTES + key.len();
+            let pointer = self.pointer(key, SeqNo::MAX)?;
+            if pointer.is_some_and(|pointer| pointer.is_to(file, offset, value_bytes)) {
+                live.push((key.to_vec(), content.slice(start..start + value_bytes)));
+            }
+            offset = start + value_bytes;
+        }
+        Ok(live)
+    }
+
+    /// The sealed value from the disk itself, if it is in a blob file.
+    pub(crate) fn read_uncached(&self, key: &[u8], snapshot: SeqNo) -> Result<Option<Bytes>> {
+        let Some(pointer) = self.pointer(key, snapshot)? else { return Ok(None) };
+        let path = self.blob_path(pointer.file);
+        let file = File::open(&path).at(&path)?;
+        let mut stored = vec![0; HEADER_BYTES + key.len() + pointer.value_bytes as usize];
+        evict(&file, pointer.offset..pointer.offset + stored.len() as u64);
+        file.read_exact_at(&mut stored, pointer.offset).at(&path)?;
+        let checksum = xxh3_128(&stored[HEADER_BYTES..]);
+        parse_blob(&stored)
+            .filter(|blob| blob.key == key && blob.checksum == checksum)
+            .ok_or_else(|| damaged(key, "fails its checksum"))?;
+        Ok(Some(Bytes::from(stored).slice(HEADER_BYTES + key.len()..)))
+    }
+
+    fn pointer(&self, key: &[u8], snapshot: SeqNo) -> Result<Option<Pointer>> {
+        let entry = self.keyspace.tree.get_internal_entry(key, snapshot)?;
+        let entry = entry.filter(|entry| entry.key.value_type == ValueType::Indirection);
+        let pointer = entry.map(|entry| postcard::from_bytes(&entry.value)).transpose();
+        pointer.map_err(|_| damaged(key, "has a malformed pointer"))
+    }
+
+    fn blob_path(&self, file: u64) -> PathBuf {
+        self.keyspace.path().join("blobs").join(file.to_string())
+    }
+}
+
+impl Pointer {
+    fn is_to(&self, file: u64, offset: usize, value_bytes: usize) -> bool {
+        (self.file, self.offset, self.value_bytes as usize) == (file, offset as u64, value_bytes)
+    }
+}
+
+fn parse_blob(bytes: &[u8]) -> Option<Blob<'_>> {
+    let mut rest = bytes.strip_prefix(MAGIC)?;
+    let (checksum, _sequence) = (rest.try_get_u128_le().ok()?, rest.try_get_u64_le().ok()?);
+    let (key_bytes, _uncompressed) = (rest.try_get_u16_le().ok()?, rest.try_get_u32_le().ok()?);
+    let value_bytes = rest.try_get_u32_le().ok()? as usize;
+    let key = rest.split_off(..usize::from(key_bytes))?;
+    (value_bytes <= rest.len()).then_some(Blob { checksum, key, value_bytes })
+}
+
+/// The count and the bytes of each file's dead values, which the engine shows only when encoded.
+fn parse_dead_values(encoded: &[u8]) -> BTreeMap<u64, (u64, u64)> {
+    let entry = |mut entry: &[u8]| {
+        (entry.get_u64_le(), (u64::from(entry.get_u32_le()), entry.get_u64_le()))
+    };
+    encoded[4..].chunks_exact(28).map(entry).collect()
+}

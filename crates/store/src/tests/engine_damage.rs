@@ -1,0 +1,121 @@
+//! Flipped bits in the engine's own files.
+
+use std::collections::BTreeMap;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
+use super::*;
+
+const PROMPT: Tuning =
+    Tuning { compact_bytes: 1000, quiet_after: TINY.quiet_after, ..Tuning::DEFAULT };
+
+#[test]
+fn a_damaged_blob_is_seen_past_the_cache_and_holds_back_no_space() {
+    let fixture = Fixture::new(PROMPT);
+    fixture.commit((0..100).map(|number| put(&number.to_string(), noise(number, 4000))));
+    fixture.checkpoint();
+    assert_eq!(fixture.get("1", ByteRange::ALL), Ok(Some(noise(1, 4000))));
+    // One that stays, and one that goes.
+    for seed in [1, 50] {
+        flip_where(fixture.root.path(), &noise(seed, 4000));
+    }
+    assert_eq!(fixture.scrub(true).len(), 2);
+
+    fixture.commit((3..100).map(|number| StoreOp::RemoveObject(object(&number.to_string()))));
+    eventually("the space is back", || fixture.used_bytes() < 60_000);
+    let fixture = fixture.reopen();
+    assert!(fixture.get("1", ByteRange::ALL).is_err());
+    assert_eq!(fixture.scrub(true), ["1"]);
+}
+
+#[test]
+fn a_deep_scrub_replaces_a_damaged_journal_from_memory() {
+    let fixture = Fixture::new(PROMPT);
+    fixture.commit([put("a", noise(1, 4000))]);
+    flip(&fixture.root.path().join("engine/0.jnl"), 0);
+    assert_eq!(fixture.scrub(true), [] as [&str; 0]);
+    let engine = || fixture.store.reader().view().engine.clone();
+    eventually("the journal is empty", || engine().journal_bytes() == 0);
+    assert_eq!(fixture.reopen().get("a", ByteRange::ALL), Ok(Some(noise(1, 4000))));
+}
+
+#[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]
+enum Outcome {
+    Harmless,
+    ReadsFail(usize),
+    Refused,
+}
+
+/// `SHOAL_STORE_FLIPS` is the number of places tried in each file.
+#[test]
+fn no_flipped_bit_gives_a_wrong_or_stale_answer() {
+    let flips = std::env::var("SHOAL_STORE_FLIPS").map_or(6, |count| count.parse().unwrap());
+    let (root, expected) = with_history();
+    let mut outcomes = BTreeMap::<_, usize>::new();
+    for file in files_under(&root.path().join("engine")) {
+        let name = file.strip_prefix(root.path()).unwrap();
+        let length = file.metadata().unwrap().len() as usize;
+        let mut places: Vec<usize> = (0..length).collect();
+        fastrand::Rng::with_seed(0).shuffle(&mut places);
+        places.truncate(flips);
+        if name.ends_with("0.jnl") {
+            // The sequence number of the first commit.
+            places.extend([5, 6, 12]);
+        }
+        for place in places {
+            let copy = copy_of(root.path());
+            flip(&copy.path().join(name), place);
+            let outcome = outcome(copy, &expected, &format!("byte {place} of {name:?}"));
+            *outcomes.entry((name.to_owned(), outcome)).or_default() += 1;
+        }
+    }
+    outcomes.iter().for_each(|(outcome, count)| println!("{outcome:?}: {count}"));
+    assert!(outcomes.keys().any(|(_, outcome)| *outcome == Outcome::ReadsFail(1)));
+}
+
+/// Objects have versions in two tables and in the journal, so that a lost one would show.
+fn with_history() -> (TempDir, BTreeMap<String, Option<Bytes>>) {
+    let fixture = Fixture::new(Tuning { compact_bytes: u64::MAX, ..PROMPT });
+    let mut expected = BTreeMap::new();
+    for round in 0..4 {
+        let mut ops = Vec::new();
+        for number in 2 * round..10 {
+            let (name, size) = (number.to_string(), [100, 1500][number as usize % 2]);
+            let data = (number != 9 || round < 3).then(|| noise(round * 10 + number, size));
+            ops.push(match data.clone() {
+                Some(data) => put(&name, data),
+                None => StoreOp::RemoveObject(object(&name)),
+            });
+            expected.insert(name, data);
+        }
+        fixture.commit(ops);
+        if round < 2 {
+            fixture.checkpoint();
+        }
+    }
+    (fixture.close(), expected)
+}
+
+fn outcome(root: TempDir, expected: &BTreeMap<String, Option<Bytes>>, flipped: &str) -> Outcome {
+    // fjall panics at some damage to its own settings.
+    let open = AssertUnwindSafe(|| Fixture::try_open(root, Tuning::DEFAULT, u64::MAX));
+    let Ok(Ok(fixture)) = catch_unwind(open) else { return Outcome::Refused };
+    let mut failures = 0;
+    for (name, data) in expected {
+        match fixture.get(name, ByteRange::ALL) {
+            Ok(found) => assert!(found == *data, "object {name} is wrong after {flipped}"),
+            Err(_) => failures += 1,
+        }
+    }
+    let scan = Read::Scan { hashes: ALL_HASHES, after: Cursor::Start, limit: usize::MAX };
+    if let Ok(ReadResult::Scan(page)) = fixture.store.reader().read(COPY, &scan) {
+        assert_eq!(page.entries.len(), expected.values().flatten().count(), "after {flipped}");
+    }
+    if failures == 0 { Outcome::Harmless } else { Outcome::ReadsFail(failures) }
+}
+
+fn copy_of(root: &Path) -> TempDir {
+    let copy = TempDir::new().unwrap();
+    let mut command = std::process::Command::new("cp");
+    assert!(command.arg("-R").arg(root.join(".")).arg(copy.path()).status().unwrap().success());
+    copy
+}
