@@ -16,7 +16,7 @@ pub(crate) const POOL: &str = "data";
 
 pub(crate) struct Cluster {
     /// By name, such as `osd-2`. First, so that they die before their folders go.
-    pub(super) running: BTreeMap<String, Process>,
+    pub(crate) running: BTreeMap<String, Process>,
     pub(crate) monitors: Vec<Http>,
     pub(crate) osds: Vec<Http>,
     pub(crate) site: Site,
@@ -88,6 +88,10 @@ impl Cluster {
     pub(crate) fn kill(&mut self, name: &str) {
         let mut process = self.running.remove(name).unwrap();
         assert_eq!(process.status(), None, "{name} had already ended");
+    }
+
+    pub(crate) fn signal(&self, name: &str, signal: Signal) {
+        self.running[name].signal(signal);
     }
 
     /// All are signalled before any is waited for.
