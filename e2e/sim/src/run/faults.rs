@@ -68,7 +68,8 @@ faults! {
     Relay = 2,
     Diverge = 2,
     Overtake = 1,
-    Migrate = 2,
+    Migrate = 3,
+    Strand = 2,
 }
 
 impl Run {
@@ -167,7 +168,8 @@ impl Run {
             Fault::BackUpMonitors => self.backup = self.cluster.back_up_monitors(),
             Fault::LoseQuorum => {
                 self.cluster.restore_monitors(&self.backup);
-                self.is_restoring = true;
+                // A state from before an earlier restore would give out the same ids again.
+                (self.backup, self.is_restoring) = (self.cluster.back_up_monitors(), true);
             }
             Fault::AddOsd if self.living().len() < MAX_LIVING => _ = self.add_osd(),
             Fault::AddOsd => {}
@@ -197,6 +199,7 @@ impl Run {
             Fault::Diverge => self.diverge(),
             Fault::Overtake => self.overtake(),
             Fault::Migrate => self.migrate(),
+            Fault::Strand => self.strand(),
         }
     }
 
@@ -209,7 +212,7 @@ impl Run {
         }
     }
 
-    fn restart(&mut self, osds: &[u32]) {
+    pub(super) fn restart(&mut self, osds: &[u32]) {
         osds.iter().for_each(|&osd| self.cluster.kill(osd));
         // They may come back at each other's addresses.
         let address = self.cluster.osds[osds[0] as usize].address.clone();

@@ -60,6 +60,9 @@ impl Run {
         if !self.cluster.osds[primary as usize].answers.contains_key(&ticket) {
             let name = "objects unfound for a write that was never acknowledged";
             checked.iter().for_each(|_| self.tally(name));
+            // A member that misses the entries must come to the same result by merging them.
+            let member = self.rng.choice(self.cluster.sets(pg).1).filter(|_| self.rng.bool());
+            member.into_iter().for_each(|osd| self.restart(&[osd]));
         }
     }
 

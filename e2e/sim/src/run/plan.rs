@@ -16,8 +16,8 @@ use crate::{Cluster, MAX_DRIFT_PERCENT, Node};
 
 /// Each option's values. They are drawn at the start, and again by [`Fault::SetOption`].
 pub(super) const LIMITS: &[(&str, &[f64])] = &[
-    ("osd_min_pg_log_entries", &[1.0, 3.0, 10.0]),
-    ("osd_max_pg_log_entries", &[1.0, 3.0, 10.0, 1000.0]),
+    ("osd_min_pg_log_entries", &[1.0, 3.0, 10.0, 1000.0]),
+    ("osd_max_pg_log_entries", &[1.0, 4.0, 20.0, 1000.0, 1000.0]),
     ("osd_backfill_scan_max", &[1.0, 2.0, 4.0, 100.0]),
     ("osd_max_backfills", &[1.0, 1.0, 2.0]),
     ("osd_recovery_max_active", &[1.0, 1.0, 3.0]),

@@ -4,11 +4,13 @@ use std::time::Duration;
 
 use shoal_map::Flag;
 use shoal_monitor_core::OperatorRequest;
+use shoal_osd_core::Notice;
+use shoal_protocol::pg::PgState;
 
 use super::Run;
 use super::faults::AMBUSH;
-use crate::Node;
 use crate::cluster::CLIENTS;
+use crate::{Cluster, Node};
 
 const TICK: Duration = Duration::from_millis(2);
 
@@ -43,6 +45,12 @@ impl Run {
         self.put_down(primary);
         self.maybe_lose_disk(primary);
         others.iter().for_each(|&osd| self.start(osd));
+        if self.mislaid.contains(&primary) {
+            self.work(10, AMBUSH);
+            self.tend();
+            self.work(10, AMBUSH);
+            self.rediscover();
+        }
     }
 
     /// Writes reach some members and not others, and then those that have them go.
@@ -57,15 +65,50 @@ impl Run {
             }
         }
         self.work(4, TICK);
-        if self.rng.bool() {
-            // The others learn of the writes by peering, and may never get their data.
-            self.set_flag(Flag::NoRecover, true);
-            self.cluster.kill(primary);
-            self.mend();
-            self.await_moves();
-        }
         ahead.iter().for_each(|&osd| self.put_down(osd));
         self.maybe_lose_disk(primary);
+    }
+
+    /// The others learn of the primary's last writes by peering, but never get their data.
+    pub(super) fn strand(&mut self) {
+        let Some((primary, others)) = self.calm_members() else { return };
+        self.set_flag(Flag::NoRecover, true);
+        self.pass(AMBUSH);
+        for &osd in &others {
+            self.cluster.cut_one_way(Node::Osd(primary), Node::Osd(osd));
+        }
+        for _ in 0..self.rng.usize(1..4) {
+            let object = self.some_object();
+            let write = self.some_write(object);
+            self.call(0, object, write);
+        }
+        self.pass(5 * TICK);
+        self.cluster.kill(primary);
+        self.mend();
+        // A resend would have the data fetched at once.
+        self.cluster.cut(Node::Client(0), Node::Osd(primary));
+        let pg = self.focus;
+        let is_activating = |cluster: &Cluster| {
+            matches!(cluster.osds[primary as usize].notices.last(), Some(Notice::PgState {
+                pg: which, state, ..
+            }) if *which == pg && state.contains(PgState::ACTIVATING))
+        };
+        self.cluster.forget_notices();
+        self.cluster.run_until(20 * AMBUSH, is_activating);
+        // This one misses the activation, and goes on without those who stored it.
+        let heir = others.last().copied().filter(|_| self.one_in(3));
+        heir.into_iter().for_each(|osd| self.cluster.kill(osd));
+        self.pass(TICK);
+        self.put_down(primary);
+        match heir {
+            Some(heir) => {
+                others.iter().for_each(|&osd| self.put_down(osd));
+                self.start(heir);
+                self.work(10, AMBUSH);
+            }
+            None => self.lose_disk(primary),
+        }
+        self.set_flag(Flag::NoRecover, false);
     }
 
     /// A client's request is held up on one connection, and sent again on the next.
@@ -87,18 +130,27 @@ impl Run {
 
     /// The PG moves under writes, and some step of that is cut short.
     pub(super) fn migrate(&mut self) {
-        let Some((primary, _)) = self.calm_members() else { return };
+        let Some((primary, others)) = self.calm_members() else { return };
         self.upmap();
         let pg = self.focus;
-        self.cluster.run_until(6 * AMBUSH, |cluster| cluster.state(pg).contains("backfilling"));
-        let steps = self.rng.usize(..12);
+        self.cluster.run_until(8 * AMBUSH, |cluster| {
+            cluster.primary(pg).is_some_and(|primary| cluster.rops_active(primary) > 0)
+        });
+        let steps = self.pick(&[0, 0, 2, 5, 12]);
         self.work(steps, TICK / 4);
+        let old = others.into_iter().chain([primary]);
         let (up, acting) = self.cluster.sets(pg);
-        match self.rng.u8(..4) {
-            0 => self.rng.choice(up).into_iter().for_each(|osd| self.put_down(osd)),
-            1 => self.put_down(primary),
-            2 => acting.into_iter().for_each(|osd| self.maybe_lose_disk(osd)),
-            _ => {}
+        match self.rng.u8(..5) {
+            0 => {
+                let targets = || up.iter().copied().filter(|osd| !acting.contains(osd));
+                targets().for_each(|osd| self.put_down(osd));
+                self.work(12, 15 * TICK);
+                targets().for_each(|osd| self.start(osd));
+            }
+            1 => old.filter(|osd| !acting.contains(osd)).for_each(|osd| self.put_down(osd)),
+            2 => old.for_each(|osd| self.maybe_lose_disk(osd)),
+            3 => self.put_down(primary),
+            _ => self.work(12, TICK),
         }
     }
 

@@ -8,7 +8,7 @@ use shoal_protocol::pg::{CopyId, Cursor};
 use shoal_store_model::{Read, ReadResult, StoredCopy};
 
 use super::Run;
-use super::history::Span;
+use super::history::{Object, Span};
 use crate::Node;
 
 /// Fewer OSDs than this are never left.
@@ -77,11 +77,15 @@ impl Run {
     /// or rewind a write, and count on a copy that it has no reason to doubt.
     pub(super) fn release_rotten(&mut self) {
         for object in 0..self.objects.len() {
-            let pg = self.objects[object].pg;
-            let is_damaged = |osd: &u32| self.held(*osd, object) == Held::Damaged;
-            if self.objects[object].was_damaged
-                && self.living().iter().any(is_damaged)
-                && self.doomed(pg).contains(&object)
+            let Object { pg, told: Some(told), released: None, was_damaged: true, .. } =
+                self.objects[object]
+            else {
+                continue;
+            };
+            let holders = self.holders(pg);
+            let held = || holders.iter().map(|holder| self.held(holder.osd, object));
+            if held().any(|held| held == Held::Damaged)
+                && !held().any(|held| matches!(held, Held::Good(version) if version >= told))
             {
                 self.release(object, "objects released: only damaged copies were kept");
             }
@@ -111,8 +115,7 @@ impl Run {
         self.tally(why);
     }
 
-    /// The PG's objects that are not released, though the living disks cannot vouch for them.
-    fn doomed(&self, pg: PgId) -> Vec<usize> {
+    fn holders(&self, pg: PgId) -> Vec<Holder> {
         let starts = self.cluster.world.journal.starts.get(&pg).copied().unwrap_or_default();
         let holder = |osd| {
             let copy = self.cluster.stored_copy(osd, pg)?;
@@ -120,7 +123,12 @@ impl Run {
             let is_current = copy.record.last_backfill == Cursor::End && started >= starts.latest;
             (started >= starts.clean).then_some(Holder { osd, copy, is_current })
         };
-        let holders: Vec<Holder> = self.living().into_iter().filter_map(holder).collect();
+        self.living().into_iter().filter_map(holder).collect()
+    }
+
+    /// The PG's objects that are not released, though the living disks cannot vouch for them.
+    fn doomed(&self, pg: PgId) -> Vec<usize> {
+        let holders = self.holders(pg);
         let has_log = holders.iter().any(|holder| holder.is_current);
         (0..self.objects.len())
             .filter(|&it| self.objects[it].pg == pg && self.objects[it].released.is_none())
