@@ -5,20 +5,24 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use shoal_map::{Epoch, PgId};
 use shoal_monitor_core::{Answer, OperatorRequest, RequestError};
-use shoal_protocol::api::{PgQuery, PgSummary, Status};
+use shoal_protocol::api::{MonitorView, PgQuery, PgSummary, Status};
 use shoal_protocol::monitor::{Boot, FromMonitor, ToMonitor};
 use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 use uuid::Uuid;
 
 use crate::leading::Input;
+use crate::membership::{self, RemovalError};
 use crate::monitor::{Monitor, lock};
 use crate::peers::{Call, CallError, Response};
+use crate::raft::RaftId;
 
 /// Long enough for an election. A shorter `client_op_timeout` takes its place.
 const PATIENCE: Duration = Duration::from_secs(5);
 /// Long enough for a silent OSD to be marked down, which a pool's deletion may wait for.
 const POOL_PATIENCE: Duration = Duration::from_secs(12);
+/// Long enough for a leader to hand over first.
+const REMOVAL_PATIENCE: Duration = Duration::from_secs(12);
 const RETRY_PAUSE: Duration = Duration::from_millis(25);
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -29,6 +33,8 @@ pub(crate) enum Question {
     Pg(PgId),
     Boot(Boot),
     Change(OperatorRequest),
+    Monitors,
+    RemoveMonitor(RaftId),
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -44,6 +50,8 @@ pub(crate) enum Reply {
     Boot(FromMonitor),
     Changed(Answer),
     Refused(RequestError),
+    Monitors(Vec<MonitorView>),
+    NotRemoved(RemovalError),
 }
 
 /// No leader has answered in time.
@@ -57,6 +65,7 @@ impl Question {
     fn patience(&self) -> Duration {
         match self {
             Self::Change(request) if request.pool().is_some() => POOL_PATIENCE,
+            Self::RemoveMonitor(_) => REMOVAL_PATIENCE,
             _ => PATIENCE,
         }
     }
@@ -68,7 +77,7 @@ impl Monitor {
         self.deadline_within(PATIENCE)
     }
 
-    fn deadline_within(&self, patience: Duration) -> Instant {
+    pub(crate) fn deadline_within(&self, patience: Duration) -> Instant {
         let state = self.state();
         let configured = state.cluster().map(|cluster| cluster.map().options().client_op_timeout);
         Instant::now() + configured.unwrap_or(patience).min(patience)
@@ -110,6 +119,13 @@ impl Monitor {
         }
     }
 
+    /// An id is never used again, so this is harmless to repeat.
+    pub(crate) async fn remove_monitor(&self, id: RaftId) -> Result<Reply, Unanswered> {
+        self.ask(Question::Epoch, self.deadline()).await?;
+        let asked = self.ask(Question::RemoveMonitor(id), Instant::now() + REMOVAL_PATIENCE).await;
+        asked.map_err(|_| Unanswered::OutcomeUnknown)
+    }
+
     /// Passes on a message that needs no reply, and that its sender will repeat.
     pub(crate) fn tell(&self, message: ToMonitor) {
         match self.other_leader() {
@@ -128,6 +144,9 @@ impl Monitor {
             let is_read = !matches!(question, Question::Boot(_) | Question::Change(_));
             if is_read && self.raft.ensure_linearizable().await.is_err() {
                 return Reply::NotLeading;
+            }
+            if let Question::RemoveMonitor(id) = question {
+                return membership::remove(self, id).await.unwrap_or(Reply::NotLeading);
             }
             self.answer_unconfirmed(question).await
         };

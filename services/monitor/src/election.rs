@@ -4,7 +4,7 @@
 //! back with a higher term and depose a sound leader. This asks the others first, as Raft's
 //! pre-vote does.
 
-use std::future::ready;
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -14,7 +14,7 @@ use tokio::time::{Instant, sleep, sleep_until};
 
 use crate::forming;
 use crate::monitor::Monitor;
-use crate::raft::{ELECTION_MS, LEADER_SILENCE};
+use crate::raft::{ELECTION_MS, LEADER_SILENCE, is_quorum};
 
 /// Ends only with an error.
 pub(crate) async fn keep_a_leader(monitor: Arc<Monitor>) -> anyhow::Result<()> {
@@ -36,13 +36,18 @@ pub(crate) async fn keep_a_leader(monitor: Arc<Monitor>) -> anyhow::Result<()> {
 
 /// Whether a majority hears no leader either, and has no newer log than this monitor.
 async fn could_win(monitor: &Monitor) -> anyhow::Result<bool> {
-    let (members, last_log) = (monitor.members(), monitor.log.last_id()?);
-    let others = members.values().filter(|member| member.uuid != monitor.uuid);
-    let surveys: FuturesUnordered<_> =
-        others.map(|member| monitor.peers.survey(member.uuid)).collect();
-    let needed = members.len() / 2;
-    let supporters = surveys.filter(|survey| {
-        ready(survey.as_ref().is_ok_and(|it| !it.is_in_touch && it.last_log <= last_log))
-    });
-    Ok(supporters.take(needed).count().await == needed)
+    if !monitor.is_voter() {
+        return Ok(false);
+    }
+    let (membership, last_log) = (monitor.membership(), monitor.log.last_id()?);
+    let others = membership.nodes().filter(|(id, _)| **id != monitor.id);
+    let mut surveys: FuturesUnordered<_> =
+        others.map(|(_, member)| monitor.peers.survey(member.uuid)).collect();
+    let mut supporters = BTreeSet::from([monitor.id]);
+    while !is_quorum(&membership, |id| supporters.contains(&id)) {
+        let Some(survey) = surveys.next().await else { return Ok(false) };
+        let supporter = survey.filter(|it| !it.is_in_touch && it.last_log <= last_log);
+        supporters.extend(supporter.map(|it| it.id));
+    }
+    Ok(true)
 }

@@ -5,18 +5,22 @@ use std::future::pending;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use futures_util::future::join_all;
+use anyhow::ensure;
 use openraft::error::RaftError;
 use shoal_daemon::{DataFolder, FolderError};
 use tokio::task::spawn_blocking;
-use tokio::time::{Instant, timeout};
+use tokio::time::{Instant, sleep, timeout};
 
 use crate::monitor::{Monitor, lock};
-use crate::peers::Survey;
-use crate::raft::{Member, RaftId};
+use crate::peers::{Round, answers};
+use crate::raft::{Group, Member, RaftId};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(10);
 const LONGEST_PAUSE: Duration = Duration::from_millis(250);
+/// A cluster that this monitor's `--peers` does not lead to has this many ticks to call it. They
+/// are slept one by one, so that a stall of the process does not use them up.
+const LISTENING_TICKS: u32 = 8;
+const LISTENING_TICK: Duration = Duration::from_millis(50);
 /// Monitors that start together wait for each other this long without a word.
 const QUIET_WAIT: Duration = Duration::from_secs(1);
 
@@ -24,9 +28,21 @@ const QUIET_WAIT: Duration = Duration::from_secs(1);
 pub(crate) async fn become_member(monitor: &Monitor) -> anyhow::Result<()> {
     let (started, mut pause, mut logged) = (Instant::now(), FIRST_PAUSE, String::new());
     let mut links = monitor.peers.links();
+    if monitor.log.last_id()?.is_none() {
+        let reason = "this monitor is blank, and is looking for its cluster; try again";
+        *lock(&monitor.waiting_because) = Some(reason.to_owned());
+        for _ in 0..LISTENING_TICKS {
+            sleep(LISTENING_TICK).await;
+        }
+    }
     while monitor.log.last_id()?.is_none() {
-        match plan(monitor.id, &survey_all(monitor).await) {
+        match plan(monitor, &monitor.peers.survey_all().await) {
             Ok(members) => {
+                let is_free = monitor.standing.enter(Group::FIRST).await?;
+                ensure!(
+                    is_free,
+                    "this monitor began to join a cluster that is gone; empty its data folder"
+                );
                 tracing::info!(
                     monitors = members.len(),
                     "all monitors are blank; forming a cluster"
@@ -71,16 +87,18 @@ pub(crate) async fn refuse_other_cluster(
     monitor: Arc<Monitor>,
     folder: Arc<Mutex<DataFolder>>,
 ) -> anyhow::Result<()> {
-    let (mut links, addresses) = (monitor.peers.links(), monitor.peers.addresses());
+    let (mut links, addresses) = (monitor.peers.links(), &monitor.peers.seats().all);
     let mut warned = BTreeSet::new();
     links.mark_changed();
     loop {
         links.changed().await?;
         let Some(stored) = monitor.cluster_id() else { continue };
         let mut strangers = BTreeMap::new();
-        for (address, cluster) in addresses.iter().zip(monitor.peers.offered_clusters()) {
-            let Some(offered) = cluster.filter(|&cluster| cluster != stored) else { continue };
-            if warned.insert(address) {
+        for (address, offered) in monitor.peers.offered_clusters() {
+            if offered == stored {
+                continue;
+            }
+            if warned.insert(address.clone()) {
                 tracing::warn!(monitor = address, %offered, "a listed monitor is of another cluster");
             }
             let count = strangers.entry(offered).or_insert(0);
@@ -93,37 +111,28 @@ pub(crate) async fn refuse_other_cluster(
     }
 }
 
-/// An address of `--peers`, and what answers there or why nothing does.
-type Seat = (String, Result<Survey, String>);
-
-async fn survey_all(monitor: &Monitor) -> Vec<Seat> {
-    let links = monitor.peers.links().borrow().clone();
-    let surveys = links.into_iter().map(|link| async {
-        monitor.peers.survey(link?.identity.uuid).await.map_err(|error| error.to_string())
-    });
-    monitor.peers.addresses().iter().cloned().zip(join_all(surveys).await).collect()
-}
-
 /// The members of the cluster that this blank monitor is to found, or why it must wait.
-fn plan(own_id: RaftId, seats: &[Seat]) -> Result<BTreeMap<RaftId, Member>, String> {
-    let answers = || seats.iter().filter_map(|(address, it)| Some((address, it.as_ref().ok()?)));
-    if let Some((address, formed)) = answers().find(|(_, survey)| survey.last_log.is_some()) {
-        let own = answers().find(|(_, survey)| survey.id == own_id);
-        let is_member = |(_, own): (_, &Survey)| formed.members.contains(&own.uuid);
-        return Err(if formed.members.is_empty() || own.is_none_or(is_member) {
-            "waiting for the leader of the new cluster to reach this monitor".to_owned()
-        } else {
-            format!(
-                "this monitor is blank, and {address} is in a cluster that was formed without it, \
-                 so it takes no part; start it with its original data folder"
-            )
-        });
-    }
-    if let Some((address, Err(reason))) = seats.iter().find(|(_, survey)| survey.is_err()) {
+fn plan(monitor: &Monitor, round: &Round) -> Result<BTreeMap<RaftId, Member>, String> {
+    let formed = answers(round).find(|(_, survey)| survey.last_log.is_some());
+    let formed = formed.map(|(at, _)| at.clone()).or_else(|| monitor.peers.caller_with_cluster());
+    if let Some(address) = formed {
         return Err(format!(
-            "a new cluster forms once every monitor in --peers answers; start {address} ({reason})"
+            "this monitor is blank, and waits for the leader of the cluster at {address} to take \
+             it in, which needs a quorum, and no other cluster in --peers; if the quorum is lost \
+             for good, see `shoal monitor recover --help`"
         ));
     }
+    let mut seats = Vec::new();
+    for address in &monitor.peers.seats().all {
+        let survey = round.get(address).ok_or("waiting to connect to the other monitors")?;
+        let survey = survey.as_ref().map_err(|reason| {
+            format!(
+                "a new cluster forms once every monitor in --peers answers; start {address} ({reason})"
+            )
+        })?;
+        seats.push((address, survey));
+    }
+    let answers = || seats.iter().copied();
     let uuids: BTreeSet<_> = answers().map(|(_, survey)| survey.uuid).collect();
     if uuids.len() < seats.len() {
         return Err("two addresses in --peers lead to one monitor; list each once".to_owned());
@@ -135,7 +144,7 @@ fn plan(own_id: RaftId, seats: &[Seat]) -> Result<BTreeMap<RaftId, Member>, Stri
     }
     // One founder, so that there is one first entry. openraft lets none found that has voted.
     let founder = answers().filter(|(_, survey)| survey.term == 0).min_by_key(|(_, it)| it.id);
-    if founder.is_none_or(|(_, founder)| founder.id != own_id) {
+    if founder.is_none_or(|(_, founder)| founder.id != monitor.id) {
         return Err("waiting for another monitor to form the cluster".to_owned());
     }
     let member = |address: &String, uuid| Member { uuid, address: address.clone() };

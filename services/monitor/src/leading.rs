@@ -17,6 +17,7 @@ use tokio::time::sleep;
 use uuid::Uuid;
 
 use crate::ask::{Question, Reply};
+use crate::membership;
 use crate::monitor::{Monitor, lock};
 
 const MAX_QUEUED_INPUTS: usize = 4096;
@@ -41,6 +42,7 @@ pub(crate) async fn lead_when_elected(monitor: Arc<Monitor>) -> anyhow::Result<(
         };
         tokio::select! {
             _ = lead(&monitor) => {}
+            () = membership::steer(&monitor) => {}
             _ = role.wait_for(|role| role.vote != vote || role.state != ServerState::Leader) => {}
         }
         if lock(&monitor.leading).take().is_some() {
@@ -106,6 +108,9 @@ fn handle(monitor: &Monitor, leader: &mut Leader<Caller>, cluster: &Cluster, inp
         Question::Change(request) => return leader.handle_request(caller, request),
         Question::Epoch => Reply::Epoch(cluster.map().epoch()),
         Question::Status => Reply::Status(leader.status(cluster, monitor.counts())),
+        Question::Monitors => Reply::Monitors(monitor.views()),
+        // `answer_as_leader` keeps this from coming here.
+        Question::RemoveMonitor(_) => Reply::NotLeading,
         Question::Pgs => Reply::Pgs(leader.pgs(cluster)),
         Question::Pg(pg) => leader.pg_query(cluster, pg).map_or_else(Reply::Refused, Reply::Pg),
     };

@@ -5,27 +5,26 @@ mod election;
 mod forming;
 mod http;
 mod leading;
+mod membership;
 mod monitor;
 mod peers;
 mod raft;
+mod recover;
 mod subscriber;
 #[cfg(test)]
 mod tests;
 
-use std::collections::BTreeSet;
-use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use anyhow::{Context, bail, ensure};
+use anyhow::Context;
 use shoal_daemon::{DataFolder, Role};
-use tokio::net::lookup_host;
 use tokio::task::{JoinSet, spawn_blocking};
 
 use crate::monitor::Monitor;
+use crate::peers::Seats;
 use crate::raft::{Compaction, Disk};
-
-const MAX_MONITORS: usize = 15;
+pub use crate::recover::{Recovery, recover};
 
 #[derive(Clone, Debug)]
 pub struct MonitorConfig {
@@ -33,7 +32,7 @@ pub struct MonitorConfig {
     pub listen: String,
     /// This monitor's entry in `peers`, if that is not `listen`.
     pub advertise: Option<String>,
-    /// Every monitor, this one included. Empty stands for this one alone.
+    /// Where the monitors should be, this one included. Empty stands for this one alone.
     pub peers: Vec<String>,
 }
 
@@ -55,18 +54,19 @@ async fn run_with(
     let folder = spawn_blocking(|| DataFolder::open(data, Role::Monitor)).await??;
     let listener = shoal_net::http::bind(&config.listen).await?;
     let bound = listener.local_addr()?;
-    let addresses = listed_monitors(config, bound).await?;
+    let seats = Seats::of(config, bound).await?;
     let (folder, id, disk) = spawn_blocking(|| open_log(folder)).await??;
     let closed = disk.closed();
     let folder = Arc::new(std::sync::Mutex::new(folder));
 
-    let monitor = Monitor::start(id, &folder, disk, addresses, compaction).await?;
+    let monitor = Monitor::start(id, &folder, disk, seats, compaction).await?;
     tracing::info!(address = %bound, uuid = %monitor.uuid, "the monitor is listening");
     let router = http::router(monitor.clone())?;
     let mut duties = JoinSet::new();
     duties.spawn(peers::keep_connected(monitor.peers.clone()));
     duties.spawn(forming::refuse_other_cluster(monitor.clone(), folder.clone()));
     duties.spawn(forming::record_cluster(monitor.clone(), folder.clone()));
+    duties.spawn(membership::keep_watch(monitor.clone()));
     duties.spawn(election::keep_a_leader(monitor.clone()));
     duties.spawn(leading::lead_when_elected(monitor.clone()));
 
@@ -90,35 +90,10 @@ async fn run_with(
 /// The log is made before the id is stored, and the id before anyone is answered. So an id
 /// without a log has lost its votes, and must never vote again.
 fn open_log(mut folder: DataFolder) -> anyhow::Result<(DataFolder, u64, Disk)> {
-    let path = folder.path().join("raft");
+    let path = recover::raft_folder(&folder)?;
     let disk = Disk::open(&path, folder.id().is_none())
         .with_context(|| format!("cannot open the Raft log in {path:?}"))?;
-    let (high, low) = folder.uuid().as_u64_pair();
-    let id = folder.id().unwrap_or(high ^ low);
+    let id = folder.id().unwrap_or(raft::id_of(folder.uuid()));
     folder.set_id(id)?;
     Ok((folder, id, disk))
-}
-
-async fn listed_monitors(config: MonitorConfig, bound: SocketAddr) -> anyhow::Result<Vec<String>> {
-    let MonitorConfig { listen, advertise, peers, .. } = config;
-    if peers.is_empty() {
-        return Ok(vec![advertise.unwrap_or_else(|| bound.to_string())]);
-    }
-    ensure!(peers.len() <= MAX_MONITORS, "--peers takes at most {MAX_MONITORS} monitors");
-    let mut seen = BTreeSet::new();
-    for peer in &peers {
-        let port = peer.rsplit_once(':').and_then(|(_, port)| port.parse::<u16>().ok());
-        ensure!(port.is_some_and(|port| port > 0), "{peer:?} in --peers is not HOST:PORT");
-        ensure!(seen.insert(peer), "--peers has {peer:?} twice; list each monitor once");
-    }
-    let own = advertise.unwrap_or(listen);
-    if peers.contains(&own) {
-        return Ok(peers);
-    }
-    for peer in &peers {
-        if lookup_host(peer).await.is_ok_and(|mut found| found.any(|found| found == bound)) {
-            return Ok(peers.clone());
-        }
-    }
-    bail!("--peers must list every monitor, and lacks this one; add {own:?}, or set --advertise")
 }

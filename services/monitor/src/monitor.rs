@@ -1,6 +1,5 @@
 //! What every part of the daemon shares.
 
-use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, MutexGuard};
 
 use openraft::{RaftMetrics, ServerState};
@@ -8,13 +7,15 @@ use shoal_daemon::DataFolder;
 use shoal_map::ClusterId;
 use shoal_monitor_core::ClusterState;
 use shoal_net::Identity;
-use shoal_protocol::api::MonitorCounts;
 use tokio::sync::{mpsc, watch};
 use uuid::Uuid;
 
 use crate::leading::Input;
-use crate::peers::Peers;
-use crate::raft::{self, Compaction, Contact, Disk, Log, Member, Raft, RaftId, StateMachine};
+use crate::peers::{Lineage, Peers, Seats};
+use crate::raft::{
+    self, Compaction, Contact, Disk, Log, Member, Membership, Raft, RaftId, Roster, Standing,
+    StateMachine,
+};
 
 pub(crate) struct Monitor {
     pub(crate) id: RaftId,
@@ -23,10 +24,16 @@ pub(crate) struct Monitor {
     pub(crate) log: Log,
     pub(crate) peers: Arc<Peers>,
     pub(crate) contact: Arc<Contact>,
+    pub(crate) standing: Arc<Standing>,
+    pub(crate) roster: watch::Receiver<Roster>,
     /// As applied here, which may be behind the leader.
     pub(crate) state: watch::Receiver<Arc<ClusterState>>,
     /// Set while this monitor leads, and has applied all that earlier leaders committed.
     pub(crate) leading: Mutex<Option<mpsc::Sender<Input>>>,
+    /// Held by a leader from reading the membership until it has changed it.
+    pub(crate) steering: tokio::sync::Mutex<()>,
+    /// The cluster that this monitor has found, and waits to be taken into.
+    pub(crate) joining: Mutex<Option<Lineage>>,
     /// Why this monitor is not yet part of a cluster.
     pub(crate) waiting_because: Mutex<Option<String>>,
 }
@@ -36,7 +43,7 @@ impl Monitor {
         id: RaftId,
         folder: &Mutex<DataFolder>,
         disk: Disk,
-        addresses: Vec<String>,
+        seats: Seats,
         compaction: Compaction,
     ) -> anyhow::Result<Arc<Self>> {
         let (uuid, cluster) = {
@@ -44,14 +51,30 @@ impl Monitor {
             (folder.uuid(), folder.cluster())
         };
         let log = Log::new(disk.clone());
+        let standing = Arc::new(Standing::open(disk.clone())?);
         let machine = StateMachine::open(disk)?;
-        let state = machine.subscribe();
-        let peers = Arc::new(Peers::new(addresses, cluster));
+        let (state, roster) = (machine.subscribe(), machine.roster());
+        let peers = Arc::new(Peers::new(id, seats, standing.clone(), cluster));
         let contact = Arc::new(Contact::default());
         let network = raft::Network { peers: peers.clone(), contact: contact.clone() };
         let raft = Raft::new(id, raft::config(compaction)?, network, log.clone(), machine).await?;
-        let (leading, waiting_because) = Default::default();
-        Ok(Arc::new(Self { id, uuid, raft, log, peers, contact, state, leading, waiting_because }))
+        contact.attach(&raft);
+        let (leading, steering, joining, waiting_because) = Default::default();
+        Ok(Arc::new(Self {
+            id,
+            uuid,
+            raft,
+            log,
+            peers,
+            contact,
+            standing,
+            roster,
+            state,
+            leading,
+            steering,
+            joining,
+            waiting_because,
+        }))
     }
 
     pub(crate) fn state(&self) -> Arc<ClusterState> {
@@ -67,10 +90,30 @@ impl Monitor {
         Identity { cluster: self.cluster_id(), uuid: self.uuid }
     }
 
-    pub(crate) fn members(&self) -> BTreeMap<RaftId, Member> {
-        self.raft_view(|view| {
-            view.membership_config.nodes().map(|(id, member)| (*id, member.clone())).collect()
-        })
+    pub(crate) fn lineage(&self) -> Option<Lineage> {
+        Some(Lineage { cluster: self.cluster_id()?, group: self.standing.group()? })
+    }
+
+    /// The newest in this monitor's log, as of a moment ago.
+    pub(crate) fn membership(&self) -> Membership {
+        self.raft_view(|view| view.membership_config.membership().clone())
+    }
+
+    pub(crate) fn member_addresses(&self) -> Vec<String> {
+        self.membership().nodes().map(|(_, member)| member.address.clone()).collect()
+    }
+
+    pub(crate) fn is_voter(&self) -> bool {
+        self.membership().voter_ids().any(|id| id == self.id)
+    }
+
+    /// A change that is not complete does not count.
+    pub(crate) fn has_joined(&self) -> bool {
+        self.roster.borrow().has_vote(self.id)
+    }
+
+    pub(crate) fn has_retired(&self, id: RaftId) -> bool {
+        self.roster.borrow().retired.contains(&id)
     }
 
     /// An isolated leader still believes so.
@@ -87,24 +130,13 @@ impl Monitor {
         }
     }
 
-    /// As the leader sees them.
-    pub(crate) fn counts(&self) -> MonitorCounts {
-        let members = self.members();
-        let address = |member: &Member| {
-            self.peers.address_of(member.uuid).unwrap_or_else(|| member.address.clone())
-        };
-        let mut quorum: Vec<String> = (members.iter())
-            .filter(|(id, _)| **id == self.id || self.contact.is_following(**id))
-            .map(|(_, member)| address(member))
-            .collect();
-        quorum.sort();
-        MonitorCounts { total: members.len(), leader: members.get(&self.id).map(address), quorum }
-    }
-
     /// The cause and the cure, for a request that no leader has served.
     pub(crate) fn why_unavailable(&self) -> String {
         lock(&self.waiting_because).clone().unwrap_or_else(|| {
-            let total = self.peers.addresses().len();
+            if self.contact.hears_leader() && !self.has_joined() {
+                return "this monitor is joining its cluster, and has no vote yet".to_owned();
+            }
+            let total = self.membership().voter_ids().count().max(1);
             format!(
                 "this monitor is not in touch with a quorum; at least {} of the {total} monitors \
                  must run and reach each other",

@@ -12,6 +12,7 @@ use tokio::time::{Instant, MissedTickBehavior, interval_at};
 
 use crate::ask::{Question, Reply};
 use crate::monitor::Monitor;
+use crate::recover::is_of_later_history;
 
 const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(1);
 /// With no leader for this many intervals, the other end is sent to try another monitor.
@@ -50,6 +51,9 @@ pub(crate) async fn serve(
                 }
             }
             message = receiver.recv() => match message {
+                // This monitor has been superseded and has yet to hear of it.
+                Ok(ToMonitor::Subscribe { have, .. })
+                    if is_of_later_history(have, history.latest().epoch()) => break,
                 Ok(ToMonitor::Subscribe { have, every_epoch }) => {
                     subscription = Some(Subscription::new(have, every_epoch));
                 }

@@ -57,7 +57,18 @@ enum Command {
         #[command(flatten)]
         daemon: daemons::Osd,
     },
-    Monitor(daemons::Monitor),
+    /// Run a monitor, or look at and change the cluster's monitors
+    #[command(subcommand_negates_reqs = true, arg_required_else_help = true, after_help = examples!(
+        "shoal monitor --data mon-0 --peers 127.0.0.1:6789",
+        "shoal monitor --data mon-1 --listen 127.0.0.2 --peers 127.0.0.1,127.0.0.2,127.0.0.3",
+        "shoal monitor ls",
+    ))]
+    Monitor {
+        #[command(subcommand)]
+        command: Option<daemons::MonitorCommand>,
+        #[command(flatten)]
+        daemon: daemons::Monitor,
+    },
 }
 
 impl Cli {
@@ -76,7 +87,10 @@ impl Cli {
                 command.run(&Api::new(monitors)?, format).await
             }
             Command::Osd { command: None, daemon } => daemon.run(monitors).await,
-            Command::Monitor(monitor) => monitor.run().await,
+            Command::Monitor { command: Some(command), .. } => {
+                command.run(&Api::new(monitors)?, format).await
+            }
+            Command::Monitor { command: None, daemon } => daemon.run().await,
         }
     }
 }
@@ -86,7 +100,7 @@ fn definition() -> clap::Command {
     // The common options mean nothing to these commands, so keep them out of their help.
     let common = root.get_arguments().filter(|arg| arg.is_global_set());
     let hidden: Vec<Arg> = common.map(|arg| arg.clone().hide(true)).collect();
-    for name in ["demo", "dev", "monitor"] {
+    for name in ["demo", "dev"] {
         root = root.mut_subcommand(name, |command| command.args(&hidden));
     }
     with_variables(root)

@@ -1,5 +1,7 @@
 //! `shoal monitor` and `shoal osd`.
 
+mod monitors;
+
 use std::io::{self, IsTerminal};
 use std::path::PathBuf;
 
@@ -10,23 +12,19 @@ use shoal_monitor::MonitorConfig;
 use shoal_osd::OsdConfig;
 use tracing_subscriber::EnvFilter;
 
-use crate::cli::examples;
+pub(crate) use self::monitors::Command as MonitorCommand;
 use crate::parse;
 
 /// openraft logs an error for every call to a monitor that is down, and raft-engine warns of
 /// corruption after every kill.
 const QUIET_DEPENDENCIES: &str = "openraft=off,fjall=warn,lsm_tree=warn,raft_engine=error";
 
-/// Run a monitor
 #[derive(Args)]
-#[command(after_help = examples!(
-    "shoal monitor --data mon-0 --peers 127.0.0.1:6789",
-    "shoal monitor --data mon-1 --listen 127.0.0.2 --peers 127.0.0.1,127.0.0.2,127.0.0.3",
-))]
+#[group(skip)]
 pub(crate) struct Monitor {
     /// The data folder, which is created if it is absent
-    #[arg(long, value_name = "DIR")]
-    data: PathBuf,
+    #[arg(long, value_name = "DIR", required = true)]
+    data: Option<PathBuf>,
     /// The address to serve on
     #[arg(long, value_name = "HOST:PORT", value_parser = parse::monitor_address)]
     #[arg(default_value = "127.0.0.1:6789")]
@@ -81,6 +79,7 @@ struct Process {
 impl Monitor {
     pub(crate) async fn run(self) -> Result<()> {
         let Self { data, listen, peers, advertise, process } = self;
+        let data = data.context("a monitor needs --data")?;
         process.set_up()?;
         let config = MonitorConfig { data, listen, advertise, peers };
         shoal_monitor::run(config, shutdown_signal()).await

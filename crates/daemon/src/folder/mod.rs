@@ -145,6 +145,11 @@ impl DataFolder {
         self.store(Identity { id: Some(id), ..self.identity })
     }
 
+    /// Makes it another daemon of the same cluster, in one step. Blocks on the disk.
+    pub fn renew(&mut self, uuid: Uuid, id: u64) -> Result<(), FolderError> {
+        self.store(Identity { uuid, id: Some(id), ..self.identity })
+    }
+
     fn store(&mut self, identity: Identity) -> Result<(), FolderError> {
         if identity != self.identity {
             let written = identity.write(&self.path).and_then(|()| self.locked.sync_all());

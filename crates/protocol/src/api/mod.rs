@@ -2,8 +2,10 @@
 
 mod cluster;
 mod error;
+mod monitors;
 mod osd;
 
 pub use cluster::*;
 pub use error::*;
+pub use monitors::*;
 pub use osd::*;

@@ -2,6 +2,8 @@
 
 mod changes;
 mod metrics;
+mod monitors;
+mod primary;
 mod reads;
 
 use std::sync::Arc;
@@ -40,9 +42,13 @@ pub(crate) fn router(monitor: Arc<Monitor>) -> anyhow::Result<Router> {
         .route("/metrics", get(metrics::render))
         .route(PEER_PATH, get(upgrade))
         .route("/v1/status", get(reads::status))
+        .route("/v1/monitors", get(monitors::list))
+        .route("/v1/monitors/{id}", axum::routing::delete(monitors::remove))
         .route("/v1/osdmap", get(reads::osdmap))
         .route("/v1/pgs", get(reads::pgs))
-        .route("/v1/pgs/{pgid}", get(reads::pg))
+        .route("/v1/pgs/{pgid}", get(primary::query))
+        .route("/v1/pgs/{pgid}/upmap", put(changes::upmap).delete(changes::remove_upmap))
+        .route("/v1/pgs/{pgid}/{action}", post(primary::act))
         .route("/v1/osds/{id}/{action}", post(changes::osd))
         .route("/v1/flags/{flag}", put(changes::flag).delete(changes::flag))
         .route("/v1/pools", get(reads::pools))
@@ -55,7 +61,10 @@ pub(crate) fn router(monitor: Arc<Monitor>) -> anyhow::Result<Router> {
 }
 
 async fn ready(State(api): State<Api>) -> ApiResult<Value> {
-    if api.monitor.state().cluster().is_some() && api.monitor.is_in_touch() {
+    if api.monitor.state().cluster().is_some()
+        && api.monitor.is_in_touch()
+        && api.monitor.has_joined()
+    {
         Ok(Json(json!({"status": "ready"})))
     } else {
         Err(api.no_quorum())

@@ -1,7 +1,9 @@
-//! A connection to each address in `--peers`, this monitor's own included.
+//! A connection to each address at which a monitor may be, this monitor's own included.
 //!
 //! A member is found by the uuid that answers at an address, so monitors may change addresses.
 
+mod dial;
+mod seats;
 mod serve;
 mod wire;
 
@@ -12,34 +14,51 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use shoal_map::ClusterId;
-use shoal_net::{ConnectError, Hello, Identity, Lane, Receiver, Sender, connect};
+use shoal_net::{Identity, Sender};
 use tokio::sync::{oneshot, watch};
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, timeout};
 use uuid::Uuid;
 
+pub(crate) use self::dial::{keep_connected, survey_once};
+pub(crate) use self::seats::{MAX_MONITORS, Seats};
 pub(crate) use self::serve::serve;
-pub(crate) use self::wire::{Call, Envelope, Response, Survey};
+pub(crate) use self::wire::{Call, Envelope, Lineage, Response, Survey};
 use crate::monitor::lock;
+use crate::raft::{RaftId, Standing};
 
-const FIRST_PAUSE: Duration = Duration::from_millis(10);
-const LONGEST_PAUSE: Duration = Duration::from_millis(250);
-/// A connection that is quiet for this long is probed, and given up after as long again.
-const QUIET_LIMIT: Duration = Duration::from_secs(3);
+const SURVEY_TIMEOUT: Duration = Duration::from_secs(1);
+/// A monitor that runs surveys the others far more often than this.
+const CALLER_MEMORY: Duration = Duration::from_secs(5);
+/// Of callers, and of addresses that are learnt in other ways.
+const MAX_LEARNT: usize = 4 * MAX_MONITORS;
 
-type Connection = (Identity, Sender<Envelope>, Receiver<(u64, Response)>);
+/// For each address, its connection or why there is none.
+type Links = BTreeMap<String, Result<Arc<Link>, String>>;
+/// For each address, what answers there or why nothing does.
+pub(crate) type Round = BTreeMap<String, Result<Survey, String>>;
 
 pub(crate) struct Peers {
-    addresses: Vec<String>,
-    /// For each address, its connection or why there is none.
-    links: watch::Sender<Vec<Result<Arc<Link>, String>>>,
+    id: RaftId,
+    seats: Seats,
+    standing: Arc<Standing>,
     cluster: OnceLock<ClusterId>,
-    /// For each address, the cluster that it last said it is of.
-    offered: Mutex<Vec<Option<ClusterId>>>,
+    /// The addresses to keep connections to.
+    wanted: watch::Sender<BTreeSet<String>>,
+    links: watch::Sender<Links>,
+    /// Where those that have lately called say that they listen.
+    callers: Mutex<BTreeMap<String, Caller>>,
+    /// For each seat, the cluster that it last said it is of.
+    offered: Mutex<BTreeMap<String, ClusterId>>,
     calls_made: AtomicU64,
 }
 
+struct Caller {
+    heard: Instant,
+    has_cluster: bool,
+}
+
 pub(crate) struct Link {
-    pub(crate) identity: Identity,
+    identity: Identity,
     sender: Sender<Envelope>,
     waiting: Mutex<BTreeMap<u64, oneshot::Sender<Response>>>,
 }
@@ -54,18 +73,24 @@ pub(crate) enum CallError {
 }
 
 impl Peers {
-    pub(crate) fn new(addresses: Vec<String>, cluster: Option<ClusterId>) -> Self {
-        let links = watch::Sender::new(vec![Err("not yet connected".to_owned()); addresses.len()]);
+    pub(crate) fn new(
+        id: RaftId,
+        seats: Seats,
+        standing: Arc<Standing>,
+        cluster: Option<ClusterId>,
+    ) -> Self {
+        let wanted = watch::Sender::new(seats.all.iter().cloned().collect());
         let cluster = cluster.map(OnceLock::from).unwrap_or_default();
-        let offered = Mutex::new(vec![None; addresses.len()]);
-        Self { addresses, links, cluster, offered, calls_made: AtomicU64::new(0) }
+        let (links, callers, offered, calls_made) = Default::default();
+        Self { id, seats, standing, cluster, wanted, links, callers, offered, calls_made }
     }
 
-    pub(crate) fn addresses(&self) -> &[String] {
-        &self.addresses
+    pub(crate) fn seats(&self) -> &Seats {
+        &self.seats
     }
 
-    pub(crate) fn links(&self) -> watch::Receiver<Vec<Result<Arc<Link>, String>>> {
+    /// Changes when a connection is made or lost.
+    pub(crate) fn links(&self) -> watch::Receiver<Links> {
         self.links.subscribe()
     }
 
@@ -78,24 +103,86 @@ impl Peers {
     }
 
     /// [`Self::links`] changes after this does.
-    pub(crate) fn offered_clusters(&self) -> Vec<Option<ClusterId>> {
+    pub(crate) fn offered_clusters(&self) -> BTreeMap<String, ClusterId> {
         lock(&self.offered).clone()
     }
 
-    pub(crate) fn address_of(&self, uuid: Uuid) -> Option<String> {
-        self.find(uuid).map(|(index, _)| self.addresses[index].clone())
+    /// Keeps connections to these, to `--peers` and to recent callers, and to no others.
+    pub(crate) fn want(&self, learnt: BTreeSet<String>) {
+        let mut callers = lock(&self.callers);
+        callers.retain(|_, caller| caller.heard.elapsed() < CALLER_MEMORY);
+        let learnt = learnt.into_iter().filter(|it| seats::is_address(it)).take(MAX_LEARNT);
+        let known = self.seats.all.iter().chain(callers.keys()).cloned();
+        self.wanted.send_replace(known.chain(learnt).collect());
     }
 
-    /// Who answers at each address, once all do.
+    /// The address of a monitor that has a cluster, and has lately called this one.
+    pub(crate) fn caller_with_cluster(&self) -> Option<String> {
+        lock(&self.callers).iter().find(|(_, it)| it.has_cluster).map(|(at, _)| at.clone())
+    }
+
+    pub(crate) fn address_of(&self, uuid: Uuid) -> Option<String> {
+        self.find(uuid).map(|(address, _)| address)
+    }
+
+    /// Who answers at each address of `--peers`, once all do.
     pub(crate) fn listed(&self) -> Option<BTreeSet<Uuid>> {
-        self.links.borrow().iter().map(|link| Some(link.as_ref().ok()?.identity.uuid)).collect()
+        let links = self.links.borrow();
+        self.seats.all.iter().map(|at| Some(links.get(at)?.as_ref().ok()?.identity.uuid)).collect()
+    }
+
+    pub(crate) fn reached(&self) -> BTreeSet<Uuid> {
+        self.links.borrow().values().flatten().map(|link| link.identity.uuid).collect()
     }
 
     /// Has no timeout, and is safe to cancel.
     pub(crate) async fn call(&self, target: Uuid, call: Call) -> Result<Response, CallError> {
         let absent = || CallError::NotDelivered(format!("monitor {target} is not connected"));
-        let (_, link) = self.find(target).ok_or_else(absent)?;
-        let envelope = self.envelope(&link, call);
+        self.call_on(&*self.find(target).ok_or_else(absent)?.1, call).await
+    }
+
+    /// For a call that has no answer, and may be lost.
+    pub(crate) fn send(&self, target: Uuid, call: Call) {
+        if let Some((_, link)) = self.find(target).filter(|(_, link)| link.sender.has_room()) {
+            link.sender.send(&self.envelope(&link, call));
+        }
+    }
+
+    pub(crate) async fn survey(&self, target: Uuid) -> Option<Survey> {
+        self.survey_on(&self.find(target)?.1).await.ok()
+    }
+
+    pub(crate) async fn survey_all(&self) -> Round {
+        let links = self.links.borrow().clone();
+        let surveys = links.into_iter().map(|(address, link)| async {
+            (address, async { self.survey_on(&*link?).await }.await)
+        });
+        join_all(surveys).await.into_iter().collect()
+    }
+
+    fn note_caller(&self, address: String, has_cluster: bool) {
+        let mut callers = lock(&self.callers);
+        let has_room = callers.len() < MAX_LEARNT || callers.contains_key(&address);
+        if has_room && seats::is_address(&address) {
+            callers.insert(address.clone(), Caller { heard: Instant::now(), has_cluster });
+            self.wanted.send_if_modified(|wanted| wanted.insert(address));
+        }
+    }
+
+    async fn survey_on(&self, link: &Link) -> Result<Survey, String> {
+        match timeout(SURVEY_TIMEOUT, self.call_on(link, self.survey_call())).await {
+            Ok(Ok(Response::Survey(survey))) => Ok(*survey),
+            Ok(Err(error)) => Err(error.to_string()),
+            _ => Err(CallError::Unanswered.to_string()),
+        }
+    }
+
+    fn survey_call(&self) -> Call {
+        Call::Survey { address: self.seats.own.clone() }
+    }
+
+    async fn call_on(&self, link: &Link, call: Call) -> Result<Response, CallError> {
+        let envelope = self.envelope(link, call);
         let (answer, answered) = oneshot::channel();
         {
             let mut waiting = lock(&link.waiting);
@@ -113,99 +200,28 @@ impl Peers {
         }
     }
 
-    /// For a call that has no answer, and may be lost.
-    pub(crate) fn send(&self, target: Uuid, call: Call) {
-        if let Some((_, link)) = self.find(target).filter(|(_, link)| link.sender.has_room()) {
-            link.sender.send(&self.envelope(&link, call));
-        }
-    }
-
-    pub(crate) async fn survey(&self, target: Uuid) -> Result<Survey, CallError> {
-        match timeout(Duration::from_secs(1), self.call(target, Call::Survey)).await {
-            Ok(Ok(Response::Survey(survey))) => Ok(survey),
-            Ok(Err(error)) => Err(error),
-            _ => Err(CallError::Unanswered),
-        }
-    }
-
-    fn find(&self, uuid: Uuid) -> Option<(usize, Arc<Link>)> {
-        self.links.borrow().iter().enumerate().find_map(|(index, link)| {
-            let link = link.as_ref().ok()?;
-            (link.identity.uuid == uuid && !link.sender.is_closed()).then(|| (index, link.clone()))
+    /// Prefers an address in `--peers`.
+    fn find(&self, uuid: Uuid) -> Option<(String, Arc<Link>)> {
+        let links = self.links.borrow();
+        self.seats.all.iter().chain(links.keys()).find_map(|address| {
+            let link = links.get(address)?.as_ref().ok()?;
+            let is_it = link.identity.uuid == uuid && !link.sender.is_closed();
+            is_it.then(|| (address.clone(), link.clone()))
         })
     }
 
     fn envelope(&self, link: &Link, call: Call) -> Envelope {
-        let number = self.calls_made.fetch_add(1, Ordering::Relaxed);
-        Envelope { number, target: link.identity.uuid, cluster: self.cluster(), call }
-    }
-
-    async fn keep(&self, index: usize) {
-        let address = &self.addresses[index];
-        let mut pause = FIRST_PAUSE;
-        loop {
-            let reason = match self.dial(index).await {
-                Ok((identity, sender, receiver)) => {
-                    let link = Arc::new(Link { identity, sender, waiting: Mutex::default() });
-                    self.links.send_modify(|links| links[index] = Ok(link.clone()));
-                    let reason = self.read(&link, receiver, &mut pause).await;
-                    link.sender.close();
-                    tracing::info!(monitor = address, reason, "lost the connection to a monitor");
-                    reason
-                }
-                Err(error) => error.to_string(),
-            };
-            self.links.send_modify(|links| links[index] = Err(reason));
-            sleep(pause).await;
-            pause = (pause * 2).min(LONGEST_PAUSE);
-        }
-    }
-
-    /// Any member may be at an address, so the first call names none. Only a monitor that has no
-    /// cluster yet takes that, and any other says what it is.
-    async fn dial(&self, index: usize) -> Result<Connection, ConnectError> {
-        let address = &self.addresses[index];
-        let mut hello = Hello { lane: Lane::Raft, cluster: None, target: None };
-        let result = connect(address, hello).await;
-        let Err(ConnectError::Unnamed(found)) = result else {
-            lock(&self.offered)[index] = None;
-            return result;
-        };
-        lock(&self.offered)[index] = found.cluster;
-        // A member that has yet to learn its cluster must still reach the others.
-        (hello.cluster, hello.target) = (self.cluster().or(found.cluster), Some(found.uuid));
-        connect(address, hello).await
-    }
-
-    /// Hands out responses until the connection fails, and says why it did.
-    async fn read(
-        &self,
-        link: &Link,
-        mut receiver: Receiver<(u64, Response)>,
-        pause: &mut Duration,
-    ) -> String {
-        let mut probed = false;
-        loop {
-            match timeout(QUIET_LIMIT, receiver.recv()).await {
-                Ok(Ok((number, response))) => {
-                    (probed, *pause) = (false, FIRST_PAUSE);
-                    if let Some(caller) = lock(&link.waiting).remove(&number) {
-                        let _ = caller.send(response);
-                    }
-                }
-                Ok(Err(error)) => return error.to_string(),
-                Err(_) if probed => return "it has gone silent".to_owned(),
-                Err(_) => {
-                    probed = true;
-                    link.sender.send(&self.envelope(link, Call::Survey));
-                }
-            }
+        Envelope {
+            number: self.calls_made.fetch_add(1, Ordering::Relaxed),
+            target: link.identity.uuid,
+            caller: self.id,
+            cluster: self.cluster(),
+            group: self.standing.group(),
+            call,
         }
     }
 }
 
-/// Never ends.
-pub(crate) async fn keep_connected(peers: Arc<Peers>) -> anyhow::Result<()> {
-    join_all((0..peers.addresses.len()).map(|index| peers.keep(index))).await;
-    Ok(())
+pub(crate) fn answers(round: &Round) -> impl Iterator<Item = (&String, &Survey)> + Clone {
+    round.iter().filter_map(|(address, survey)| Some((address, survey.as_ref().ok()?)))
 }

@@ -2,14 +2,15 @@
 
 use std::sync::Arc;
 
-use anyhow::ensure;
+use anyhow::{Context, ensure};
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use openraft::raft::AppendEntriesResponse;
 use shoal_net::{Receiver, Sender};
 
 use super::wire::{Call, Envelope, Response, Survey};
-use crate::monitor::Monitor;
+use crate::monitor::{Monitor, lock};
+use crate::raft::{Dismissal, RaftId};
 
 /// Questions stop at half of this, so that they never crowd out Raft.
 const MAX_RUNNING_CALLS: usize = 2048;
@@ -31,8 +32,8 @@ pub(crate) async fn serve(
         let (number, monitor, sender) = (envelope.number, &monitor, &sender);
         let refuse = move |why: anyhow::Error| Response::Refused(why.to_string());
         match admit(monitor, envelope, running.len()) {
-            Ok(call) => running.push(async move {
-                if let Some(response) = answer(monitor, call).await.transpose() {
+            Ok(envelope) => running.push(async move {
+                if let Some(response) = answer(monitor, envelope).await.transpose() {
                     sender.send(&(number, response.unwrap_or_else(refuse)));
                 }
             }),
@@ -41,28 +42,30 @@ pub(crate) async fn serve(
     }
 }
 
-fn admit(monitor: &Monitor, envelope: Envelope, running: usize) -> anyhow::Result<Call> {
-    let Envelope { target, cluster, call, .. } = envelope;
+fn admit(monitor: &Monitor, envelope: Envelope, running: usize) -> anyhow::Result<Envelope> {
+    let Envelope { target, cluster, ref call, .. } = envelope;
     ensure!(target == monitor.uuid, "this is monitor {}, not {target}", monitor.uuid);
     if let (Some(theirs), Some(ours)) = (cluster, monitor.cluster_id()) {
         ensure!(theirs == ours, "this monitor is of cluster {ours}, not {theirs}");
     }
     let is_question = matches!(call, Call::Ask(_));
     ensure!(running < MAX_RUNNING_CALLS >> u8::from(is_question), "this monitor is too busy");
-    Ok(call)
+    Ok(envelope)
 }
 
-async fn answer(monitor: &Monitor, call: Call) -> anyhow::Result<Option<Response>> {
+async fn answer(monitor: &Monitor, envelope: Envelope) -> anyhow::Result<Option<Response>> {
+    let Envelope { caller, cluster, group, call, .. } = envelope;
+    // Anyone may survey, since that is how a monitor learns that it has no place here.
+    if !matches!(call, Call::Survey { .. }) {
+        ensure!(!monitor.has_retired(caller), Dismissal::Retired);
+        let group = group.context("the caller is in no Raft group")?;
+        ensure!(monitor.standing.enter(group).await?, "this monitor is of another Raft group");
+    }
     Ok(Some(match call {
-        Call::Survey => Response::Survey(Survey {
-            id: monitor.id,
-            uuid: monitor.uuid,
-            listed: monitor.peers.listed(),
-            members: monitor.members().values().map(|member| member.uuid).collect(),
-            term: monitor.raft_view(|view| view.current_term),
-            last_log: monitor.log.last_id()?,
-            is_in_touch: monitor.is_in_touch(),
-        }),
+        Call::Survey { address } => {
+            monitor.peers.note_caller(address, cluster.is_some());
+            Response::Survey(Box::new(describe(monitor, caller)?))
+        }
         Call::Append { request, has_quorum } => {
             let response = monitor.raft.append_entries(request).await?;
             // A leader without a quorum must not keep its few followers from electing another.
@@ -79,10 +82,33 @@ async fn answer(monitor: &Monitor, call: Call) -> anyhow::Result<Option<Response
             Response::Vote(response)
         }
         Call::Snapshot(request) => Response::Snapshot(monitor.raft.install_snapshot(request).await),
+        Call::Campaign => {
+            monitor.raft.trigger().elect().await?;
+            return Ok(None);
+        }
         Call::Ask(question) => Response::Ask(monitor.answer_as_leader(question).await),
         Call::Tell(message) => {
             monitor.hear_as_leader(message);
             return Ok(None);
         }
     }))
+}
+
+fn describe(monitor: &Monitor, caller: RaftId) -> anyhow::Result<Survey> {
+    let seats = monitor.peers.seats();
+    Ok(Survey {
+        id: monitor.id,
+        uuid: monitor.uuid,
+        address: seats.own.clone(),
+        seats: seats.all.clone(),
+        listed: monitor.peers.listed(),
+        reaches: monitor.peers.reached(),
+        member_addresses: monitor.member_addresses(),
+        lineage: monitor.lineage(),
+        joining: *lock(&monitor.joining),
+        has_retired_caller: monitor.has_retired(caller),
+        term: monitor.raft_view(|view| view.current_term),
+        last_log: monitor.log.last_id()?,
+        is_in_touch: monitor.is_in_touch(),
+    })
 }

@@ -17,11 +17,12 @@ use tokio::sync::watch;
 use tokio::task::spawn_blocking;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
+use super::files::Files;
 use super::{LogId, StorageError};
 use crate::monitor::lock;
 
 /// Covers every record, and so the forms of `Command` and `ClusterState` too.
-const FORMAT: u32 = 1;
+const FORMAT: u32 = 2;
 const FORMAT_KEY: &[u8] = b"format";
 const COMMITS_KEY: &[u8] = b"commits";
 const GROUP: u64 = 1;
@@ -30,7 +31,8 @@ const GROUP: u64 = 1;
 pub(crate) struct Disk(Arc<Inner>);
 
 struct Inner {
-    engine: Engine,
+    engine: Engine<Files>,
+    files: Arc<Files>,
     /// Held for each write, so that the count grows in the order of the log.
     commits: Mutex<u64>,
     witness: Witness,
@@ -57,33 +59,40 @@ impl Disk {
     /// Blocks on the disk.
     pub(crate) fn open(path: &Path, may_create: bool) -> anyhow::Result<Self> {
         const LOST: &str = "it is missing, and a monitor that has forgotten its votes must not \
-                            vote again; restore the whole data folder";
+                            vote again; start it with an empty data folder to join as a new monitor";
         if !may_create && !path.exists() {
             bail!(LOST);
         }
-        let engine = Engine::open(Config {
+        let config = Config {
             dir: path.to_str().context("its path must be UTF-8")?.to_owned(),
             target_file_size: ReadableSize::mb(1),
             purge_threshold: ReadableSize::mb(4),
             enable_log_recycle: false,
             recovery_threads: 1,
             ..Config::default()
-        })?;
+        };
+        let files = Arc::new(Files::default());
+        let engine = Engine::open_with_file_system(config, files.clone())?;
+        files.check()?;
+        // The engine syncs neither the names of its first files nor that of its folder.
+        [path, &path.join("..")].iter().try_for_each(|it| std::fs::File::open(it)?.sync_all())?;
         let format = engine.get(GROUP, FORMAT_KEY).map(|bytes| decode(&bytes)).transpose()?;
         if let Some(other) = format.filter(|&format: &u32| format != FORMAT) {
-            bail!("it has format {other}, not {FORMAT}; run a newer version");
+            let age = if other > FORMAT { "a newer" } else { "an older" };
+            bail!("it has format {other}, not {FORMAT}; run {age} version");
         }
         let commits = engine.get(GROUP, COMMITS_KEY).map_or(Ok(0), |bytes| decode(&bytes))?;
         let witness = match Witness::open(path, commits) {
             Err(lost @ WitnessError::CommitsLost { .. }) => bail!(
                 "it is damaged: {lost}. A monitor that has forgotten its votes must not vote \
-                 again; leave this one stopped, and check its disk"
+                 again; check its disk, and start it with an empty data folder to join as a new one"
             ),
             opened => opened?,
         };
         let (closed, commits) = (CancellationToken::new(), Mutex::new(commits));
         let (snapshots, _on_drop) = (watch::Sender::default(), closed.clone().drop_guard());
-        let disk = Self(Arc::new(Inner { engine, commits, witness, snapshots, closed, _on_drop }));
+        let inner = Inner { engine, files, commits, witness, snapshots, closed, _on_drop };
+        let disk = Self(Arc::new(inner));
         if format.is_none() {
             ensure!(may_create, LOST);
             let mut batch = Batch::default();
@@ -157,6 +166,7 @@ impl Disk {
         *commits += 1;
         batch.put(COMMITS_KEY, commits)?;
         self.0.engine.write(&mut batch.0, true).map_err(cannot_write)?;
+        self.0.files.check().map_err(cannot_write)?;
         self.0.witness.record(*commits).map_err(cannot_write)
     }
 

@@ -1,5 +1,6 @@
 //! The applied state, in memory, and its snapshot on disk.
 
+use std::collections::BTreeSet;
 use std::io::Cursor;
 use std::sync::Arc;
 
@@ -19,17 +20,28 @@ type Meta = SnapshotMeta<RaftId, Member>;
 type Membership = StoredMembership<RaftId, Member>;
 type Data = Box<Cursor<Vec<u8>>>;
 
+/// Every monitor that has left the membership. None of them is taken back.
+pub(crate) type Retired = BTreeSet<RaftId>;
+
+/// The monitors as committed, which no later leader can take back.
+#[derive(Debug)]
+pub(crate) struct Roster {
+    pub(crate) members: Membership,
+    pub(crate) retired: Retired,
+}
+
 pub(crate) struct StateMachine {
     shelf: Shelf,
     applied: Option<LogId>,
-    membership: Membership,
     state: watch::Sender<Arc<ClusterState>>,
+    roster: watch::Sender<Roster>,
 }
 
 pub(crate) struct SnapshotBuilder {
     shelf: Shelf,
     meta: Meta,
     state: Arc<ClusterState>,
+    retired: Retired,
 }
 
 /// Holds the newest snapshot, though one may be built while another is installed.
@@ -39,21 +51,53 @@ struct Shelf {
     storing: Arc<Mutex<()>>,
 }
 
+impl Roster {
+    /// Not until the change that gives it a vote is complete.
+    pub(crate) fn has_vote(&self, id: RaftId) -> bool {
+        self.members.membership().get_joint_config().first().is_some_and(|it| it.contains(&id))
+    }
+}
+
 impl StateMachine {
     /// Starts from the snapshot. openraft applies the committed entries after it.
     pub(crate) fn open(disk: Disk) -> Result<Self, StorageError> {
         let shelf = Shelf { disk, storing: Arc::default() };
-        let (meta, state) = match shelf.load()? {
+        let (meta, (state, retired)) = match shelf.load()? {
             Some((meta, bytes)) => (meta, decode(&bytes)?),
             None => Default::default(),
         };
         shelf.disk.snapshots().send_modify(|snapshots| snapshots.durable = meta.last_log_id);
-        let state = watch::Sender::new(state);
-        Ok(Self { shelf, applied: meta.last_log_id, membership: meta.last_membership, state })
+        let roster = watch::Sender::new(Roster { members: meta.last_membership, retired });
+        Ok(Self { shelf, applied: meta.last_log_id, state: watch::Sender::new(state), roster })
     }
 
     pub(crate) fn subscribe(&self) -> watch::Receiver<Arc<ClusterState>> {
         self.state.subscribe()
+    }
+
+    pub(crate) fn roster(&self) -> watch::Receiver<Roster> {
+        self.roster.subscribe()
+    }
+
+    /// Stores a snapshot that no log led to.
+    pub(super) async fn start_from(
+        mut self,
+        applied: LogId,
+        members: super::Membership,
+        state: ClusterState,
+    ) -> Result<(), StorageError> {
+        self.applied = Some(applied);
+        self.set_members(members);
+        self.state.send_replace(Arc::new(state));
+        self.get_snapshot_builder().await.build_snapshot().await.map(drop)
+    }
+
+    fn set_members(&self, members: super::Membership) {
+        self.roster.send_modify(|roster| {
+            let before = roster.members.nodes().map(|(id, _)| *id);
+            roster.retired.extend(before.filter(|id| members.get_node(id).is_none()));
+            roster.members = Membership::new(self.applied, members);
+        });
     }
 }
 
@@ -61,7 +105,7 @@ impl RaftStateMachine<Types> for StateMachine {
     type SnapshotBuilder = SnapshotBuilder;
 
     async fn applied_state(&mut self) -> Result<(Option<LogId>, Membership), StorageError> {
-        Ok((self.applied, self.membership.clone()))
+        Ok((self.applied, self.roster.borrow().members.clone()))
     }
 
     async fn apply<I>(&mut self, entries: I) -> Result<Vec<Outcome>, StorageError>
@@ -75,9 +119,7 @@ impl RaftStateMachine<Types> for StateMachine {
             self.applied = Some(entry.log_id);
             match entry.payload {
                 EntryPayload::Normal(command) => return state.apply(&command),
-                EntryPayload::Membership(members) => {
-                    self.membership = Membership::new(self.applied, members);
-                }
+                EntryPayload::Membership(members) => self.set_members(members),
                 EntryPayload::Blank => {}
             }
             Outcome::default()
@@ -90,10 +132,11 @@ impl RaftStateMachine<Types> for StateMachine {
     async fn get_snapshot_builder(&mut self) -> SnapshotBuilder {
         let meta = Meta {
             last_log_id: self.applied,
-            last_membership: self.membership.clone(),
+            last_membership: self.roster.borrow().members.clone(),
             snapshot_id: uuid::Uuid::new_v4().to_string(),
         };
-        SnapshotBuilder { shelf: self.shelf.clone(), meta, state: self.state.borrow().clone() }
+        let (state, retired) = (self.state.borrow().clone(), self.roster.borrow().retired.clone());
+        SnapshotBuilder { shelf: self.shelf.clone(), meta, state, retired }
     }
 
     async fn begin_receiving_snapshot(&mut self) -> Result<Data, StorageError> {
@@ -102,10 +145,11 @@ impl RaftStateMachine<Types> for StateMachine {
     }
 
     async fn install_snapshot(&mut self, meta: &Meta, data: Data) -> Result<(), StorageError> {
-        let state = decode(data.get_ref())?;
+        let (state, retired) = decode(data.get_ref())?;
         self.shelf.store(meta, data.get_ref()).await?;
-        (self.applied, self.membership) = (meta.last_log_id, meta.last_membership.clone());
+        self.applied = meta.last_log_id;
         self.state.send_replace(state);
+        self.roster.send_replace(Roster { members: meta.last_membership.clone(), retired });
         tracing::info!(index = meta.last_log_id.map(|id| id.index), "caught up by snapshot");
         Ok(())
     }
@@ -124,7 +168,7 @@ impl Drop for StateMachine {
 
 impl RaftSnapshotBuilder<Types> for SnapshotBuilder {
     async fn build_snapshot(&mut self) -> Result<Snapshot<Types>, StorageError> {
-        let bytes = encode(&self.state)?;
+        let bytes = encode(&(&self.state, &self.retired))?;
         self.shelf.store(&self.meta, &bytes).await?;
         Ok(snapshot(self.meta.clone(), bytes))
     }

@@ -4,12 +4,16 @@
 
 mod contact;
 mod disk;
+mod files;
 mod log;
 mod machine;
 mod network;
+mod rebuild;
+mod standing;
 #[cfg(test)]
 mod tests;
 
+use std::collections::BTreeSet;
 use std::io::Cursor;
 use std::sync::Arc;
 
@@ -21,8 +25,10 @@ use uuid::Uuid;
 pub(crate) use self::contact::{Contact, LEADER_SILENCE};
 pub(crate) use self::disk::Disk;
 pub(crate) use self::log::Log;
-pub(crate) use self::machine::StateMachine;
+pub(crate) use self::machine::{Retired, Roster, StateMachine};
 pub(crate) use self::network::Network;
+pub(crate) use self::rebuild::{Remains, found_group};
+pub(crate) use self::standing::{Dismissal, Group, Standing};
 
 openraft::declare_raft_types!(pub(crate) Types: D = Command, R = Outcome, Node = Member);
 
@@ -30,12 +36,13 @@ openraft::declare_raft_types!(pub(crate) Types: D = Command, R = Outcome, Node =
 pub(crate) type RaftId = u64;
 pub(crate) type Raft = openraft::Raft<Types>;
 pub(crate) type LogId = openraft::LogId<RaftId>;
+pub(crate) type Membership = openraft::Membership<RaftId, Member>;
 type StorageError = openraft::StorageError<RaftId>;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Member {
     pub(crate) uuid: Uuid,
-    /// Where it was when it joined, for people to read. It is found by its uuid.
+    /// Where it last answered a leader, and so one place to look. It is known by its uuid.
     pub(crate) address: String,
 }
 
@@ -54,6 +61,26 @@ impl Compaction {
 /// Also the time that a vote may take, its sync included, and about how long a follower stays
 /// loyal to a silent leader.
 pub(crate) const ELECTION_MS: u64 = 1200;
+
+pub(crate) fn id_of(uuid: Uuid) -> RaftId {
+    let (high, low) = uuid.as_u64_pair();
+    high ^ low
+}
+
+/// As operators see it.
+pub(crate) fn id_text(id: RaftId) -> String {
+    format!("{id:016x}")
+}
+
+/// While the voters are changing, it takes a majority of the old ones and one of the new.
+pub(crate) fn is_quorum(membership: &Membership, counts: impl Fn(RaftId) -> bool) -> bool {
+    let sets = membership.get_joint_config();
+    !sets.is_empty() && sets.iter().all(|voters| is_majority(voters, &counts))
+}
+
+pub(crate) fn is_majority(voters: &BTreeSet<RaftId>, counts: impl Fn(RaftId) -> bool) -> bool {
+    2 * voters.iter().filter(|&&id| counts(id)).count() > voters.len()
+}
 
 pub(crate) fn config(compaction: Compaction) -> anyhow::Result<Arc<Config>> {
     let config = Config {

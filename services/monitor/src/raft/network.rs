@@ -36,7 +36,6 @@ impl RaftNetworkFactory<Types> for Network {
     type Network = Channel;
 
     async fn new_client(&mut self, id: RaftId, member: &Member) -> Channel {
-        self.contact.expect_follower(id);
         Channel { network: self.clone(), id, uuid: member.uuid }
     }
 }
@@ -48,8 +47,13 @@ impl RaftNetwork<Types> for Channel {
         _: RPCOption,
     ) -> Result<AppendEntriesResponse<RaftId>, Failure> {
         let Network { peers, contact } = &self.network;
+        #[cfg(test)]
+        let trap = crate::tests::trap::before_sending(&request).await;
         let call = Call::Append { request, has_quorum: contact.has_quorum() };
-        match peers.call(self.uuid, call).await {
+        let result = peers.call(self.uuid, call).await;
+        #[cfg(test)]
+        trap.after_sending(result.is_ok()).await;
+        match result {
             Ok(Response::Append(response)) => {
                 if !matches!(response, AppendEntriesResponse::HigherVote(_)) {
                     contact.heard_follower(self.id);

@@ -1,8 +1,12 @@
 //! Real monitors in one process, on loopback.
 
+mod interrupted;
+mod membership;
 mod quorum;
+mod recovery;
 mod routes;
 mod subscribers;
+pub(crate) mod trap;
 
 use std::sync::atomic::{AtomicU16, Ordering};
 use std::time::Duration;
@@ -10,6 +14,7 @@ use std::time::Duration;
 use serde_json::{Value, json};
 use shoal_map::Epoch;
 use shoal_net::{Hello, Lane, Receiver, Sender, connect};
+use shoal_protocol::api::{MonitorRole, MonitorView};
 use shoal_protocol::monitor::{Boot, FromMonitor, ToMonitor};
 use tempfile::TempDir;
 use tokio::sync::oneshot;
@@ -62,10 +67,26 @@ impl Monitors {
         }
     }
 
+    /// Makes a seat for one more. Those that run do not list it.
+    fn add_seat(&mut self) -> usize {
+        let (address, claim) = claim_port();
+        self.addresses.push(address);
+        self._claims.push(claim);
+        self.running.push(None);
+        self.addresses.len() - 1
+    }
+
     fn start(&mut self, index: usize) {
+        self.start_listing(index, 0..self.addresses.len());
+    }
+
+    fn start_listing(&mut self, index: usize, seats: impl IntoIterator<Item = usize>) {
+        let peers = seats.into_iter().map(|seat| self.addresses[seat].clone()).collect();
         let (stop, stopped) = oneshot::channel();
         let compaction = Compaction { snapshot_every: 8, keep: 2 };
-        let run = run_with(self.config(index), compaction, async { drop(stopped.await) });
+        let run = run_with(MonitorConfig { peers, ..self.config(index) }, compaction, async {
+            drop(stopped.await)
+        });
         self.running[index] = Some((stop, tokio::spawn(run)));
     }
 
@@ -73,6 +94,20 @@ impl Monitors {
         let (stop, task) = self.running[index].take().unwrap();
         drop(stop);
         timeout(PATIENCE, task).await.unwrap().unwrap().unwrap();
+    }
+
+    /// Waits for it to end by itself, and gives its error.
+    async fn exit(&mut self, index: usize) -> String {
+        let (_stop, task) = self.running[index].take().unwrap();
+        format!("{:#}", timeout(PATIENCE, task).await.unwrap().unwrap().unwrap_err())
+    }
+
+    /// Stops it and takes its folder away. Gives where that now is.
+    async fn wipe(&mut self, index: usize) -> PathBuf {
+        self.stop(index).await;
+        let aside = self.folder.path().join(uuid::Uuid::new_v4().to_string());
+        std::fs::rename(self.config(index).data, &aside).unwrap();
+        aside
     }
 
     async fn stop_all(&mut self) {
@@ -127,6 +162,28 @@ impl Monitors {
         self.addresses.iter().position(|address| leader == *address).unwrap()
     }
 
+    /// Of the folder, whether or not its monitor runs.
+    async fn id(&self, index: usize) -> String {
+        let path = self.config(index).data.join("identity.json");
+        let read = || serde_json::from_slice::<Value>(&std::fs::read(&path).ok()?).ok();
+        raft::id_text(eventually(async || read()?["id"].as_u64()).await)
+    }
+
+    /// Waits until the members are exactly these, and all are voters.
+    async fn voters_are(&self, ask: usize, seats: impl IntoIterator<Item = usize>) {
+        let mut expected = std::collections::BTreeSet::new();
+        for seat in seats {
+            expected.insert((self.id(seat).await, true));
+        }
+        self.until(ask, "GET /v1/monitors", |answer| {
+            let members: Vec<MonitorView> =
+                serde_json::from_value(answer.clone()).unwrap_or_default();
+            let found = members.into_iter().map(|it| (it.id, it.role != MonitorRole::Joining));
+            expected == found.collect()
+        })
+        .await;
+    }
+
     async fn subscribe(&self, index: usize, have: u64) -> Link {
         let hello = Hello { lane: Lane::Monitor, cluster: None, target: None };
         let (_, sender, receiver) =
@@ -145,6 +202,11 @@ impl Link {
     async fn next<T>(&mut self, mut pick: impl FnMut(FromMonitor) -> Option<T>) -> T {
         eventually(async || pick(self.receiver.recv().await.unwrap())).await
     }
+}
+
+async fn refusal(config: MonitorConfig) -> String {
+    let running = run(config, std::future::pending());
+    format!("{:#}", timeout(PATIENCE, running).await.unwrap().unwrap_err())
 }
 
 fn boot(address: &str) -> Boot {

@@ -1,5 +1,4 @@
 use std::fs;
-use std::future::pending;
 
 use openraft::storage::RaftLogStorageExt;
 use openraft::{Entry, EntryPayload, Membership};
@@ -7,10 +6,6 @@ use openraft::{Entry, EntryPayload, Membership};
 use super::*;
 use crate::peers::{Call, Envelope, Response};
 use crate::raft::{Log, LogId, Member};
-
-async fn refusal(config: MonitorConfig) -> String {
-    format!("{:#}", timeout(PATIENCE, run(config, pending())).await.unwrap().unwrap_err())
-}
 
 #[tokio::test]
 async fn a_cluster_forms_only_once_every_monitor_answers() {
@@ -135,7 +130,7 @@ async fn a_leader_without_a_quorum_neither_answers_nor_changes_anything() {
 }
 
 #[tokio::test]
-async fn a_wiped_monitor_waits_and_never_makes_a_quorum() {
+async fn a_wiped_monitor_never_makes_a_quorum() {
     let mut monitors = Monitors::formed(3).await;
     monitors.ok(0, "PUT /v1/config/client_op_timeout", "2").await;
     monitors.stop(2).await;
@@ -143,9 +138,9 @@ async fn a_wiped_monitor_waits_and_never_makes_a_quorum() {
     assert!(refusal(monitors.config(2)).await.contains("forgotten its votes"));
 
     fs::remove_dir_all(monitors.config(2).data).unwrap();
-    monitors.start(2);
-    monitors.unready_because(2, "formed without it").await;
     monitors.stop(1).await;
+    monitors.start(2);
+    monitors.unready_because(2, "needs a quorum").await;
     assert_eq!(monitors.send(0, "PUT /v1/flags/noout", "").await.0, 503);
 }
 
@@ -175,7 +170,8 @@ async fn a_call_for_another_monitor_or_cluster_is_refused() {
         (identity.uuid, Some(shoal_map::ClusterId(other)), true),
         (identity.uuid, identity.cluster, false),
     ] {
-        sender.send(&Envelope { number: 0, target, cluster, call: Call::Survey });
+        let call = Call::Survey { address: String::new() };
+        sender.send(&Envelope { number: 0, target, caller: 0, cluster, group: None, call });
         let (_, response): (u64, Response) = receiver.recv().await.unwrap();
         assert_eq!(matches!(response, Response::Refused(_)), is_refused);
     }

@@ -1,0 +1,56 @@
+//! What each monitor learns from the others: where they are, and whether it has a place.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::time::timeout;
+
+use crate::monitor::{Monitor, lock};
+use crate::peers::{Lineage, Round, answers};
+use crate::raft::Dismissal;
+
+const SETTLED_PAUSE: Duration = Duration::from_secs(1);
+const UNSETTLED_PAUSE: Duration = Duration::from_millis(200);
+
+/// Ends with an error once this monitor has no place in its cluster.
+pub(crate) async fn keep_watch(monitor: Arc<Monitor>) -> anyhow::Result<()> {
+    let mut links = monitor.peers.links();
+    loop {
+        let round = monitor.peers.survey_all().await;
+        let lineage = monitor.lineage();
+        if let Some(dismissal) = lineage.and_then(|own| dismissal(own, &round)) {
+            monitor.standing.dismiss(dismissal).await?;
+            return Err(dismissal.into());
+        }
+        let is_new = lineage.is_none() && !monitor.is_voter();
+        let joining = is_new.then(|| lineage_to_join(&monitor, &round)).flatten();
+        *lock(&monitor.joining) = joining;
+
+        let kin = answers(&round)
+            .filter(|(_, it)| it.lineage.is_some() && it.lineage == lineage.or(joining));
+        let learnt = kin.flat_map(|(_, it)| it.member_addresses.iter().cloned());
+        monitor.peers.want(learnt.chain(monitor.member_addresses()).collect());
+
+        let pause = if monitor.is_in_touch() { SETTLED_PAUSE } else { UNSETTLED_PAUSE };
+        let _ = timeout(pause, links.changed()).await;
+    }
+}
+
+/// One monitor's word is enough, since it speaks only of what is committed.
+fn dismissal(own: Lineage, round: &Round) -> Option<Dismissal> {
+    answers(round).find_map(|(_, survey)| {
+        let theirs = survey.lineage.filter(|it| it.cluster == own.cluster)?;
+        if theirs.group > own.group {
+            return Some(Dismissal::Superseded(theirs.group));
+        }
+        (theirs == own && survey.has_retired_caller).then_some(Dismissal::Retired)
+    })
+}
+
+/// The newest group of the one cluster in sight.
+fn lineage_to_join(monitor: &Monitor, round: &Round) -> Option<Lineage> {
+    let mut found = answers(round).filter_map(|(_, survey)| survey.lineage);
+    let newest = found.clone().max_by_key(|lineage| lineage.group)?;
+    let is_free = monitor.standing.group().is_none_or(|group| group == newest.group);
+    (is_free && found.all(|it| it.cluster == newest.cluster)).then_some(newest)
+}

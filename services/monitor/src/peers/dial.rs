@@ -1,0 +1,141 @@
+//! Makes the connections, and makes them again when they fail.
+
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
+use shoal_map::ClusterId;
+use shoal_net::{ConnectError, Hello, Identity, Lane, Receiver, Sender, connect};
+use tokio::time::{sleep, timeout};
+
+use super::{Call, Envelope, Link, Peers, Response, Survey};
+use crate::monitor::lock;
+
+const FIRST_PAUSE: Duration = Duration::from_millis(10);
+/// Well within the time that a blank monitor waits for a call before it founds a cluster.
+const LONGEST_PAUSE: Duration = Duration::from_millis(150);
+/// A connection that is quiet for this long is probed, and given up after as long again.
+const QUIET_LIMIT: Duration = Duration::from_secs(3);
+
+type Connection = (Identity, Sender<Envelope>, Receiver<(u64, Response)>);
+
+/// Never ends.
+pub(crate) async fn keep_connected(peers: Arc<Peers>) -> anyhow::Result<()> {
+    let (mut wanted, mut keepers) = (peers.wanted.subscribe(), FuturesUnordered::new());
+    loop {
+        let addresses = wanted.borrow_and_update().clone();
+        for address in addresses {
+            if !peers.links.borrow().contains_key(&address) {
+                peers.set_link(&address, Err("not yet connected".to_owned()));
+                keepers.push(peers.keep_while_wanted(address));
+            }
+        }
+        tokio::select! {
+            changed = wanted.changed() => changed?,
+            Some(()) = keepers.next() => {}
+        }
+    }
+}
+
+/// For a caller that is not a running monitor.
+pub(crate) async fn survey_once(address: &str, cluster: ClusterId) -> Option<Survey> {
+    let asking = async {
+        let (found, sender, mut receiver) = dial(address, Some(cluster)).await.1.ok()?;
+        let (target, call) = (found.uuid, Call::Survey { address: String::new() });
+        sender.send(&Envelope { number: 0, target, caller: 0, cluster: None, group: None, call });
+        match receiver.recv().await {
+            Ok((_, Response::Survey(survey))) => Some(*survey),
+            _ => None,
+        }
+    };
+    timeout(QUIET_LIMIT, asking).await.ok()?
+}
+
+impl Peers {
+    async fn keep_while_wanted(&self, address: String) {
+        let mut wanted = self.wanted.subscribe();
+        tokio::select! {
+            () = self.keep(&address) => {}
+            _ = wanted.wait_for(|wanted| !wanted.contains(&address)) => {}
+        }
+        self.links.send_modify(|links| {
+            if let Some(Ok(link)) = links.remove(&address) {
+                link.sender.close();
+            }
+        });
+    }
+
+    async fn keep(&self, address: &String) {
+        let mut pause = FIRST_PAUSE;
+        loop {
+            let (offered, connection) = dial(address, self.cluster()).await;
+            match offered.filter(|_| self.seats.all.contains(address)) {
+                Some(cluster) => lock(&self.offered).insert(address.clone(), cluster),
+                None => lock(&self.offered).remove(address),
+            };
+            let reason = match connection {
+                Ok((identity, sender, receiver)) => {
+                    let link = Arc::new(Link { identity, sender, waiting: Mutex::default() });
+                    self.set_link(address, Ok(link.clone()));
+                    let reason = self.read(&link, receiver, &mut pause).await;
+                    link.sender.close();
+                    tracing::info!(monitor = address, reason, "lost the connection to a monitor");
+                    reason
+                }
+                Err(error) => error.to_string(),
+            };
+            self.set_link(address, Err(reason));
+            sleep(pause).await;
+            pause = (pause * 2).min(LONGEST_PAUSE);
+        }
+    }
+
+    /// The same failure once more is no news.
+    fn set_link(&self, address: &str, link: Result<Arc<Link>, String>) {
+        self.links.send_if_modified(|links| {
+            let before = links.insert(address.to_owned(), link.clone());
+            !matches!((before, link), (Some(Err(before)), Err(now)) if before == now)
+        });
+    }
+
+    /// Hands out responses until the connection fails, and says why it did.
+    async fn read(
+        &self,
+        link: &Link,
+        mut receiver: Receiver<(u64, Response)>,
+        pause: &mut Duration,
+    ) -> String {
+        let mut probed = false;
+        loop {
+            match timeout(QUIET_LIMIT, receiver.recv()).await {
+                Ok(Ok((number, response))) => {
+                    (probed, *pause) = (false, FIRST_PAUSE);
+                    if let Some(caller) = lock(&link.waiting).remove(&number) {
+                        let _ = caller.send(response);
+                    }
+                }
+                Ok(Err(error)) => return error.to_string(),
+                Err(_) if probed => return "it has gone silent".to_owned(),
+                Err(_) => {
+                    probed = true;
+                    link.sender.send(&self.envelope(link, self.survey_call()));
+                }
+            }
+        }
+    }
+}
+
+/// Any monitor may be at an address, so the first call names none. Only one that has no cluster
+/// yet takes that, and any other says what it is. Also gives the cluster that it named.
+async fn dial(
+    address: &str,
+    cluster: Option<ClusterId>,
+) -> (Option<ClusterId>, Result<Connection, ConnectError>) {
+    let mut hello = Hello { lane: Lane::Raft, cluster: None, target: None };
+    let result = connect(address, hello).await;
+    let Err(ConnectError::Unnamed(found)) = result else { return (None, result) };
+    // A member that has yet to learn its cluster must still reach the others.
+    (hello.cluster, hello.target) = (cluster.or(found.cluster), Some(found.uuid));
+    (found.cluster, connect(address, hello).await)
+}
