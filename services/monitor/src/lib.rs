@@ -84,6 +84,10 @@ async fn run_with(
     monitor.raft.shutdown().await?;
     drop(monitor);
     closed.await;
+    // A write of the identity outlives the task that asked for it, and keeps the folder locked.
+    while Arc::strong_count(&folder) > 1 {
+        tokio::time::sleep(std::time::Duration::from_millis(1)).await;
+    }
     result
 }
 

@@ -138,7 +138,7 @@ impl Peers {
     /// Has no timeout, and is safe to cancel.
     pub(crate) async fn call(&self, target: Uuid, call: Call) -> Result<Response, CallError> {
         let absent = || CallError::NotDelivered(format!("monitor {target} is not connected"));
-        self.call_on(&*self.find(target).ok_or_else(absent)?.1, call).await
+        self.call_on(&self.find(target).ok_or_else(absent)?.1, call).await
     }
 
     /// For a call that has no answer, and may be lost.
