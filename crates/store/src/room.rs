@@ -86,7 +86,13 @@ impl Room {
         }
     }
 
-    pub(crate) fn measure(&mut self, used_bytes: u64, table_bytes: u64) {
+    /// `all_table_bytes` is dearer, and includes what a compaction has written or left behind.
+    pub(crate) fn measure(
+        &mut self,
+        used_bytes: u64,
+        table_bytes: u64,
+        all_table_bytes: impl FnOnce() -> u64,
+    ) {
         if self.sharers.1.elapsed() >= RECOUNT_SHARERS_AFTER {
             self.sharers = ((self.quota.sharers)().max(1), Instant::now());
         }
@@ -99,7 +105,13 @@ impl Room {
             share = self.share();
         }
         // A compaction may write every table anew while an earlier one's inputs are still in use.
-        let kept = reserve + table_bytes * 3 / 2 + if self.has_ballast { 0 } else { ballast };
+        let mut kept = reserve + table_bytes * 3 / 2 + if self.has_ballast { 0 } else { ballast };
+        if share.free_bytes < kept + used_bytes / 4 {
+            // What one has taken of that so far must not count twice, or writes would be refused.
+            let taken = all_table_bytes().saturating_sub(table_bytes).min(table_bytes);
+            kept -= taken / self.sharers.0;
+            share = self.share();
+        }
         let possible = used_bytes.saturating_add(share.free_bytes).saturating_sub(kept);
         let space =
             Space { used_bytes, capacity_bytes: possible.min(self.quota.capacity_bytes).max(1) };

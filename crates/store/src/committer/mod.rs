@@ -191,7 +191,8 @@ impl Committer {
         self.journal_bytes = self.engine.journal_bytes();
         let Census { table_bytes, blob_bytes, .. } = self.census;
         let file_bytes = self.ledger.counters.file_bytes;
-        self.room.measure(file_bytes + table_bytes + blob_bytes + self.journal_bytes, table_bytes);
+        let used_bytes = file_bytes + table_bytes + blob_bytes + self.journal_bytes;
+        self.room.measure(used_bytes, table_bytes, || self.engine.all_table_bytes());
         Ok(())
     }
 

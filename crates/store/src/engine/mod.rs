@@ -5,20 +5,22 @@ mod journal;
 
 use std::collections::BTreeMap;
 use std::fs;
+use std::io::ErrorKind;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use bytes::Bytes;
+use bytes::{Buf, Bytes};
 use fjall::compaction::Leveled;
 use fjall::{
     AbstractTree, Database, Keyspace, KeyspaceCreateOptions, KvSeparationOptions, PersistMode,
     SeqNo, Slice, Snapshot,
 };
+use xxhash_rust::xxh3::xxh3_128;
 
 pub(crate) use self::blobs::{BlobFile, Census};
-use crate::error::Result;
+use crate::error::{At, Result, StoreError};
 use crate::folder::{missing, sync_folder};
 use crate::keys::{Key, Kind};
 use crate::records::seal;
@@ -61,6 +63,9 @@ impl Engine {
             _ => Ok(()),
         };
         require(path.join("version").exists(), "version")?;
+        if if_absent == IfAbsent::Refuse {
+            verify_file_lists(&path.join("keyspaces"))?;
+        }
         let journal = if path.exists() { journal::newest(path)? } else { None };
         journal.iter().try_for_each(|journal| journal::mend(journal, &path.join("..")))?;
         let database = open_database(path)?;
@@ -158,16 +163,48 @@ impl Engine {
 
     /// fjall's own figure counts the unwritten part of a sparse journal, and waits for any sync.
     pub(crate) fn journal_bytes(&self) -> u64 {
-        let entries = fs::read_dir(&self.path).into_iter().flatten().flatten();
-        let journals =
-            entries.filter(|entry| entry.file_name().as_encoded_bytes().ends_with(b".jnl"));
-        journals.filter_map(|entry| entry.metadata().ok()).map(|file| file.blocks() * 512).sum()
+        bytes_in(&self.path, ".jnl")
+    }
+
+    pub(crate) fn all_table_bytes(&self) -> u64 {
+        bytes_in(&self.keyspace.path().join("tables"), "")
     }
 
     /// False once one batch was so large that fjall began a journal of its own.
     pub(crate) fn can_empty_journal(&self) -> bool {
         self.journal.as_ref().is_some_and(|path| path.exists())
     }
+}
+
+fn bytes_in(folder: &Path, suffix: &str) -> u64 {
+    let entries = fs::read_dir(folder).into_iter().flatten().flatten();
+    let wanted =
+        entries.filter(|entry| entry.file_name().as_encoded_bytes().ends_with(suffix.as_bytes()));
+    wanted.filter_map(|entry| entry.metadata().ok()).map(|file| file.blocks() * 512).sum()
+}
+
+/// fjall keeps a checksum of each keyspace's list of files, and never looks at it. A damaged list
+/// could reorder the tables, or have good files removed as strays.
+fn verify_file_lists(keyspaces: &Path) -> Result<()> {
+    let read = |path: &Path| match fs::read(path) {
+        Err(error) if error.kind() == ErrorKind::NotFound => Err(missing(path)),
+        read => read.at(path),
+    };
+    for entry in fs::read_dir(keyspaces).at(keyspaces)? {
+        let folder = entry.at(keyspaces)?.path();
+        if !folder.is_dir() {
+            continue;
+        }
+        let damaged =
+            || StoreError::Damaged(format!("the list of files in {folder:?} fails its checksum"));
+        let current = read(&folder.join("current"))?;
+        let (number, mut rest) = current.split_first_chunk().ok_or_else(damaged)?;
+        let list = read(&folder.join(format!("v{}", u64::from_le_bytes(*number))))?;
+        if rest.try_get_u128_le().ok() != Some(xxh3_128(&list)) {
+            return Err(damaged());
+        }
+    }
+    Ok(())
 }
 
 fn open_database(path: &Path) -> fjall::Result<Database> {

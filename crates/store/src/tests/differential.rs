@@ -164,7 +164,7 @@ impl World {
                     LogOp::Modify,
                     LogOp::Delete,
                     LogOp::LostRevert { to: prior_version },
-                    LogOp::LostDelete,
+                    LogOp::LostDelete { held: prior_version },
                 ]),
                 object,
                 version: Version::new(self.counter, self.log_counter()),

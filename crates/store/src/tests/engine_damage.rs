@@ -1,7 +1,6 @@
 //! Flipped bits in the engine's own files.
 
 use std::collections::BTreeMap;
-use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use super::*;
 
@@ -36,6 +35,22 @@ fn a_deep_scrub_replaces_a_damaged_journal_from_memory() {
     let engine = || fixture.store.reader().view().engine.clone();
     eventually("the journal is empty", || engine().journal_bytes() == 0);
     assert_eq!(fixture.reopen().get("a", ByteRange::ALL), Ok(Some(noise(1, 4000))));
+}
+
+#[test]
+fn a_damaged_list_of_files_is_refused_before_the_engine_trusts_it() {
+    let (root, _) = with_history();
+    let folder = root.path().join("engine/keyspaces/1");
+    let number =
+        u64::from_le_bytes(*fs::read(folder.join("current")).unwrap().first_chunk().unwrap());
+    let (list, files) = (folder.join(format!("v{number}")), files_under(root.path()));
+    for place in 0..list.metadata().unwrap().len() as usize {
+        flip(&list, place);
+        let error = open_error(root.path(), IfAbsent::Refuse);
+        assert!(error.to_string().contains("the list of files"), "byte {place}: {error}");
+        flip(&list, place);
+    }
+    assert_eq!(files_under(root.path()), files);
 }
 
 #[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -96,9 +111,9 @@ fn with_history() -> (TempDir, BTreeMap<String, Option<Bytes>>) {
 }
 
 fn outcome(root: TempDir, expected: &BTreeMap<String, Option<Bytes>>, flipped: &str) -> Outcome {
-    // fjall panics at some damage to its own settings.
-    let open = AssertUnwindSafe(|| Fixture::try_open(root, Tuning::DEFAULT, u64::MAX));
-    let Ok(Ok(fixture)) = catch_unwind(open) else { return Outcome::Refused };
+    let Ok(fixture) = Fixture::try_open(root, Tuning::DEFAULT, u64::MAX) else {
+        return Outcome::Refused;
+    };
     let mut failures = 0;
     for (name, data) in expected {
         match fixture.get(name, ByteRange::ALL) {

@@ -48,7 +48,7 @@ fn every_kind_of_record_keeps_its_bytes() {
         entry(LogOp::Modify, 8),
         entry(LogOp::Delete, 9),
         entry(LogOp::LostRevert { to: Version::new(1, 3) }, 10),
-        entry(LogOp::LostDelete, 11),
+        entry(LogOp::LostDelete { held: Version::new(1, 4) }, 11),
         StoreOp::SetMissing(object("m"), Some(missing)),
         put("a", vec![1; 40].into()),
         put("a", "inline".into()),
