@@ -28,6 +28,7 @@ rare! {
     RelabelledInMerge,
     BackfillRestarted,
     BackfillResumed,
+    BackfillPassedUnfound,
     StrayJoinedActing,
     DuplicateRequest,
     OvertakenAttempt,

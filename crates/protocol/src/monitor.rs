@@ -59,7 +59,8 @@ pub struct Boot {
     /// The id that it had before, if it has ever joined.
     pub id: Option<OsdId>,
     pub nonce: u64,
-    /// Its latest map. A boot that has not seen this OSD's last boot or down is an old message.
+    /// The latest epoch in its map or on its disk. A boot that has not seen this OSD's last boot or
+    /// down is an old message.
     pub seen: Epoch,
     pub address: String,
     pub location: Location,

@@ -105,7 +105,12 @@ pub enum ToReplica {
         scan: u64,
         after: Cursor,
     },
-    AdvanceCursor(Cursor),
+    /// `missing` are the objects now before the cursor that the primary could not send, as it
+    /// lacks them too.
+    AdvanceCursor {
+        cursor: Cursor,
+        missing: Vec<(ObjectId, Missing)>,
+    },
     Digest {
         round: u64,
         after: Cursor,

@@ -31,8 +31,10 @@ pub enum LogOp {
     LostRevert {
         to: Version,
     },
-    /// The operator gave up on the object.
-    LostDelete,
+    /// The operator gave up on the object, of which no version after `held` was left.
+    LostDelete {
+        held: Version,
+    },
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -191,7 +193,7 @@ impl RequestId {
 impl LogEntry {
     /// The object's version after this entry, if it exists then.
     pub fn object_version(&self) -> Option<Version> {
-        (!matches!(self.op, LogOp::Delete | LogOp::LostDelete)).then_some(self.version)
+        (!matches!(self.op, LogOp::Delete | LogOp::LostDelete { .. })).then_some(self.version)
     }
 }
 

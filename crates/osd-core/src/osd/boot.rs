@@ -65,14 +65,17 @@ impl Osd {
     }
 
     pub(super) fn ask_to_boot(&mut self) {
-        if self.is_up() || self.is_stopping || self.maps.is_none() {
+        let Life::Booting(copies) = &self.life else { return };
+        if self.is_stopping || self.maps.is_none() {
             return;
         }
+        // Its disk may be ahead of monitors that were put back to an older state.
+        let seen = copies.values().map(LocalCopy::newest_epoch).fold(self.epoch(), Ord::max);
         self.shared.effects.push(Effect::Monitor(ToMonitor::Boot(Boot {
             uuid: self.config.uuid,
             id: self.config.id,
             nonce: self.config.nonce,
-            seen: self.epoch(),
+            seen,
             address: self.config.address.clone(),
             location: self.config.location.clone(),
             capacity_bytes: self.config.capacity_bytes,

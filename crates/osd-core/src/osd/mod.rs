@@ -95,6 +95,10 @@ impl Osd {
             Event::Committed(after, usage) => self.on_committed(now, after, usage),
             Event::Read(after, result) => self.on_read(now, after, result),
             Event::Space { used_bytes, capacity_bytes } => {
+                if capacity_bytes < self.shared.space.capacity / 2 {
+                    // Credit that is out must be reviewed at once.
+                    self.next_beat = now;
+                }
                 (self.shared.space.used, self.shared.space.capacity) = (used_bytes, capacity_bytes);
             }
             Event::Operator(ticket, pg, action) => self.on_operator(now, ticket, pg, action),

@@ -94,7 +94,8 @@ impl Pg {
         match self.enter(host) {
             (Role::Peering(peering), mut cx) => peering.on_map(&mut cx),
             (Role::Active(active), mut cx) => active.on_map(&mut cx),
-            (Role::Replica(replica), mut cx) => replica.on_map(&mut cx),
+            (Role::Replica(Replica::Active(member)), mut cx) => member.review_credit(&mut cx),
+            (Role::Replica(_), _) => {}
         }
     }
 
@@ -237,6 +238,7 @@ impl Pg {
                 active.expire_requests(cx.now);
                 return active.consider_scrub(&mut cx);
             }
+            (Role::Replica(Replica::Active(member)), mut cx) => member.review_credit(&mut cx),
             (Role::Replica(_), _) => {}
         }
         false

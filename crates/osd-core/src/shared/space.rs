@@ -29,10 +29,6 @@ impl Space {
         limit.saturating_sub(self.used.saturating_add(self.pledged.used() as u64))
     }
 
-    pub(crate) fn is_full(&self, options: &Options) -> bool {
-        self.used as f64 >= self.capacity as f64 * options.full_ratio
-    }
-
     pub(crate) fn pledge(&self, bytes: u64) -> Share {
         self.pledged.charge(bytes as usize)
     }
@@ -43,7 +39,10 @@ impl Space {
     }
 
     /// What a PG is given unasked, so that most writes need no exchange of their own.
-    pub(crate) fn standing_credit(&self) -> u64 {
+    pub(crate) fn standing_credit(&self, options: &Options) -> u64 {
+        if self.used as f64 >= self.capacity as f64 * options.full_ratio {
+            return 0;
+        }
         (self.capacity / STANDING_PARTS / self.pgs.max(1) as u64).min(MAX_STANDING_CREDIT)
     }
 

@@ -1,14 +1,18 @@
 //! Scenarios on the simulated cluster. Each runs under several seeds, which vary only timing.
 
 mod backfill;
-mod churn;
 mod divergence;
 mod failure_detection;
+mod fullness;
 mod isolation;
+mod lost;
 mod peering;
+mod preemption;
 mod reads_and_writes;
 mod recovery;
 mod reservations;
+mod scrub;
+mod seeds;
 mod worked_examples;
 
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};

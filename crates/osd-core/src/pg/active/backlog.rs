@@ -192,6 +192,7 @@ impl Active {
                 replica.missing.entry(object.clone()).or_insert(Missing::new(version, version));
             }
         }
+        self.replan_backfill();
         self.backlog.forget(object);
     }
 }

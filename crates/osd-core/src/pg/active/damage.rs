@@ -50,6 +50,7 @@ impl Active {
     ) {
         cx.reached(Rare::OwnCopyDamaged);
         cx.copy.doubt(object, need);
+        self.replan_backfill();
     }
 
     /// With no better copy to be had, the damaged one stays in use: its other parts can be read,

@@ -28,7 +28,7 @@ use shoal_map::{OsdId, Version};
 use shoal_protocol::api::Inconsistency;
 use shoal_protocol::object::{ObjectId, Page};
 use shoal_protocol::peer::{Activation, ToPrimary, ToReplica};
-use shoal_protocol::pg::{Cursor, PgInfo, Usage};
+use shoal_protocol::pg::{Cursor, PgInfo, RecoveryKind, Usage};
 use shoal_store_model::{ReadError, ReadResult};
 
 use self::backfill::Backfill;
@@ -293,11 +293,13 @@ impl Active {
         cx.commit(ops, Committed::Nothing);
     }
 
-    /// Once healing is done, the up set takes over. Before that, the acting set changes only to
+    /// Once all that can be healed is, the up set takes over. Before that, the acting set changes only to
     /// grow, by a stray that has turned up.
     fn reconsider_acting(&self, cx: &mut Context<'_>) {
         let present = &cx.interval().sets.acting;
-        let is_healed = matches!(self.phase, Phase::Recovered | Phase::Clean);
+        let is_healed = !matches!(self.phase, Phase::Activating { .. })
+            && !self.needs(cx.copy, RecoveryKind::Backfill)
+            && !(self.has_missing(cx.copy) && self.can_recover_any());
         if !is_healed && present.len() >= cx.interval().size.into() {
             return;
         }

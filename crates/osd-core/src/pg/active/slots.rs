@@ -41,8 +41,8 @@ pub(super) struct Healing {
     request: u64,
     /// The replicas asked for a slot, in order.
     asked: Vec<OsdId>,
-    /// One of its slots is wanted for other work. It gives up all of them, and queues again.
-    is_preempted: bool,
+    /// It gives up all of its slots once its rops have ended, and queues again.
+    must_end: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -69,7 +69,7 @@ impl Active {
     pub(in crate::pg) fn on_local_slot_preempted(&mut self, cx: &mut Context<'_>) {
         if let Phase::Healing(healing) = &mut self.phase {
             cx.reached(Rare::LocalSlotPreempted);
-            healing.is_preempted = true;
+            healing.must_end = true;
         }
     }
 
@@ -80,14 +80,21 @@ impl Active {
     }
 
     pub(super) fn on_remote_slot_preempted(&mut self, request: u64) {
-        self.healing(request).into_iter().for_each(|healing| healing.is_preempted = true);
+        self.healing(request).into_iter().for_each(|healing| healing.must_end = true);
     }
 
     pub(super) fn on_rejected(&mut self, cx: &mut Context<'_>, request: u64) {
         if let Some(healing) = self.healing(request) {
             // Whatever else happens before the next look at the phase, this request is over.
-            healing.is_preempted = true;
+            healing.must_end = true;
             self.pause_too_full(cx, RecoveryKind::Backfill);
+        }
+    }
+
+    /// What the primary lacks has changed, so the backfill's plan no longer holds.
+    pub(super) fn replan_backfill(&mut self) {
+        if let (Phase::Healing(healing), Some(_)) = (&mut self.phase, &self.backfill) {
+            (healing.must_end, healing.step) = (true, Step::Draining);
         }
     }
 
@@ -131,7 +138,7 @@ impl Active {
             }
             Phase::Healing(healing) => {
                 keeps_local_slot =
-                    healing.step != Step::WaitLocal && !healing.is_preempted && runnable.is_some();
+                    healing.step != Step::WaitLocal && !healing.must_end && runnable.is_some();
                 healing.asked.iter().for_each(|&osd| cx.send(osd, ToReplica::Release));
                 self.backfill = None;
                 if !keeps_local_slot {
@@ -152,7 +159,14 @@ impl Active {
                     self.take_next_remote_slot(cx);
                 }
             }
-            (None, Some(RecoveryKind::Recovery)) => self.phase = Phase::NotRecovering,
+            (None, Some(RecoveryKind::Recovery)) => {
+                if !matches!(
+                    std::mem::replace(&mut self.phase, Phase::NotRecovering),
+                    Phase::NotRecovering
+                ) {
+                    self.reconsider_acting(cx);
+                }
+            }
             (None, Some(RecoveryKind::Backfill)) => self.phase = Phase::NotBackfilling,
             (None, None) => self.finish_healing(cx),
         }
@@ -166,15 +180,19 @@ impl Active {
     }
 
     fn may_go_on(&self, cx: &Context<'_>) -> bool {
-        matches!(&self.phase, Phase::Healing(Healing { kind, is_preempted: false, .. })
+        matches!(&self.phase, Phase::Healing(Healing { kind, must_end: false, .. })
             if self.needed(cx) == Some(*kind) && self.can_run(cx, *kind))
     }
 
-    /// Log recovery comes before backfill.
+    /// Log recovery comes before backfill, but for objects that it has no source for.
     fn needed(&self, cx: &Context<'_>) -> Option<RecoveryKind> {
-        [RecoveryKind::Recovery, RecoveryKind::Backfill]
-            .into_iter()
-            .find(|&kind| self.needs(cx.copy, kind))
+        let needs = |kind| self.needs(cx.copy, kind).then_some(kind);
+        let recovery = needs(RecoveryKind::Recovery);
+        recovery.filter(|_| self.can_recover_any()).or(needs(RecoveryKind::Backfill)).or(recovery)
+    }
+
+    pub(super) fn can_recover_any(&self) -> bool {
+        self.backlog.has_work() || self.rops.any_recovering()
     }
 
     fn can_run(&self, cx: &Context<'_>, kind: RecoveryKind) -> bool {
@@ -187,10 +205,7 @@ impl Active {
             {
                 false
             }
-            RecoveryKind::Recovery => {
-                !is_paused(Flag::NoRecover)
-                    && (self.backlog.has_work() || self.rops.any_recovering())
-            }
+            RecoveryKind::Recovery => !is_paused(Flag::NoRecover) && self.can_recover_any(),
             RecoveryKind::Backfill => {
                 let only_rebalances = copies_short(cx.interval()) == 0;
                 !(is_paused(Flag::NoBackfill) || (only_rebalances && is_paused(Flag::NoRebalance)))
@@ -241,14 +256,7 @@ impl Healing {
     fn start(cx: &mut Context<'_>, kind: RecoveryKind) -> Self {
         let (priority, request) = (priority_of(cx, kind), cx.shared.new_id());
         cx.shared.local_slots.request(cx.now, cx.pg, kind, priority);
-        Self {
-            kind,
-            step: Step::WaitLocal,
-            priority,
-            request,
-            asked: Vec::new(),
-            is_preempted: false,
-        }
+        Self { kind, step: Step::WaitLocal, priority, request, asked: Vec::new(), must_end: false }
     }
 
     fn go_on(&mut self, cx: &mut Context<'_>) {

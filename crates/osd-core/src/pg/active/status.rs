@@ -24,7 +24,7 @@ impl Active {
         copy: &LocalCopy,
         interval: &Interval,
     ) -> (PgState, &'static str) {
-        let has_unfound = !self.backlog.unfound.is_empty();
+        let is_unfound = !self.backlog.unfound.is_empty() && !self.can_recover_any();
         let too_full = match self.too_full.as_ref().map(|too_full| too_full.kind) {
             Some(RecoveryKind::Recovery) => PgState::RECOVERY_TOOFULL,
             Some(RecoveryKind::Backfill) => PgState::BACKFILL_TOOFULL,
@@ -35,7 +35,7 @@ impl Active {
             Phase::Healing(healing) => healing.state(),
             Phase::NotRecovering if self.too_full.is_some() => (too_full, path!("NotRecovering")),
             Phase::NotBackfilling if self.too_full.is_some() => (too_full, path!("NotBackfilling")),
-            Phase::NotRecovering if has_unfound && !self.backlog.has_work() => {
+            Phase::NotRecovering if is_unfound => {
                 (PgState::RECOVERY_UNFOUND, path!("NotRecovering"))
             }
             Phase::NotRecovering => (PgState::RECOVERY_WAIT, path!("NotRecovering")),
@@ -46,6 +46,7 @@ impl Active {
         let is_undersized = copies_short(interval) > 0;
         let is_forced = |kind| copy.orders.forced.contains(&kind);
         let state = (doing | too_full | self.scrub.as_ref().map(Scrub::state).unwrap_or_default())
+            .with_if(PgState::RECOVERY_UNFOUND, is_unfound && doing != PgState::ACTIVATING)
             .with_if(PgState::INCONSISTENT, copy.history.scrubs.errors > 0)
             .with_if(PgState::FORCED_RECOVERY, is_forced(RecoveryKind::Recovery))
             .with_if(PgState::FORCED_BACKFILL, is_forced(RecoveryKind::Backfill))

@@ -69,7 +69,8 @@ impl Active {
         mode: LostMode,
     ) -> Result<(), PgActionError> {
         if !self.is_serving {
-            let cause = "the PG is not active, so it can log nothing; bring it to min_size first";
+            let cause =
+                "the PG is not active, so it can log nothing; wait for it to reach min_size";
             return Err(PgActionError::Refused(cause.into()));
         }
         let unheard: Vec<String> =
@@ -86,7 +87,8 @@ impl Active {
             let Some(missing) = missing.filter(|_| !self.writes.is_writing(&object)) else {
                 continue;
             };
-            match self.newest_held(cx, &object, missing).filter(|_| mode == LostMode::Revert) {
+            let held = self.newest_held(cx, &object, missing);
+            match held.filter(|_| mode == LostMode::Revert) {
                 Some(to) => {
                     cx.reached(Rare::LostRevert);
                     self.log_own(
@@ -101,7 +103,13 @@ impl Active {
                 None => {
                     cx.reached(Rare::LostDelete);
                     let delete = Content::Mutation(Mutation::Delete);
-                    self.log_own(cx, LogOp::LostDelete, object, missing.need, delete);
+                    self.log_own(
+                        cx,
+                        LogOp::LostDelete { held: held.unwrap_or_default() },
+                        object,
+                        missing.need,
+                        delete,
+                    );
                     deleted += 1;
                 }
             }

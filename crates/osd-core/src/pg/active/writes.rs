@@ -328,6 +328,7 @@ impl Active {
                 cx.reached(Rare::DeletedWhileMissing);
             }
             self.writes.last_repair = version;
+            self.replan_backfill();
             self.backlog.forget(&object);
             self.requeue(cx, object.clone());
             self.wake(cx, &object);

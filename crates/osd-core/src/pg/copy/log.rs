@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::ops::RangeInclusive;
 
 use shoal_map::Version;
-use shoal_protocol::pg::{LogEntry, LogSegment, RequestId};
+use shoal_protocol::pg::{LogEntry, LogOp, LogSegment, RequestId};
 
 use super::MissingSet;
 
@@ -52,8 +52,15 @@ impl Log {
         newest_first.chain([self.tail]).find(|&version| other.holds(version))
     }
 
+    /// `None` also for a write that the operator has given up. Its client was perhaps never
+    /// answered, and must not be told now that it succeeded.
     pub(in crate::pg) fn entry_of(&self, request: RequestId) -> Option<&LogEntry> {
-        self.entry(*self.requests.get(&request)?)
+        let entry = self.entry(*self.requests.get(&request)?)?;
+        let later = self.after(entry.version).filter(|later| later.object == entry.object);
+        let gives_it_up = |later: &LogEntry| matches!(later.op, LogOp::LostRevert { to: kept } | LogOp::LostDelete { held: kept } if kept < entry.version);
+        let is_void = entry.op != LogOp::Delete
+            && later.take_while(|later| later.op != LogOp::Delete).any(gives_it_up);
+        (!is_void).then_some(entry)
     }
 
     pub(in crate::pg) fn after(

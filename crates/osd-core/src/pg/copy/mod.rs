@@ -82,6 +82,10 @@ impl LocalCopy {
         self.is_stored
     }
 
+    pub(crate) fn newest_epoch(&self) -> Epoch {
+        self.log.head().epoch.max(self.last_epoch_started).max(self.history.last_epoch_clean)
+    }
+
     pub(super) fn info(&self) -> PgInfo {
         PgInfo {
             last_update: self.log.head(),
@@ -187,9 +191,16 @@ impl LocalCopy {
         (ops, amount)
     }
 
-    pub(super) fn advance_backfill(&mut self, cursor: Cursor) -> StoreOp {
+    pub(super) fn advance_backfill(
+        &mut self,
+        cursor: Cursor,
+        missing: Vec<(ObjectId, Missing)>,
+    ) -> Vec<StoreOp> {
         self.last_backfill = cursor;
-        self.record()
+        self.missing.extend(missing.iter().cloned());
+        let marks =
+            missing.into_iter().map(|(object, missing)| StoreOp::SetMissing(object, Some(missing)));
+        marks.chain([self.record()]).collect()
     }
 
     /// From here on the copy vouches for none of its objects, and has no log.

@@ -16,6 +16,8 @@ pub(in crate::pg) struct Member {
     slot: Option<Slot>,
     /// Room that is set aside for the primary's writes.
     credit: Share,
+    /// How much of it the primary was last told that it may keep.
+    standing: u64,
 }
 
 #[derive(Debug)]
@@ -28,13 +30,15 @@ struct Slot {
 }
 
 impl Member {
-    pub(super) fn new(cx: &Context<'_>) -> Self {
-        Self { slot: None, credit: cx.shared.space.pledge(0) }
+    pub(super) fn new(cx: &mut Context<'_>) -> Self {
+        let mut member = Self { slot: None, credit: cx.shared.space.pledge(0), standing: 0 };
+        member.top_up(cx);
+        member
     }
 
-    /// A lowered `full_ratio` applies at once, also to credit that is already out.
-    pub(super) fn on_map(&mut self, cx: &mut Context<'_>) {
-        if self.credit.amount() > 0 && cx.shared.space.is_full(cx.options()) {
+    /// Calls in credit that the OSD can no longer afford, as its disk or its ratio has shrunk.
+    pub(in crate::pg) fn review_credit(&mut self, cx: &mut Context<'_>) {
+        if self.standing > 2 * standing_credit(cx) {
             self.grant(cx, 0, false);
         }
     }
@@ -53,7 +57,7 @@ impl Member {
             }
             ToReplica::AskSpace { least, most } => {
                 let room = cx.shared.space.room(cx.options().full_ratio);
-                let wanted = most.saturating_add(cx.shared.space.standing_credit());
+                let wanted = most.saturating_add(standing_credit(cx));
                 self.grant(cx, if room < least { 0 } else { wanted.min(room) }, true);
             }
             ToReplica::ReturnSpace(bytes) => drop(self.credit.split(bytes as usize)),
@@ -83,13 +87,13 @@ impl Member {
             ToReplica::Scan { scan, after } => {
                 cx.commit_then_scan(Vec::new(), after, ReadFor::Backfill { scan });
             }
-            ToReplica::AdvanceCursor(cursor) => {
+            ToReplica::AdvanceCursor { cursor, missing } => {
                 let step = match cursor {
                     Cursor::End => Committed::Reply(ToPrimary::Backfilled),
                     _ => Committed::Nothing,
                 };
-                let op = cx.copy.advance_backfill(cursor);
-                cx.commit(vec![op], step);
+                let ops = cx.copy.advance_backfill(cursor, missing);
+                cx.commit(ops, step);
             }
             ToReplica::Digest { round, after, is_deep } => cx.read_digests(round, after, is_deep),
             ToReplica::QueryInfo
@@ -174,18 +178,23 @@ impl Member {
     }
 
     fn top_up(&mut self, cx: &mut Context<'_>) {
-        let (space, held) = (&cx.shared.space, self.credit.amount() as u64);
-        let wanted = space.standing_credit().saturating_sub(held);
-        let granted = wanted.min(space.room(cx.options().full_ratio));
-        if granted > held || (held > 0 && space.is_full(cx.options())) {
+        let held = self.credit.amount() as u64;
+        let granted = standing_credit(cx)
+            .saturating_sub(held)
+            .min(cx.shared.space.room(cx.options().full_ratio));
+        if granted > held {
             self.grant(cx, granted, false);
         }
+        self.review_credit(cx);
     }
 
     fn grant(&mut self, cx: &mut Context<'_>, granted: u64, is_answer: bool) {
-        let space = &cx.shared.space;
-        self.credit.merge(space.pledge(granted));
-        let standing = if space.is_full(cx.options()) { 0 } else { space.standing_credit() };
-        cx.tell_primary(ToPrimary::Space { granted, standing, is_answer });
+        self.credit.merge(cx.shared.space.pledge(granted));
+        self.standing = standing_credit(cx);
+        cx.tell_primary(ToPrimary::Space { granted, standing: self.standing, is_answer });
     }
+}
+
+fn standing_credit(cx: &Context<'_>) -> u64 {
+    cx.shared.space.standing_credit(cx.options())
 }

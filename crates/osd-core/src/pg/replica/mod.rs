@@ -53,12 +53,6 @@ impl Replica {
         Self::Stray
     }
 
-    pub(super) fn on_map(&mut self, cx: &mut Context<'_>) {
-        if let Self::Active(member) = self {
-            member.on_map(cx);
-        }
-    }
-
     pub(super) fn on_message(&mut self, cx: &mut Context<'_>, message: ToReplica) {
         match (&mut *self, message) {
             (_, ToReplica::QueryInfo) => send_info(cx),

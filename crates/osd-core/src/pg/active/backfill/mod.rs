@@ -9,6 +9,8 @@
 //! | planned and waiting | the log entry; its task is brought up to date |
 //! | not planned yet | the log entry; a scan under way is corrected |
 //!
+//! An unfound object holds back no other. It becomes missing on the targets as their cursors pass it.
+//!
 //! All of this state may be dropped when no rop runs. The stored cursors cover only finished
 //! objects, and whatever lies past them is compared again.
 
@@ -19,7 +21,7 @@ use std::collections::{BTreeMap, VecDeque};
 use shoal_map::{OsdId, Version};
 use shoal_protocol::object::{ObjectId, Page};
 use shoal_protocol::peer::ToReplica;
-use shoal_protocol::pg::{Cursor, LogEntry, RecoveryKind};
+use shoal_protocol::pg::{Cursor, LogEntry, Missing, RecoveryKind};
 
 use self::compare::{Listing, Target, Task, compare};
 use super::rops::{Batch, Item, Rops, Route};
@@ -35,6 +37,8 @@ pub(super) struct Backfill {
     planned_to: Cursor,
     waiting: BTreeMap<ObjectId, Task>,
     moving: BTreeMap<ObjectId, Task>,
+    /// Planned objects that the primary lacks, with the version that each target holds.
+    unfound: BTreeMap<ObjectId, BTreeMap<OsdId, Version>>,
     /// Where each planned scan ended. The cursors advance to these.
     milestones: VecDeque<Cursor>,
     scan: Option<Scan>,
@@ -56,6 +60,7 @@ impl Active {
             backfill.planned_to.covers(object)
                 && !backfill.waiting.contains_key(object)
                 && !backfill.moving.contains_key(object)
+                && !backfill.unfound.contains_key(object)
         })
     }
 
@@ -68,16 +73,27 @@ impl Active {
 
     pub(super) fn advance_backfill(&mut self, cx: &mut Context<'_>) {
         let is_working = self.working_on() == Some(RecoveryKind::Backfill);
-        let Some(backfill) = &mut self.backfill else { return };
-        backfill.plan(cx.me, &self.replicas);
+        let Some(backfill) = self.backfill.as_mut().filter(|_| is_working) else { return };
+        backfill.plan(cx, &self.replicas);
         if let Some(cursor) = backfill.take_milestone() {
+            let passed: Vec<_> =
+                backfill.unfound.extract_if(.., |object, _| cursor.covers(object)).collect();
             for (&osd, target) in self.replicas.iter_mut().filter(|(_, t)| t.last_backfill < cursor)
             {
+                let missing: Vec<(ObjectId, Missing)> = (passed.iter())
+                    .filter_map(|(object, held)| {
+                        Some((
+                            object.clone(),
+                            Missing { have: *held.get(&osd)?, ..cx.copy.missing[object] },
+                        ))
+                    })
+                    .collect();
                 target.last_backfill = cursor.clone();
-                cx.send(osd, ToReplica::AdvanceCursor(cursor.clone()));
+                target.missing.extend(missing.iter().cloned());
+                cx.send(osd, ToReplica::AdvanceCursor { cursor: cursor.clone(), missing });
             }
         }
-        if is_working && backfill.is_running_low(cx) {
+        if backfill.is_running_low(cx) {
             backfill.start_scan(cx, &self.replicas);
         }
     }
@@ -90,6 +106,7 @@ impl Backfill {
             planned_to: least.cloned().unwrap_or(Cursor::End),
             waiting: BTreeMap::new(),
             moving: BTreeMap::new(),
+            unfound: BTreeMap::new(),
             milestones: VecDeque::new(),
             scan: None,
         }
@@ -157,7 +174,7 @@ impl Backfill {
     }
 
     /// Once every page is in, plans as far as all of them reach.
-    fn plan(&mut self, me: OsdId, replicas: &BTreeMap<OsdId, Participant>) {
+    fn plan(&mut self, cx: &mut Context<'_>, replicas: &BTreeMap<OsdId, Participant>) {
         let Some(scan) = self.scan.take_if(|scan| scan.pages.values().all(Option::is_some)) else {
             return;
         };
@@ -169,7 +186,7 @@ impl Backfill {
             .map(|(osd, all)| (osd, all.into_iter().filter(|(o, _)| is_in_window(o)).collect()))
             .collect();
 
-        let mut own = listings.remove(&me).unwrap_or_default();
+        let mut own = listings.remove(&cx.me).unwrap_or_default();
         for (object, version) in scan.written.into_iter().filter(|(o, _)| is_in_window(o)) {
             match version {
                 Some(version) => own.insert(object, version),
@@ -179,7 +196,18 @@ impl Backfill {
         let targets: Vec<Target<'_>> = (listings.into_iter())
             .map(|(osd, holds)| Target { osd, last_backfill: &replicas[&osd].last_backfill, holds })
             .collect();
-        self.waiting.extend(compare(&own, &targets));
+        let mut tasks = compare(&own, &targets);
+        for object in cx.copy.missing.keys().filter(|object| is_in_window(object)) {
+            tasks.remove(object);
+            let behind = targets.iter().filter(|target| !target.last_backfill.covers(object));
+            let held = behind
+                .map(|target| (target.osd, target.holds.get(object).copied().unwrap_or_default()));
+            self.unfound.insert(object.clone(), held.collect());
+        }
+        if !self.unfound.is_empty() {
+            cx.reached(Rare::BackfillPassedUnfound);
+        }
+        self.waiting.extend(tasks);
         self.milestones.push_back(end.clone());
         self.planned_to = end;
     }
