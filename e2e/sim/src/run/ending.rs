@@ -5,7 +5,7 @@ use std::time::Duration;
 use shoal_client_core::CallError;
 use shoal_map::Flag;
 use shoal_monitor_core::OperatorRequest;
-use shoal_protocol::client::{Condition, Op, Refusal, Write};
+use shoal_protocol::client::{Op, Refusal};
 use shoal_protocol::pg::PgAction;
 
 use super::Run;
@@ -131,8 +131,7 @@ impl Run {
             }
             is_done = false;
             if damaged > 0 && damaged == acting.len() && self.objects[object].released.is_some() {
-                let delete = self.write(object, Condition::default(), Write::Delete);
-                self.call(0, object, delete);
+                self.delete(object);
             } else if matches!(&*state, "active+clean" | "active+clean+inconsistent") {
                 self.cluster.order(acting[0], pg, PgAction::Repair);
             }

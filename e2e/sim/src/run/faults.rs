@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use shoal_map::{Flag, OsdId};
 use shoal_monitor_core::OperatorRequest;
+use shoal_protocol::api::PoolSettings;
 use shoal_protocol::pg::{PgAction, RecoveryKind};
 
 use super::Run;
@@ -187,7 +188,10 @@ impl Run {
                 self.request(OperatorRequest::PgUpmap { pg: self.focus, osds: Vec::new() });
             }
             Fault::Upmap => self.upmap(),
-            Fault::ChangePool => self.change_pool(),
+            Fault::ChangePool => {
+                let settings = self.draw_pool_settings();
+                self.change_pool(settings);
+            }
             Fault::SetFlag => {
                 let flag = self.pick(&Flag::ALL);
                 self.set_flag(flag, !self.cluster.map().has_flag(flag));
@@ -321,9 +325,8 @@ impl Run {
         });
     }
 
-    fn change_pool(&mut self) {
+    pub(super) fn change_pool(&mut self, settings: PoolSettings) {
         let name = self.cluster.map().pool_of(self.focus).expect("it exists").name.clone();
-        let settings = self.draw_pool_settings();
         self.request(OperatorRequest::PutPool { name, settings });
     }
 

@@ -3,9 +3,10 @@
 use shoal_map::{Flag, OsdId, PgId};
 use shoal_monitor_core::OperatorRequest;
 use shoal_protocol::api::PgQuery;
-use shoal_protocol::pg::{LostMode, PgAction, PgState};
+use shoal_protocol::pg::{LogOp, LostMode, PgAction, PgState};
 
 use super::Run;
+use super::history::Object;
 
 impl Run {
     pub(super) fn tend(&mut self) {
@@ -51,10 +52,15 @@ impl Run {
             .filter(|&it| query.unfound.iter().any(|name| **name == *self.objects[it].id.name))
             .filter(|&it| self.objects[it].released.is_none())
             .collect();
-        let should_revert = match checked.as_slice() {
-            [] => self.rng.bool(),
-            objects => objects.iter().any(|&object| self.has_told_version(object)),
-        };
+        let (to_revert, to_delete): (Vec<usize>, Vec<usize>) = (checked.iter())
+            .partition(|&&it| self.objects[it].told.is_some() && self.has_good_copy(it));
+        to_delete.iter().for_each(|&object| self.require_delete_was_sent(object));
+        if !to_revert.is_empty() && !to_delete.is_empty() {
+            // One order covers the whole PG, so those that must not be reverted go first.
+            self.tally("unfound objects deleted by hand before a revert");
+            return to_delete.into_iter().for_each(|object| self.delete(object));
+        }
+        let should_revert = if checked.is_empty() { self.rng.bool() } else { to_delete.is_empty() };
         let mode = if should_revert { LostMode::Revert } else { LostMode::Delete };
         let ticket = self.cluster.order(primary, pg, PgAction::MarkUnfoundLost(mode));
         if !self.cluster.osds[primary as usize].answers.contains_key(&ticket) {
@@ -64,6 +70,16 @@ impl Run {
             let member = self.rng.choice(self.cluster.sets(pg).1).filter(|_| self.rng.bool());
             member.into_iter().for_each(|osd| self.restart(&[osd]));
         }
+    }
+
+    /// Only a client's delete, acknowledged or not, may take an object's last good copy.
+    fn require_delete_was_sent(&self, object: usize) {
+        let Object { ref id, told: Some(told), .. } = self.objects[object] else { return };
+        let mut entries = self.cluster.world.journal.entries.values();
+        assert!(
+            entries.any(|it| it.op == LogOp::Delete && it.object == *id && it.version > told),
+            "{id:?} is unfound, and the cluster has itself dropped every copy of {told}"
+        );
     }
 
     fn end_restore(&mut self) {

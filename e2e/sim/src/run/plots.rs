@@ -5,6 +5,7 @@ use std::time::Duration;
 use shoal_map::Flag;
 use shoal_monitor_core::OperatorRequest;
 use shoal_osd_core::Notice;
+use shoal_protocol::api::PoolSettings;
 use shoal_protocol::pg::PgState;
 
 use super::Run;
@@ -46,9 +47,7 @@ impl Run {
         self.maybe_lose_disk(primary);
         others.iter().for_each(|&osd| self.start(osd));
         if self.mislaid.contains(&primary) {
-            self.work(10, AMBUSH);
-            self.tend();
-            self.work(10, AMBUSH);
+            self.wait_for_operator();
             self.rediscover();
         }
     }
@@ -104,6 +103,7 @@ impl Run {
             Some(heir) => {
                 others.iter().for_each(|&osd| self.put_down(osd));
                 self.start(heir);
+                self.change_pool(PoolSettings { min_size: Some(1), ..PoolSettings::default() });
                 self.work(10, AMBUSH);
             }
             None => self.lose_disk(primary),
@@ -148,6 +148,12 @@ impl Run {
                 targets().for_each(|osd| self.start(osd));
             }
             1 => old.filter(|osd| !acting.contains(osd)).for_each(|osd| self.put_down(osd)),
+            2 if self.plan.is_reckless => {
+                // Only partial copies are left, and one of those is away.
+                old.for_each(|osd| self.lose_disk(osd));
+                up.last().into_iter().for_each(|&osd| self.put_down(osd));
+                self.wait_for_operator();
+            }
             2 => old.for_each(|osd| self.maybe_lose_disk(osd)),
             3 => self.put_down(primary),
             _ => self.work(12, TICK),
@@ -167,6 +173,13 @@ impl Run {
         }
         let (_, acting) = self.cluster.sets(self.focus);
         acting.split_first().map(|(primary, others)| (*primary, others.to_vec()))
+    }
+
+    fn wait_for_operator(&mut self) {
+        for _ in 0..4 {
+            self.work(5, AMBUSH);
+            self.tend();
+        }
     }
 
     fn put_down(&mut self, osd: u32) {

@@ -77,25 +77,31 @@ impl Run {
     /// or rewind a write, and count on a copy that it has no reason to doubt.
     pub(super) fn release_rotten(&mut self) {
         for object in 0..self.objects.len() {
-            let Object { pg, told: Some(told), released: None, was_damaged: true, .. } =
+            let Object { pg, told: Some(_), released: None, was_damaged: true, .. } =
                 self.objects[object]
             else {
                 continue;
             };
             let holders = self.holders(pg);
-            let held = || holders.iter().map(|holder| self.held(holder.osd, object));
-            if held().any(|held| held == Held::Damaged)
-                && !held().any(|held| matches!(held, Held::Good(version) if version >= told))
+            if holders.iter().any(|holder| self.held(holder.osd, object) == Held::Damaged)
+                && !holders.iter().any(|it| it.is_current && self.has_deleted(it, object))
+                && !self.has_good_copy(object)
             {
-                self.release(object, "objects released: only damaged copies were kept");
+                let why = match self.plan.is_reckless {
+                    true => "objects released: only damaged copies were kept",
+                    false => "objects released: only damaged copies were kept, in a careful run",
+                };
+                self.release(object, why);
             }
         }
     }
 
-    /// Whether some disk has just what the clients last saw.
-    pub(super) fn has_told_version(&self, object: usize) -> bool {
-        let told = self.objects[object].told.map(Held::Good);
-        self.living().into_iter().any(|osd| Some(self.held(osd, object)) == told)
+    /// Whether a good copy is no older than what the clients last saw.
+    pub(super) fn has_good_copy(&self, object: usize) -> bool {
+        let Object { pg, told, .. } = self.objects[object];
+        self.holders(pg).iter().any(|holder| {
+            matches!(self.held(holder.osd, object), Held::Good(version) if Some(version) >= told)
+        })
     }
 
     pub(super) fn held(&self, osd: u32, object: usize) -> Held {
@@ -136,6 +142,11 @@ impl Run {
             .collect()
     }
 
+    fn has_deleted(&self, holder: &Holder, object: usize) -> bool {
+        self.held(holder.osd, object) == Held::Absent
+            && holder.copy.missing.iter().all(|(missing, _)| *missing != self.objects[object].id)
+    }
+
     /// Either the version that clients were told of is there, or it has been replaced everywhere.
     fn survives(&self, object: usize, holders: &[Holder]) -> bool {
         let (id, told) = (&self.objects[object].id, self.objects[object].told);
@@ -146,7 +157,7 @@ impl Run {
         };
         let has_later = |holder: &Holder| match self.held(holder.osd, object) {
             Held::Good(version) => version > told,
-            Held::Absent => holder.copy.missing.iter().all(|(missing, _)| missing != id),
+            Held::Absent => self.has_deleted(holder, object),
             Held::Damaged => false,
         };
         holders.iter().any(has_it) || holders.iter().filter(|it| it.is_current).all(has_later)

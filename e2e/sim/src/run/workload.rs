@@ -67,7 +67,12 @@ impl Run {
         Op::ReadOmap { name: self.objects[object].id.name.clone(), keys: every_key() }
     }
 
-    pub(super) fn write(&mut self, object: usize, condition: Condition, write: Write) -> Op {
+    pub(super) fn delete(&mut self, object: usize) {
+        let delete = self.write(object, Condition::default(), Write::Delete);
+        self.call(0, object, delete);
+    }
+
+    fn write(&mut self, object: usize, condition: Condition, write: Write) -> Op {
         let name = self.objects[object].id.name.clone();
         let id = RequestId::of_key(&name, &self.rng.u64(..).to_le_bytes());
         Op::Write { name, id, condition, write }
