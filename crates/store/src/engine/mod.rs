@@ -112,18 +112,18 @@ impl Engine {
         self.database.snapshot()
     }
 
-    /// Starts to write out the memtable if it is larger than `bytes`.
+    /// Only for the thread that commits. Writes out the memtable if it is larger than `bytes`.
     pub(crate) fn flush_if_over(&self, bytes: u64) -> Result<()> {
-        if self.keyspace.tree.active_memtable().size() > bytes {
-            self.keyspace.rotate_memtable()?;
+        if self.keyspace.tree.active_memtable().size() <= bytes {
+            return Ok(());
         }
-        Ok(())
+        // This wakes fjall's worker, which finds nothing left to flush, and goes on to compact.
+        self.flush(|| Ok(self.keyspace.rotate_memtable()?))
     }
 
     /// Only for the thread that commits. Writes out every memtable, and then empties the journal,
     /// which fjall itself keeps until it has 64 MB.
     pub(crate) fn checkpoint(&self) -> Result<()> {
-        // This also has fjall's worker look for tables to compact.
         self.flush_if_over(0)?;
         self.checkpoint_alone()
     }
@@ -132,7 +132,7 @@ impl Engine {
     pub(crate) fn checkpoint_alone(&self) -> Result<()> {
         // This fails if a flush or a sync has, after which the journal may be all there is.
         self.database.persist(PersistMode::Buffer)?;
-        self.keyspace.tree.flush_active_memtable(0)?;
+        self.flush(|| Ok(self.keyspace.tree.rotate_memtable().is_some()))?;
         self.journal.iter().filter(|path| path.exists()).try_for_each(|path| journal::empty(path))
     }
 
@@ -173,6 +173,28 @@ impl Engine {
     /// False once one batch was so large that fjall began a journal of its own.
     pub(crate) fn can_empty_journal(&self) -> bool {
         self.journal.as_ref().is_some_and(|path| path.exists())
+    }
+
+    /// fjall's own flush lists new blob files without having synced their folder.
+    fn flush(&self, seal_memtable: impl FnOnce() -> Result<bool>) -> Result<()> {
+        let tree = &self.keyspace.tree;
+        let lock = tree.get_flush_lock();
+        // What fjall sealed as it opened is older, and must go first.
+        tree.flush(&lock, 0)?;
+        let memtable = tree.active_memtable();
+        if !seal_memtable()? {
+            return Ok(());
+        }
+        // A key's newest value comes first. Older snapshots keep the memtable itself.
+        let mut last = None;
+        let newest = memtable.iter().filter(|item| {
+            last.replace(item.key.user_key.clone()).is_none_or(|last| last != item.key.user_key)
+        });
+        if let Some((tables, blob_files)) = tree.flush_to_tables(newest.map(Ok))? {
+            sync_folder(&self.keyspace.path().join("blobs"))?;
+            tree.register_tables(&tables, blob_files.as_deref(), None, &[memtable.id()], 0)?;
+        }
+        Ok(())
     }
 }
 
