@@ -101,6 +101,7 @@ pub enum ToReplica {
         chunks: Vec<Chunk>,
         remove: Vec<ObjectId>,
     },
+    DiscardPartial,
     Scan {
         scan: u64,
         after: Cursor,

@@ -76,6 +76,7 @@ impl Osd {
             id: self.config.id,
             nonce: self.config.nonce,
             seen,
+            highest_pool: copies.keys().map(|pg| pg.pool).max(),
             address: self.config.address.clone(),
             location: self.config.location.clone(),
             capacity_bytes: self.config.capacity_bytes,

@@ -116,7 +116,7 @@ impl Osd {
         }
         if let Life::Running(running) = &mut self.life {
             running.follow_up(now, &mut self.shared, is_beat);
-            let mut requests = running.requests(&mut self.shared, is_beat, self.recovered);
+            let mut requests = running.requests(now, &mut self.shared, is_beat, self.recovered);
             requests.extend((self.is_stopping && is_beat).then_some(OsdRequest::Stopping));
             let sign = |request| Effect::Monitor(ToMonitor::Osd { from: running.me, request });
             self.shared.effects.extend(requests.into_iter().map(sign));

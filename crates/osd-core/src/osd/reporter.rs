@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use shoal_map::PgId;
+use shoal_map::{PgId, Time};
 use shoal_protocol::monitor::{OsdRequest, Report};
 use shoal_protocol::pg::Usage;
 
@@ -25,6 +25,7 @@ impl Running {
     /// What is new, or on a beat everything.
     pub(super) fn requests(
         &mut self,
+        now: Time,
         shared: &mut Shared,
         is_beat: bool,
         recovered: Usage,
@@ -45,6 +46,7 @@ impl Running {
                 epoch: self.map.epoch(),
                 capacity_bytes: shared.space.capacity,
                 used_bytes: shared.space.used,
+                is_refusing_writes: shared.space.is_refusing_writes(now, self.map.options()),
                 recovered,
                 pgs,
             }));

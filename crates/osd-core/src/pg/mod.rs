@@ -228,7 +228,7 @@ impl Pg {
         self.observe(host)
     }
 
-    /// Drops requests that nobody waits for, and says whether a scrub has fallen due.
+    /// Drops requests that nobody waits for, and says whether any work has fallen due.
     pub(crate) fn on_beat(&mut self, host: Host<'_>) -> bool {
         match self.enter(host) {
             (Role::Peering(peering), cx) => {
@@ -236,7 +236,7 @@ impl Pg {
             }
             (Role::Active(active), mut cx) => {
                 active.expire_requests(cx.now);
-                return active.consider_scrub(&mut cx);
+                return active.retry_damaged(&mut cx) | active.consider_scrub(&mut cx);
             }
             (Role::Replica(Replica::Active(member)), mut cx) => member.review_credit(&mut cx),
             (Role::Replica(_), _) => {}

@@ -4,13 +4,16 @@
 //! *credit*, and a primary orders a write only against the credit of every OSD that will store it.
 //! What is set aside or on its way to the disk counts as used, however many primaries write at once.
 
-use shoal_map::Options;
+use std::time::Duration;
+
+use shoal_map::{Options, Time};
 
 use crate::budget::{Budget, Share};
 
 const MAX_STANDING_CREDIT: u64 = 16 << 20;
 /// Credit that idle PGs hold is at most one part in this many of the capacity.
 const STANDING_PARTS: u64 = 200;
+const REFUSAL_SHOWN_FOR: Duration = Duration::from_secs(600);
 
 #[derive(Debug, Default)]
 pub(crate) struct Space {
@@ -20,6 +23,8 @@ pub(crate) struct Space {
     pledged: Budget,
     /// What accepted backfills have yet to bring. It holds back other backfills, but no client.
     expected: Budget,
+    /// The latest write that did not fit, and its size.
+    refused: Option<(Time, u64)>,
 }
 
 impl Space {
@@ -27,6 +32,18 @@ impl Space {
     pub(crate) fn room(&self, ratio: f64) -> u64 {
         let limit = (self.capacity as f64 * ratio) as u64;
         limit.saturating_sub(self.used.saturating_add(self.pledged.used() as u64))
+    }
+
+    pub(crate) fn note_refusal(&mut self, now: Time, bytes: u64) {
+        // One that needs half of the OSD says little of how full it is.
+        self.refused = Some((now, bytes)).filter(|_| bytes < self.capacity / 2).or(self.refused);
+    }
+
+    /// Whether a write was refused lately, and would be again.
+    pub(crate) fn is_refusing_writes(&self, now: Time, options: &Options) -> bool {
+        self.refused.is_some_and(|(at, bytes)| {
+            now.since(at) < REFUSAL_SHOWN_FOR && bytes > self.room(options.full_ratio)
+        })
     }
 
     pub(crate) fn pledge(&self, bytes: u64) -> Share {

@@ -50,6 +50,9 @@ fn a_full_cluster_restarts_reads_deletes_and_then_writes_again() {
             shrink(cluster, osd);
             (0..9).for_each(|n| try_put(cluster, &format!("o{n}"), 100_000).unwrap());
             assert_eq!(try_put(cluster, "more", 100_000), Err(full(osd)));
+            cluster.wait_for("the alarm", |c| {
+                c.status().checks.iter().any(|check| check.code == "OSD_FULL")
+            });
             (0..4).for_each(|osd| cluster.kill(osd));
             (0..4).for_each(|osd| cluster.start(osd));
 

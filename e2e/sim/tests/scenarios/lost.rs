@@ -84,26 +84,60 @@ fn a_lost_osd_that_returns_after_all_gives_way_to_the_history_that_went_on() {
     }
 }
 
+/// Leaves osd.0 dead with every object, osd.1 dead with all but `last`, and osd.2 with some.
+fn lose_the_source_of_a_backfill(cluster: &mut Cluster) {
+    cluster.fill("object", 40, "data");
+    cluster.kill_and_wait_down(1);
+    cluster.set_option("osd_recovery_sleep", 1.0);
+    cluster.place(PG, &[0, 2]);
+    cluster.write("last", put("data"));
+    let cursor = |c: &Cluster| c.stored_copy(2, PG).map(|copy| copy.record.last_backfill);
+    cluster.wait_for("a start", |c| matches!(cursor(c), Some(Cursor::After(_))));
+    cluster.kill_and_wait_down(0);
+    cluster.set_option("osd_recovery_sleep", 0.0);
+    cluster.change_pool(PoolSettings { min_size: Some(2), ..PoolSettings::default() });
+    cluster.place(PG, &[3, 2]);
+    cluster.wait_state(PG, "down");
+    assert_eq!(blocked_by(cluster), [0]);
+    declare_lost(cluster, 0);
+    cluster.wait_state(PG, "incomplete");
+    assert_eq!(blocked_by(cluster), [1]);
+}
+
+#[test]
+fn an_older_whole_copy_is_waited_for_and_preferred_to_a_partial_one() {
+    scenario(Setup { options: SHORT_LOG, ..two_copies() }, &[0, 1], |cluster| {
+        lose_the_source_of_a_backfill(cluster);
+        cluster.start(1);
+        cluster.wait_clean();
+        assert_eq!((cluster.list().len(), cluster.get("last")), (40, None));
+    });
+}
+
 #[test]
 fn a_partial_copy_is_all_that_is_left_and_becomes_the_pg() {
     scenario(Setup { options: SHORT_LOG, ..two_copies() }, &[0, 1], |cluster| {
-        cluster.fill("object", 40, "data");
-        cluster.kill_and_wait_down(1);
-        cluster.set_option("osd_recovery_sleep", 1.0);
-        cluster.place(PG, &[0, 2]);
-        let cursor = |c: &Cluster| c.stored_copy(2, PG).map(|copy| copy.record.last_backfill);
-        cluster.wait_for("a start", |c| matches!(cursor(c), Some(Cursor::After(_))));
-        cluster.kill_and_wait_down(0);
-        cluster.set_option("osd_recovery_sleep", 0.0);
-        cluster.place(PG, &[3, 2]);
-        cluster.wait_state(PG, "down");
-        assert_eq!(blocked_by(cluster), [0]);
+        lose_the_source_of_a_backfill(cluster);
         let salvaged: Vec<String> = cluster.stored_objects(2, PG).into_keys().collect();
-
-        declare_lost(cluster, 0);
+        declare_lost(cluster, 1);
         cluster.wait_clean();
         assert!((1..40).contains(&salvaged.len()));
         assert_eq!(cluster.list(), salvaged);
+    });
+}
+
+#[test]
+fn a_lost_osd_that_returns_before_the_pg_has_started_brings_everything_back() {
+    scenario(Setup { options: SHORT_LOG, ..two_copies() }, &[0, 1], |cluster| {
+        lose_the_source_of_a_backfill(cluster);
+        cluster.set_flag(Flag::NoBackfill, true);
+        declare_lost(cluster, 1);
+        cluster.wait_state(PG, "undersized+degraded+remapped+backfill_wait+peered");
+        cluster.start(0);
+        cluster.run_for(A_WHILE);
+        cluster.set_flag(Flag::NoBackfill, false);
+        cluster.wait_clean();
+        assert_eq!(cluster.list().len(), 41);
     });
 }
 
@@ -113,6 +147,7 @@ fn an_incomplete_pg_names_the_backfill_target_that_may_have_more() {
         cluster.fill("object", 20, "data");
         cluster.set_flag(Flag::NoBackfill, true);
         cluster.kill_and_wait_down(1);
+        declare_lost(cluster, 1);
         cluster.place(PG, &[2, 3]);
         cluster.write("last", put("data"));
         cluster.kill(0);
@@ -275,5 +310,44 @@ fn backfill_goes_past_an_unfound_object_and_so_restores_min_size() {
         give_up(cluster, LostMode::Revert).unwrap();
         cluster.wait_clean();
         assert_eq!(cluster.stored(2, "object7").unwrap(), "old");
+    });
+}
+
+#[test]
+fn a_lost_revert_never_goes_back_past_a_delete() {
+    scenario(two_copies(), &[0, 1], |cluster| {
+        cluster.write("object", put("deleted"));
+        cluster.place(PG, &[0, 3]);
+        cluster.wait_clean();
+        cluster.kill_and_wait_down(3);
+        cluster.place(PG, &[0, 1]);
+        cluster.write("object", delete());
+        leave_unfound(cluster, |cluster| _ = cluster.write("object", put("lost")));
+        declare_lost(cluster, 0);
+        cluster.start(3);
+        cluster.run_for(A_WHILE);
+        assert_eq!(cluster.stored(3, "object").unwrap(), "deleted");
+        give_up(cluster, LostMode::Revert).unwrap();
+        assert_eq!(cluster.get("object"), None);
+    });
+}
+
+#[test]
+fn a_finished_backfill_target_is_waited_for_when_the_acting_set_is_lost() {
+    scenario(Setup { options: SHORT_LOG, ..two_copies() }, &[0, 1], |cluster| {
+        cluster.fill("object", 20, "data");
+        cluster.place(PG, &[0, 3]);
+        let cursor = |c: &Cluster| c.stored_copy(3, PG).map(|copy| copy.record.last_backfill);
+        cluster.wait_for("the backfill to end", |c| cursor(c) == Some(Cursor::End));
+        [0, 1, 3].into_iter().for_each(|osd| cluster.kill(osd));
+        [0, 1, 3].into_iter().for_each(|osd| cluster.wait_down(osd));
+        cluster.place(PG, &[2, 4]);
+        [0, 1].into_iter().for_each(|osd| declare_lost(cluster, osd));
+        cluster.wait_state(PG, "incomplete");
+        assert_eq!(blocked_by(cluster), [3]);
+
+        cluster.start(3);
+        cluster.wait_clean();
+        assert_eq!(cluster.list().len(), 20);
     });
 }

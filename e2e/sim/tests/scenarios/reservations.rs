@@ -54,6 +54,7 @@ fn many_pgs_heal_through_one_slot_and_one_rop_without_deadlock() {
 fn the_local_slot_comes_first_then_remote_ones_in_order_of_id() {
     scenario(Setup::default(), &[1, 2, 0], |cluster| {
         cluster.kill_and_wait_down(2);
+        cluster.wait_state(PG, "active+undersized+degraded");
         cluster.write("object", put("missed"));
         cluster.start(2);
         let holds = |cluster: &Cluster, osd| {

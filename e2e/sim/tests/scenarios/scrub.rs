@@ -173,3 +173,18 @@ fn scheduled_scrubs_take_turns_obey_noscrub_and_mend_damage_unasked() {
         assert_eq!(cluster.stored(2, "object7").unwrap(), "data");
     });
 }
+
+#[test]
+fn an_only_copy_that_could_not_be_read_is_tried_again() {
+    scenario(Setup { size: 2, min_size: 1, ..Setup::default() }, &[0, 1], |cluster| {
+        cluster.kill_and_wait_down(1);
+        cluster.write("object", put("data"));
+        let intact = cluster.stored_objects(0, PG).remove("object").unwrap();
+        cluster.damage(0, "object");
+        cluster.start(1);
+        cluster.wait_state(PG, "active+recovery_unfound+degraded");
+        cluster.tamper(0, PG, StoreOp::Receive(intact));
+        cluster.wait_clean();
+        assert_eq!(cluster.stored(1, "object").unwrap(), "data");
+    });
+}

@@ -30,6 +30,8 @@ pub(super) struct Backlog {
     pub(super) wanted_only_by_clients: BTreeSet<ObjectId>,
     /// Damaged objects with no better copy, and when to look for one again.
     pub(super) unrepairable: BTreeMap<ObjectId, Time>,
+    /// When to read again the copies of unfound objects that could not be read.
+    pub(super) retry_at: Time,
 }
 
 impl Backlog {

@@ -68,6 +68,7 @@ impl Active {
         let cost = cost_of(&request.op);
         if cost > cx.shared.space.room(cx.options().full_ratio) {
             cx.reached(Rare::WriteRefusedFull);
+            cx.shared.space.note_refusal(cx.now, cost);
             self.refuse(cx, object, request.caller, Refusal::Full(cx.me));
             return None;
         }

@@ -3,7 +3,7 @@
 
 use std::time::Duration;
 
-use shoal_map::{Time, Version};
+use shoal_map::{OsdId, Version};
 use shoal_protocol::object::ObjectId;
 use shoal_store_model::ReadError;
 
@@ -11,7 +11,7 @@ use super::Active;
 use crate::Rare;
 use crate::pg::Context;
 
-/// For this long after a repair has failed, requests get the error without another try.
+/// A repair that has failed is not tried again for this long.
 const REPAIR_RETRY: Duration = Duration::from_secs(10);
 
 impl Active {
@@ -68,7 +68,39 @@ impl Active {
         true
     }
 
-    pub(super) fn expire_damage(&mut self, now: Time) {
-        self.backlog.unrepairable.retain(|_, until| now < *until);
+    /// A read can fail for a passing reason, so no failed read is final. Says whether any unfound
+    /// object is tried again.
+    pub(in crate::pg) fn retry_damaged(&mut self, cx: &mut Context<'_>) -> bool {
+        self.backlog.unrepairable.retain(|_, until| cx.now < *until);
+        if self.backlog.unfound.is_empty() {
+            self.backlog.retry_at = cx.now + REPAIR_RETRY;
+        }
+        if cx.now < self.backlog.retry_at {
+            return false;
+        }
+        self.backlog.retry_at = cx.now + REPAIR_RETRY;
+        let mut has_retried = false;
+        for object in self.backlog.unfound.clone() {
+            let should_have = |osd: &OsdId, held: &mut Option<Version>| {
+                held.is_none()
+                    && self
+                        .replicas
+                        .get(osd)
+                        .is_some_and(|replica| replica.last_backfill.covers(&object))
+            };
+            let failed = self
+                .backlog
+                .tried
+                .get_mut(&object)
+                .map_or(0, |tried| tried.extract_if(.., should_have).count());
+            if cx.copy.drop_doubt(&object) || failed > 0 {
+                has_retried = true;
+                self.backlog.unfound.remove(&object);
+                self.replan_backfill();
+                self.requeue(cx, object.clone());
+                self.wake(cx, &object);
+            }
+        }
+        has_retried
     }
 }

@@ -28,7 +28,7 @@ use shoal_map::{OsdId, Version};
 use shoal_protocol::api::Inconsistency;
 use shoal_protocol::object::{ObjectId, Page};
 use shoal_protocol::peer::{Activation, ToPrimary, ToReplica};
-use shoal_protocol::pg::{Cursor, PgInfo, RecoveryKind, Usage};
+use shoal_protocol::pg::{Cursor, History, PgInfo, RecoveryKind, Usage};
 use shoal_store_model::{ReadError, ReadResult};
 
 use self::backfill::Backfill;
@@ -43,7 +43,7 @@ use self::unfound::Search;
 use self::writes::Writes;
 use super::Context;
 use super::copy::{LocalCopy, MissingSet};
-use super::peering::choose::{self, Infos};
+use super::peering::choose::{self, Infos, Plan};
 use super::peering::{Answer, Findings, Peered};
 use crate::Rare;
 use crate::completion::{Committed, ReadFor};
@@ -238,6 +238,7 @@ impl Active {
         self.advance_backfill(cx);
         self.advance_scrub(cx);
         self.advance_search(cx);
+        self.discard_partial_objects(cx);
         self.ask_for_turns(cx);
         if matches!(self.phase, Phase::Clean) {
             for stray in std::mem::take(&mut self.strays).into_keys() {
@@ -294,7 +295,7 @@ impl Active {
     }
 
     /// Once all that can be healed is, the up set takes over. Before that, the acting set changes only to
-    /// grow, by a stray that has turned up.
+    /// take in a stray that has turned up.
     fn reconsider_acting(&self, cx: &mut Context<'_>) {
         let present = &cx.interval().sets.acting;
         let is_healed = !matches!(self.phase, Phase::Activating { .. })
@@ -303,13 +304,18 @@ impl Active {
         if !is_healed && present.len() >= cx.interval().size.into() {
             return;
         }
+        // Peering has judged the history, which after a loss may be ahead of every copy.
+        let judged = |info: &PgInfo| PgInfo { history: History::default(), ..info.clone() };
         let own = cx.copy.info();
         let whole = self.replicas.keys().filter(|osd| is_healed || present.contains(osd));
-        let infos: Infos = (whole.chain([&cx.me]).map(|osd| (*osd, own.clone())))
-            .chain(self.strays.iter().map(|(osd, stray)| (*osd, stray.info.clone())))
+        let infos: Infos = (whole.chain([&cx.me]).map(|osd| (*osd, judged(&own))))
+            .chain(self.strays.iter().map(|(osd, stray)| (*osd, judged(&stray.info))))
             .collect();
-        let wanted = choose::plan(&infos, cx.interval()).map(|plan| plan.acting);
-        let wanted = wanted.filter(|wanted| is_healed || wanted.len() > present.len());
+        let is_better = |plan: &Plan| {
+            let is_later = infos[&plan.authoritative].last_epoch_started > own.last_epoch_started;
+            is_healed || is_later || plan.acting.len() > present.len()
+        };
+        let wanted = choose::plan(&infos, cx.interval()).filter(is_better).map(|plan| plan.acting);
         if !is_healed && wanted.is_some() {
             cx.reached(Rare::StrayJoinedActing);
         }

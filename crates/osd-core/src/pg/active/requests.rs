@@ -91,7 +91,6 @@ impl Active {
             !blocked.is_empty()
         });
         self.replies.expire(now);
-        self.expire_damage(now);
     }
 
     /// Everyone who still waits for an answer.

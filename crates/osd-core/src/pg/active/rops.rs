@@ -9,10 +9,12 @@ use shoal_map::{OsdId, Version};
 use shoal_protocol::object::{Chunk, ObjectId, Progress};
 use shoal_protocol::peer::ToReplica;
 use shoal_protocol::pg::RecoveryKind;
+use shoal_store_model::StoreOp;
 
 use super::Active;
 use super::slots::Phase;
 use crate::budget::Share;
+use crate::completion::Committed;
 use crate::pg::Context;
 use crate::shared::Urgency;
 use crate::{Notice, Rare};
@@ -25,6 +27,8 @@ pub(super) struct Rops {
     /// Large objects between two chunks.
     unfinished: VecDeque<Batch>,
     moving: BTreeSet<ObjectId>,
+    /// Some object has gone in several chunks, so a part of one may be left on a disk.
+    has_split_any: bool,
 }
 
 #[derive(Debug)]
@@ -111,6 +115,14 @@ impl Active {
         };
         if has_work || !self.rops.unfinished.is_empty() {
             cx.shared.turns.ask(cx.pg, Urgency::Background);
+        }
+    }
+
+    /// With nothing moving, whatever was partly received has been abandoned.
+    pub(super) fn discard_partial_objects(&mut self, cx: &mut Context<'_>) {
+        if self.rops.moving.is_empty() && std::mem::take(&mut self.rops.has_split_any) {
+            self.replicas.keys().for_each(|&osd| cx.send(osd, ToReplica::DiscardPartial));
+            cx.commit(vec![StoreOp::DiscardPartial], Committed::Nothing);
         }
     }
 
@@ -213,6 +225,7 @@ impl Active {
 
     fn end_rop(&mut self, cx: &mut Context<'_>, id: u64) {
         let Some(Rop { mut batch, refused_by, .. }) = self.rops.running.remove(&id) else { return };
+        self.rops.has_split_any |= batch.items.iter().any(|item| item.next.is_some());
         if let Some(full) = refused_by {
             return self.give_up_for_want_of_room(cx, batch, full);
         }

@@ -11,12 +11,10 @@ use std::collections::BTreeSet;
 use shoal_map::{Flag, Interval, OsdId, Time};
 use shoal_protocol::peer::ToReplica;
 use shoal_protocol::pg::RecoveryKind;
-use shoal_store_model::StoreOp;
 
 use super::Active;
 use super::backfill::Backfill;
 use crate::Rare;
-use crate::completion::Committed;
 use crate::pg::{Context, LocalCopy};
 
 #[derive(Debug)]
@@ -234,8 +232,6 @@ impl Active {
     fn finish_healing(&mut self, cx: &mut Context<'_>) {
         if !matches!(self.phase, Phase::Recovered | Phase::Clean) {
             self.phase = Phase::Recovered;
-            // A pull that was cut short by a delete leaves a part of its object behind.
-            cx.commit(vec![StoreOp::DiscardPartial], Committed::Nothing);
             self.reconsider_acting(cx);
         }
         let sets = &cx.interval().sets;

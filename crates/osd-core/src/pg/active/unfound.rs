@@ -119,7 +119,7 @@ impl Active {
         Ok(())
     }
 
-    /// A version that the log shows to have been rewound does not count.
+    /// A version that the log shows to have been rewound, deleted or given up does not count.
     fn newest_held(
         &self,
         cx: &Context<'_>,
@@ -134,6 +134,14 @@ impl Active {
         (on_replicas.chain([&missing]).map(|missing| missing.have).chain(elsewhere))
             .filter(|&held| Version::ZERO < held && held < missing.need)
             .filter(|&held| log.entry(held.counter).is_none_or(|entry| entry.version == held))
+            .filter(|&held| {
+                let mut later = log.after(held).filter(|entry| entry.object == *object);
+                later.all(|entry| match entry.op {
+                    LogOp::Modify => entry.prior_version != Version::ZERO,
+                    LogOp::LostRevert { to } => held <= to,
+                    LogOp::Delete | LogOp::LostDelete { .. } => false,
+                })
+            })
             .max()
     }
 }

@@ -128,8 +128,9 @@ impl LocalCopy {
         // them all backfilled from this one.
         let tail = Version { epoch, counter: self.log.head().counter + 1 };
         let old = std::mem::replace(&mut self.log, LogSegment { tail, entries: Vec::new() }.into());
-        (self.last_backfill, self.last_epoch_started) =
-            (Cursor::End, self.history.last_epoch_started);
+        self.last_backfill = Cursor::End;
+        // Until the PG starts again, a whole copy of its last start that turns up still wins.
+        self.last_epoch_started = Epoch(self.history.last_epoch_started.0.saturating_sub(1));
         old.counters().map(StoreOp::RemoveLogEntries).into_iter().chain([self.record()]).collect()
     }
 
@@ -157,10 +158,9 @@ impl LocalCopy {
         self.missing.insert(object.clone(), Missing::new(version, version));
     }
 
-    pub(super) fn drop_doubt(&mut self, object: &ObjectId) {
-        if self.doubted.remove(object) {
-            self.missing.remove(object);
-        }
+    /// Says whether there was one.
+    pub(super) fn drop_doubt(&mut self, object: &ObjectId) -> bool {
+        self.doubted.remove(object) && self.missing.remove(object).is_some()
     }
 
     pub(super) fn drop_doubts(&mut self) {

@@ -31,6 +31,8 @@ pub(super) struct Peering {
     contacted: BTreeMap<OsdId, Epoch>,
     answers: BTreeMap<OsdId, Answer>,
     resetting: BTreeSet<OsdId>,
+    /// No whole copy of the latest start is left, so every OSD that may hold an older one counts too.
+    seeks_older_copies: bool,
     /// When every read lease that those who answered had granted is over.
     leases_end: Time,
     pub(super) parked: Vec<Parked>,
@@ -83,6 +85,7 @@ impl Peering {
             contacted: BTreeMap::new(),
             answers: BTreeMap::new(),
             resetting: BTreeSet::new(),
+            seeks_older_copies: false,
             leases_end: cx.copy.granted_until,
             parked: Vec::new(),
         }
@@ -206,7 +209,12 @@ impl Peering {
         // Each answer may show a later start, and so shorten the past that matters.
         let started = cx.copy.history.last_epoch_started;
         let (me, mut awaits_some) = (cx.me, !self.is_drained || !self.resetting.is_empty());
-        for osd in prior::to_ask(cx.intervals, started).into_iter().filter(|&osd| osd != me) {
+        let since = if self.seeks_older_copies {
+            cx.copy.history.last_epoch_clean.min(started)
+        } else {
+            started
+        };
+        for osd in prior::to_ask(cx.intervals, since).into_iter().filter(|&osd| osd != me) {
             let Some(boot) = cx.map.running_since(osd) else { continue };
             if self.contacted.insert(osd, boot).is_none() {
                 cx.send(osd, ToReplica::QueryInfo);
@@ -221,17 +229,28 @@ impl Peering {
         if !silent.blocking.is_empty() {
             return Stage::Down { blocked_by: silent.blocking };
         }
-        if silent.has_lost_interval {
-            cx.reached(Rare::LostIntervalSkipped);
-        }
-        self.choose_acting(cx, silent)
+        self.choose_acting(
+            cx,
+            silent.has_lost_interval,
+            prior::Silent::among(cx.intervals, cx.map, since, has_answered),
+        )
     }
 
-    fn choose_acting(&mut self, cx: &mut Context<'_>, silent: prior::Silent) -> Stage {
+    fn choose_acting(
+        &mut self,
+        cx: &mut Context<'_>,
+        has_lost_interval: bool,
+        silent: prior::Silent,
+    ) -> Stage {
         let others = self.answers.iter().map(|(osd, answer)| (*osd, answer.info.clone()));
         let mut infos: Infos = others.chain([(cx.me, cx.copy.info())]).collect();
-        let mut plan = choose::plan(&infos, cx.interval());
+        let mut plan = choose::plan(&infos, cx.interval()).filter(|_| !has_lost_interval);
+        // Writes will be given up, so first see every copy that could make them fewer.
+        if plan.is_none() && !std::mem::replace(&mut self.seeks_older_copies, true) {
+            return self.get_info(cx);
+        }
         if plan.is_none() && silent.have_all_been_given_up() {
+            cx.reached(Rare::LostIntervalSkipped);
             if let Some(osd) = choose::partial_copy_to_promote(&infos) {
                 return self.reset(cx, osd, Reset::Promote);
             }

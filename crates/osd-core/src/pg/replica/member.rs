@@ -58,6 +58,9 @@ impl Member {
             ToReplica::AskSpace { least, most } => {
                 let room = cx.shared.space.room(cx.options().full_ratio);
                 let wanted = most.saturating_add(standing_credit(cx));
+                if room < least {
+                    cx.shared.space.note_refusal(cx.now, least);
+                }
                 self.grant(cx, if room < least { 0 } else { wanted.min(room) }, true);
             }
             ToReplica::ReturnSpace(bytes) => drop(self.credit.split(bytes as usize)),
@@ -83,6 +86,9 @@ impl Member {
             ToReplica::Release => self.release(cx),
             ToReplica::Push { rop, kind, chunks, remove } => {
                 self.receive(cx, rop, kind, chunks, remove)
+            }
+            ToReplica::DiscardPartial => {
+                cx.commit(vec![StoreOp::DiscardPartial], Committed::Nothing)
             }
             ToReplica::Scan { scan, after } => {
                 cx.commit_then_scan(Vec::new(), after, ReadFor::Backfill { scan });

@@ -65,7 +65,9 @@ fn due(pg: PgId, scrubs: Scrubs, unix_ms: u64, options: &Options) -> Option<Dept
 impl Active {
     /// Says whether a scrub has just fallen due. Healing on this OSD comes first.
     pub(in crate::pg) fn consider_scrub(&mut self, cx: &mut Context<'_>) -> bool {
-        let is_free = matches!(self.phase, Phase::Clean) && self.scrub.is_none();
+        let is_free = matches!(self.phase, Phase::Clean)
+            && self.scrub.is_none()
+            && cx.copy.orders.scrub.is_none();
         if is_free && !cx.map.has_flag(Flag::NoScrub) && cx.shared.rops.used() == 0 {
             let depth = due(cx.pg, cx.copy.history.scrubs, cx.shared.unix_ms(cx.now), cx.options());
             self.scrub = depth.map(|depth| Scrub::new(depth, true));
