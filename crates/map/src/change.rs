@@ -77,6 +77,11 @@ pub enum Change {
         name: String,
         value: Option<u64>,
     },
+    /// Counts these ids, and many after them, among those that lost epochs may have given out.
+    WidenGap {
+        osd: Option<OsdId>,
+        pool: Option<PoolId>,
+    },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -189,6 +194,7 @@ impl OsdMap {
             Change::SetFlag { flag, on: true } => drop(self.flags.insert(*flag)),
             Change::SetFlag { flag, on: false } => drop(self.flags.remove(flag)),
             Change::SetOption { name, value } => self.options.set(name, *value),
+            Change::WidenGap { osd, pool } => self.widen_gap(*osd, *pool),
         }
     }
 

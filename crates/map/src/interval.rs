@@ -119,7 +119,9 @@ impl Intervals {
         let last = Epoch(gap.end.0 - 1);
         let in_gap = self.past.iter().filter(|past| past.last == last);
         let known: BTreeSet<OsdId> = in_gap.flat_map(|past| past.acting.iter().copied()).collect();
-        let new = map.osds().filter(|osd| osd.id < gap.osds.end && !known.contains(&osd.id));
+        // The map's gap may have been widened since this copy was taken.
+        let was_there = |id| id < gap.osds.end || map.may_have_forgotten_osd(id);
+        let new = map.osds().filter(|osd| was_there(osd.id) && !known.contains(&osd.id));
         let alone = |osd: &Osd| PastInterval {
             first: Epoch::ZERO,
             last,

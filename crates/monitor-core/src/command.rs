@@ -10,8 +10,6 @@ use shoal_map::{ClusterId, DownReason, Epoch, Flag, Increment, OsdId, PgId};
 use shoal_protocol::api::{Applied, PoolSettings, PoolView};
 use shoal_protocol::monitor::{Boot, Incarnation};
 
-use crate::ClusterState;
-
 pub(crate) const MAX_POOLS: usize = 256;
 /// Of all pools together.
 pub(crate) const MAX_PGS: u64 = 65_536;
@@ -24,8 +22,6 @@ pub enum Command {
     Change { unix_time_ms: u64, requests: Vec<Request> },
     /// Forgets the maps before `to`.
     Trim { to: Epoch },
-    /// In place of `Form`, takes on a [`ClusterState::after_lost_quorum`]. Only a blank state does.
-    Restore { state: Box<ClusterState> },
 }
 
 /// A wish for a change. It names what it was based on, because it may meet a later state.

@@ -18,11 +18,6 @@ const MAX_DETAIL_LINES: usize = 50;
 const MAX_LISTED: usize = 10;
 const ERRORS: [&str; 4] = ["OSD_FULL", "OSD_SCRUB_ERRORS", "PG_DAMAGED", "OSD_AHEAD"];
 
-/// The share of an OSD's capacity that may be set aside for writes to come.
-const SET_ASIDE: f64 = 0.005;
-/// However large the objects, a typical write counts for no more than this share.
-const LARGEST_TYPICAL_WRITE: f64 = 0.04;
-
 pub(crate) fn status(
     now: Time,
     cluster: &Cluster,
@@ -46,7 +41,7 @@ pub(crate) fn status(
     checks.monitors(&monitors);
     checks.osds(map);
     checks.ahead(ahead);
-    checks.fullness(map, statistics, stored_bytes / objects.max(1));
+    checks.fullness(map, statistics);
     checks.pools(map);
     checks.pgs(map, &pgs);
     checks.stuck_healing(&pgs);
@@ -100,6 +95,13 @@ impl Checks {
             let summary = format!("{} of {total} monitors down", total - quorum.len());
             self.raise("MON_DOWN", summary, [format!("the quorum is {}", quorum.join(", "))]);
         }
+        let (code, condition) = ("MON_PEERS_INCOMPLETE", "with an incomplete --peers");
+        self.raise_for(code, &monitors.incomplete_peers, "monitor", condition, |address| {
+            format!(
+                "the monitor at {address} could found a second cluster if it lost its folder; \
+                 restart it with a --peers of every monitor in `shoal monitor ls`"
+            )
+        });
     }
 
     fn osds(&mut self, map: &OsdMap) {
@@ -124,14 +126,13 @@ impl Checks {
         });
     }
 
-    /// An OSD refuses the write that would take it past `full_ratio`, so it stops short of that.
-    fn fullness(&mut self, map: &OsdMap, statistics: &Statistics, typical_write: u64) {
+    /// An OSD refuses the write that would take it past `full_ratio`, so it may be full short of that.
+    fn fullness(&mut self, map: &OsdMap, statistics: &Statistics) {
         let mut unlisted: Vec<_> = (map.osds().filter(|osd| osd.is_up))
             .filter_map(|osd| Some((osd.id, statistics.osd(osd.id)?)))
             .map(|(id, disk)| {
-                let share = |bytes| bytes as f64 / disk.capacity_bytes.max(1) as f64;
-                let margin = SET_ASIDE + share(typical_write).min(LARGEST_TYPICAL_WRITE);
-                (id, share(disk.used_bytes), margin)
+                let used = disk.used_bytes as f64 / disk.capacity_bytes.max(1) as f64;
+                (id, used, disk.is_refusing_writes)
             })
             .collect();
         let options = map.options();
@@ -140,9 +141,8 @@ impl Checks {
             ("OSD_BACKFILLFULL", options.backfillfull_ratio, "too full for backfill"),
             ("OSD_NEARFULL", options.nearfull_ratio, "nearly full"),
         ] {
-            let is_over = |&mut (_, used, margin): &mut (OsdId, f64, f64)| {
-                used + if code == "OSD_FULL" { margin } else { 0.0 } >= limit
-            };
+            let is_over =
+                |&mut (_, used, is_refusing): &mut (OsdId, f64, bool)| is_refusing || used >= limit;
             let over: Vec<_> = unlisted.extract_if(.., is_over).collect();
             self.raise_for(code, &over, "OSD", condition, |(osd, used, _)| {
                 format!("{osd} is {:.0}% full; add OSDs or delete objects", used * 100.0)

@@ -65,7 +65,6 @@ impl ClusterState {
             (Command::Form { cluster }, None) => {
                 self.cluster = Some(Cluster::starting_at(OsdMap::new(*cluster)));
             }
-            (Command::Restore { state }, None) => self.clone_from(state),
             (Command::Change { unix_time_ms, requests }, Some(cluster)) => {
                 return cluster.change(*unix_time_ms, requests);
             }
@@ -76,8 +75,7 @@ impl ClusterState {
             (Command::Trim { to }, Some(cluster)) => {
                 cluster.history.trim_to(cluster.trim_limit().min(*to));
             }
-            (Command::Form { .. } | Command::Restore { .. }, Some(_))
-            | (Command::Trim { .. }, None) => {}
+            (Command::Form { .. }, Some(_)) | (Command::Trim { .. }, None) => {}
         }
         Outcome::default()
     }

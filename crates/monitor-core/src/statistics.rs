@@ -25,6 +25,7 @@ pub(crate) struct Statistics {
 pub(crate) struct OsdRecord {
     pub(crate) capacity_bytes: u64,
     pub(crate) used_bytes: u64,
+    pub(crate) is_refusing_writes: bool,
     up_from: Epoch,
     sequence: u64,
     recovered: Usage,
@@ -122,7 +123,8 @@ impl Statistics {
     }
 
     fn record_osd(&mut self, now: Time, from: Incarnation, report: &Report) {
-        let &Report { sequence, capacity_bytes, used_bytes, recovered, .. } = report;
+        let &Report { sequence, capacity_bytes, used_bytes, is_refusing_writes, recovered, .. } =
+            report;
         if let Some(old) = self.osds.get(&from.osd).filter(|old| old.up_from == from.up_from) {
             if old.sequence >= sequence {
                 return;
@@ -138,7 +140,14 @@ impl Statistics {
             self.recovered.retain(|(time, _)| now.since(*time) < RATE_WINDOW);
         }
         let up_from = from.up_from;
-        let record = OsdRecord { capacity_bytes, used_bytes, up_from, sequence, recovered };
+        let record = OsdRecord {
+            capacity_bytes,
+            used_bytes,
+            is_refusing_writes,
+            up_from,
+            sequence,
+            recovered,
+        };
         self.osds.insert(from.osd, record);
     }
 }

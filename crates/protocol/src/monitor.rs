@@ -5,7 +5,7 @@
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
-use shoal_map::{Epoch, Location, MapUpdate, OsdId, PgId};
+use shoal_map::{Epoch, Location, MapUpdate, OsdId, PgId, PoolId};
 use uuid::Uuid;
 
 use crate::pg::{PgState, Usage};
@@ -62,6 +62,8 @@ pub struct Boot {
     /// The latest epoch in its map or on its disk. A boot that has not seen this OSD's last boot or
     /// down is an old message.
     pub seen: Epoch,
+    /// Of the pools that it holds copies of. Monitors that lost epochs must not use the id again.
+    pub highest_pool: Option<PoolId>,
     pub address: String,
     pub location: Location,
     pub capacity_bytes: u64,
@@ -99,6 +101,8 @@ pub struct Report {
     pub epoch: Epoch,
     pub capacity_bytes: u64,
     pub used_bytes: u64,
+    /// It has lately turned a write away for want of room, which it may do below `full_ratio`.
+    pub is_refusing_writes: bool,
     /// Received through log recovery and backfill since the process started.
     pub recovered: Usage,
     pub pgs: Vec<PgReport>,

@@ -24,7 +24,7 @@ use tokio::task::{JoinSet, spawn_blocking};
 use crate::monitor::Monitor;
 use crate::peers::Seats;
 use crate::raft::{Compaction, Disk};
-pub use crate::recover::{Recovery, recover};
+pub use crate::recover::{Consent, Recovery, recover};
 
 #[derive(Clone, Debug)]
 pub struct MonitorConfig {

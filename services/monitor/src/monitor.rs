@@ -11,7 +11,7 @@ use tokio::sync::{mpsc, watch};
 use uuid::Uuid;
 
 use crate::leading::Input;
-use crate::peers::{Lineage, Peers, Seats};
+use crate::peers::{Lineage, Peers, Round, Seats};
 use crate::raft::{
     self, Compaction, Contact, Disk, Log, Member, Membership, Raft, RaftId, Roster, Standing,
     StateMachine,
@@ -34,6 +34,8 @@ pub(crate) struct Monitor {
     pub(crate) steering: tokio::sync::Mutex<()>,
     /// The cluster that this monitor has found, and waits to be taken into.
     pub(crate) joining: Mutex<Option<Lineage>>,
+    /// What the monitors last said of themselves.
+    pub(crate) last_round: Mutex<Round>,
     /// Why this monitor is not yet part of a cluster.
     pub(crate) waiting_because: Mutex<Option<String>>,
 }
@@ -59,7 +61,7 @@ impl Monitor {
         let network = raft::Network { peers: peers.clone(), contact: contact.clone() };
         let raft = Raft::new(id, raft::config(compaction)?, network, log.clone(), machine).await?;
         contact.attach(&raft);
-        let (leading, steering, joining, waiting_because) = Default::default();
+        let (leading, steering, joining, last_round, waiting_because) = Default::default();
         Ok(Arc::new(Self {
             id,
             uuid,
@@ -73,6 +75,7 @@ impl Monitor {
             leading,
             steering,
             joining,
+            last_round,
             waiting_because,
         }))
     }

@@ -12,12 +12,22 @@ use shoal_map::{ClusterId, Epoch};
 use uuid::Uuid;
 
 use crate::peers::survey_once;
-use crate::raft::{Disk, Group, Member, RaftId, Remains, found_group, id_of, id_text};
+use crate::raft::{Disk, Dismissal, Group, Member, RaftId, Remains, found_group, id_of, id_text};
 
 /// More epochs than can have been lost.
 const LEAST_JUMP: u64 = 1_000_000;
 const RAFT: &str = "raft";
 const STAGED: &str = "raft.next-";
+
+/// How far [`recover`] may go.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Consent {
+    /// It only says what the folder holds.
+    Preview,
+    Confirmed,
+    /// Even if the folder knows that its cluster went on without it.
+    EvenIfDismissed,
+}
 
 /// What [`recover`] found, and what it did.
 #[derive(Clone, Debug, Serialize)]
@@ -29,15 +39,17 @@ pub struct Recovery {
     pub pools: Vec<String>,
     /// The last known addresses of the monitors that are given up.
     pub other_monitors: Vec<String>,
+    /// How the cluster went on without this monitor, if the folder knows that it did.
+    pub dismissal: Option<String>,
     /// The first epoch of the new history. `None` in a preview.
     pub new_epoch: Option<Epoch>,
     /// Where the old Raft folder is kept. `None` in a preview.
     pub kept: Option<PathBuf>,
 }
 
-/// Makes a stopped monitor the only one of its cluster, or without `confirm` only says what it
-/// holds. A crash leaves the folder either as it was or recovered. Blocks on the disk.
-pub async fn recover(data: &Path, confirm: bool) -> anyhow::Result<Recovery> {
+/// Makes a stopped monitor the only one of its cluster. A crash leaves the folder either as it was
+/// or recovered. Blocks on the disk.
+pub async fn recover(data: &Path, consent: Consent) -> anyhow::Result<Recovery> {
     ensure!(
         data.join("identity.json").exists(),
         "{data:?} is not a monitor's data folder; give the --data of a monitor that survives"
@@ -46,7 +58,7 @@ pub async fn recover(data: &Path, confirm: bool) -> anyhow::Result<Recovery> {
     let path = raft_folder(&folder)?;
     let disk = (Disk::open(&path, false))
         .with_context(|| format!("cannot recover from the Raft log in {path:?}"))?;
-    let remains = Remains::read(disk).await?;
+    let remains = Remains::read(disk, folder.id()).await?;
     let cluster = remains.state.cluster();
     let map = cluster.context("this monitor never joined a cluster; recover another")?.map();
     let (own, others): (Vec<_>, Vec<_>) =
@@ -57,12 +69,18 @@ pub async fn recover(data: &Path, confirm: bool) -> anyhow::Result<Recovery> {
         osds: map.osds().count(),
         pools: map.pools().map(|pool| pool.name.clone()).collect(),
         other_monitors: others.iter().map(|member| member.address.clone()).collect(),
+        dismissal: remains.dismissal.map(describe),
         new_epoch: None,
         kept: None,
     };
     refuse_if_quorum(&recovery, remains.group).await?;
-    if !confirm {
-        return Ok(recovery);
+    match (consent, &recovery.dismissal) {
+        (Consent::Preview, _) => return Ok(recovery),
+        (Consent::Confirmed, Some(dismissal)) => bail!(
+            "this monitor was {dismissal}, and recovering it would make its successors exit; use \
+             one of them, or add --even-if-dismissed if all their folders are lost"
+        ),
+        _ => {}
     }
 
     let (epoch, uuid) = (first_epoch_after(map.epoch()), Uuid::new_v4());
@@ -98,6 +116,13 @@ pub(crate) fn raft_folder(folder: &DataFolder) -> anyhow::Result<PathBuf> {
 /// Whether `epoch` is so far past `latest` that a recovery must lie between them.
 pub(crate) fn is_of_later_history(epoch: Epoch, latest: Epoch) -> bool {
     epoch.0.saturating_sub(latest.0) > LEAST_JUMP / 2
+}
+
+fn describe(dismissal: Dismissal) -> String {
+    match dismissal {
+        Dismissal::Retired => "removed or replaced".to_owned(),
+        Dismissal::Superseded(Group(epoch)) => format!("left out of the recovery at epoch {epoch}"),
+    }
 }
 
 /// The clock in milliseconds outruns any cluster's epochs, so this also passes those of an earlier

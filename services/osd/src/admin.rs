@@ -5,11 +5,14 @@ use std::time::Duration;
 
 use axum::Router;
 use axum::extract::State;
+use axum::http::HeaderMap;
 use axum::response::Response;
 use axum::routing::{get, post};
 use shoal_map::{ParseIdError, PgId};
 use shoal_net::http::{self, ApiError, Json, Path, Query};
-use shoal_protocol::api::{PgActionDone, PgActionParameters, PgQuery, Reservations};
+use shoal_protocol::api::{
+    OSD_UUID_HEADER, PgActionDone, PgActionParameters, PgQuery, Reservations,
+};
 use shoal_protocol::pg::PgActionError;
 use tokio::sync::oneshot;
 use tokio::time::timeout;
@@ -56,7 +59,9 @@ async fn reservations(State(shared): State<Arc<Shared>>) -> Result<Json<Reservat
 async fn query(
     State(shared): State<Arc<Shared>>,
     Path(pgid): Path<String>,
+    headers: HeaderMap,
 ) -> Result<Json<PgQuery>, ApiError> {
+    check_addressee(&shared, &headers)?;
     let pg = pg_id(&pgid)?;
     let found = shared.ask(move |core, _, now| core.is_up().then(|| core.query(now, pg))).await;
     found.flatten().ok_or_else(not_up)?.map(Json).ok_or_else(|| {
@@ -69,7 +74,9 @@ async fn act(
     State(shared): State<Arc<Shared>>,
     Path((pgid, action)): Path<(String, String)>,
     Query(parameters): Query<PgActionParameters>,
+    headers: HeaderMap,
 ) -> Result<Json<PgActionDone>, ApiError> {
+    check_addressee(&shared, &headers)?;
     let pg = pg_id(&pgid)?;
     let action = parameters.action(&action).map_err(|why| ApiError::bad_request("invalid", why))?;
     shared.started.get().ok_or_else(not_up)?;
@@ -84,6 +91,16 @@ async fn act(
         PgActionError::NotPrimary => ApiError::unavailable("not_primary", error.to_string()),
         PgActionError::Interrupted => ApiError::unavailable("outcome_unknown", error.to_string()),
     })
+}
+
+fn check_addressee(shared: &Shared, headers: &HeaderMap) -> Result<(), ApiError> {
+    let own = shared.identity().uuid;
+    let is_own = |named: &[u8]| uuid::Uuid::try_parse_ascii(named) == Ok(own);
+    if headers.get(OSD_UUID_HEADER).is_none_or(|named| is_own(named.as_bytes())) {
+        return Ok(());
+    }
+    let message = format!("this OSD is {own}, not the one that is named; see `shoal osd tree`");
+    Err(ApiError::conflict("wrong_osd", message))
 }
 
 fn pg_id(text: &str) -> Result<PgId, ApiError> {

@@ -97,6 +97,13 @@ async fn an_osd_that_is_not_yet_up_answers_probes_and_stops_cleanly() {
     ] {
         assert_eq!(fetch(path).await.0, status, "{path}");
     }
+    let pg = format!("http://{}/v1/admin/pgs/1.0", boot.address);
+    for (uuid, status) in [(boot.uuid, 503), (Uuid::new_v4(), 409)] {
+        for request in [client.get(&pg), client.post(format!("{pg}/repair"))] {
+            let request = request.header(shoal_protocol::api::OSD_UUID_HEADER, uuid.to_string());
+            assert_eq!(request.send().await.unwrap().status(), status);
+        }
+    }
     let (_, metrics) = fetch("/metrics").await;
     for line in [
         "shoal_osdmap_epoch 1",

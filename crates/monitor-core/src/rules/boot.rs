@@ -20,6 +20,8 @@ pub(super) fn judge(
         return Err(RequestError::AheadOfMonitors);
     }
     let osd = identify(cluster, map, boot)?;
+    // Even under `noup`, since that is when the operator waits for every OSD to show itself.
+    let mut changes = Vec::from_iter(map.widening_for(boot.id, boot.highest_pool));
     if known.is_none() && map.osds().count() >= MAX_OSDS {
         return Err(RequestError::Invalid(format!(
             "a cluster holds at most {MAX_OSDS} OSDs; add this one to another cluster"
@@ -32,15 +34,15 @@ pub(super) fn judge(
     let is_forgotten = known.is_none() && boot.id.is_some();
     let stays_down = map.has_flag(Flag::NoUp);
     if is_old || stays_down && !is_forgotten {
-        return Ok(Vec::new());
+        return Ok(changes);
     }
 
     // Two processes cannot listen at one address, so whoever had it before is dead.
-    let mut changes: Vec<Change> = (map.osds())
+    let displaced = (map.osds())
         .filter(|other| other.is_up && other.id != osd && other.address == boot.address)
         .filter(|_| !map.has_flag(Flag::NoDown))
-        .map(|other| Change::Down { osd: other.id, reason: DownReason::RefusedConnections })
-        .collect();
+        .map(|other| Change::Down { osd: other.id, reason: DownReason::RefusedConnections });
+    changes.extend(displaced);
     changes.push(Change::Boot {
         osd,
         uuid: boot.uuid,
@@ -64,9 +66,11 @@ fn identify(cluster: &Cluster, map: &OsdMap, boot: &Boot) -> Result<OsdId, Reque
     if let Some(id) = cluster.purged(boot.id, boot.uuid) {
         return refusal(format!("this data folder is that of {id}, which has been purged"));
     }
+    let is_lost_id =
+        |id| map.may_have_forgotten_osd(id) || map.widening_for(Some(id), None).is_some();
     match (map.osd_by_uuid(boot.uuid), boot.id) {
         (Some(known), claimed) if claimed.is_none_or(|id| id == known.id) => Ok(known.id),
-        (None, Some(id)) if map.may_have_forgotten_osd(id) && map.osd(id).is_none() => Ok(id),
+        (None, Some(id)) if is_lost_id(id) && map.osd(id).is_none() => Ok(id),
         (_, Some(id)) => refusal(format!(
             "this data folder says that it is {id}, but the cluster has no {id} with the uuid {}",
             boot.uuid

@@ -103,6 +103,7 @@ impl Rig {
             id: known.map(|osd| osd.id),
             nonce: self.counter,
             seen: self.epoch(),
+            highest_pool: None,
             address: format!("127.0.0.1:{}", 6800 + osd),
             location: known.map_or(elsewhere, |osd| osd.location.clone()),
             capacity_bytes: 10 << 20,
@@ -117,7 +118,15 @@ impl Rig {
     fn report_of(&mut self, pgs: Vec<PgReport>) -> Report {
         self.counter += 1;
         let (sequence, epoch, recovered) = (self.counter, self.epoch(), Usage::default());
-        Report { sequence, epoch, capacity_bytes: 100, used_bytes: 10, recovered, pgs }
+        Report {
+            sequence,
+            epoch,
+            capacity_bytes: 100,
+            used_bytes: 10,
+            is_refusing_writes: false,
+            recovered,
+            pgs,
+        }
     }
 
     fn pg_report(&self, state: PgState) -> PgReport {

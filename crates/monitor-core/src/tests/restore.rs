@@ -1,12 +1,12 @@
 //! Going on after lost epochs.
 
+use shoal_map::Intervals;
+
 use super::*;
 
 impl Rig {
     pub(super) fn restore(&mut self, epoch: u64) {
-        let state = Box::new(self.state.after_lost_quorum(Epoch(epoch)));
-        self.state = ClusterState::default();
-        self.state.apply(&Command::Restore { state });
+        self.state = self.state.after_lost_quorum(Epoch(epoch));
         self.new_term();
     }
 
@@ -19,11 +19,8 @@ impl Rig {
 }
 
 #[test]
-fn only_a_blank_state_is_restored() {
+fn a_restore_starts_new_intervals_with_every_osd_down() {
     let mut rig = Rig::healthy();
-    let (before, state) = (rig.epoch(), Box::new(rig.state.after_lost_quorum(Epoch(1000))));
-    rig.state.apply(&Command::Restore { state });
-    assert_eq!(rig.epoch(), before);
     rig.restore(1000);
     assert_eq!((rig.cluster().interval_start(PG), rig.down()), (Some(Epoch(1000)), vec![0, 1, 2]));
 }
@@ -40,7 +37,7 @@ fn a_forgotten_osd_keeps_its_id_and_is_entered_as_down_under_noup() {
         claim(&mut rig, 5, 5);
         assert_eq!((rig.down(), rig.epoch()), (vec![0, 1, 2, 5], Epoch(1001)));
     }
-    for (osd, id) in [(6, 5), (6, 20_000), (0, 7)] {
+    for (osd, id) in [(6, 5), (6, u32::MAX), (0, 7)] {
         claim(&mut rig, osd, id);
         assert!(rig.refusal().contains("empty data folder"));
     }
@@ -67,4 +64,38 @@ fn an_osd_from_a_later_epoch_stays_down_even_once_that_epoch_has_come() {
     }
     rig.pass(11.0, &[]);
     assert_ne!(rig.codes()[0], "OSD_AHEAD");
+}
+
+#[test]
+fn a_second_restore_of_one_state_steps_over_the_ids_that_the_first_gave_out() {
+    let mut rig = Rig::healthy();
+    let first = rig.map().after_lost_epochs(Epoch(1000));
+    let (osd, pool) = (first.next_osd_id(), first.next_pool_id());
+    rig.restore(2000);
+    assert!(rig.map().may_have_forgotten_pool(pool));
+
+    for highest_pool in [pool, pool, PoolId(u32::MAX)].map(Some) {
+        let boot = Boot { highest_pool, ..rig.boot_of(0) };
+        rig.send(ToMonitor::Boot(boot));
+        assert_eq!((rig.down(), rig.epoch()), (vec![0, 1, 2], Epoch(2001)));
+    }
+    assert!(rig.map().next_pool_id() > pool && rig.map().may_have_forgotten_pool(pool));
+
+    for id in [osd.0 + 1, osd.0] {
+        let boot = Boot { id: Some(OsdId(id)), ..rig.boot_of(id) };
+        rig.send(ToMonitor::Boot(boot));
+        let intervals = Intervals::replay(rig.cluster().history(), &[PG]);
+        assert!(intervals[&PG].past().iter().any(|past| past.acting == [OsdId(id)]));
+    }
+}
+
+#[test]
+fn a_pool_made_since_a_gap_is_not_forgotten_when_the_gap_widens() {
+    let mut rig = Rig::healthy();
+    rig.restore(1000);
+    let made = rig.map().next_pool_id();
+    rig.put_pool("made", PoolSettings::default()).unwrap();
+    let boot = Boot { highest_pool: Some(PoolId(made.0 + 5)), ..rig.boot_of(0) };
+    rig.send(ToMonitor::Boot(boot));
+    assert!(rig.map().next_pool_id().0 > made.0 + 5 && !rig.map().may_have_forgotten_pool(made));
 }

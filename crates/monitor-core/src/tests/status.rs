@@ -117,7 +117,8 @@ fn troubles_of_daemons_have_their_codes() {
     rig.operate(OperatorRequest::Out(OsdId(2))).unwrap();
     assert_eq!(rig.status().health, Health::Ok);
 
-    let monitors = MonitorCounts { total: 3, leader: None, quorum: vec!["a".into(), "b".into()] };
+    let monitors =
+        MonitorCounts { total: 3, quorum: vec!["a".into(), "b".into()], ..Default::default() };
     assert_eq!(rig.leader.status(rig.cluster(), monitors).checks[0].code, "MON_DOWN");
 
     for (used_bytes, code) in [(85, "OSD_NEARFULL"), (90, "OSD_BACKFILLFULL"), (95, "OSD_FULL")] {
@@ -166,10 +167,12 @@ fn absurd_figures_saturate() {
 }
 
 #[test]
-fn an_osd_is_full_once_a_typical_write_no_longer_fits() {
+fn an_osd_is_full_while_it_refuses_writes_or_is_at_the_ratio() {
     let mut rig = Rig::healthy();
-    for (used_bytes, code) in [(9340, "OSD_BACKFILLFULL"), (9360, "OSD_FULL")] {
-        let report = Report { used_bytes, capacity_bytes: 10_000, ..rig.report_of(Vec::new()) };
+    for (used_bytes, is_refusing_writes, code) in
+        [(50, true, "OSD_FULL"), (94, false, "OSD_BACKFILLFULL"), (95, false, "OSD_FULL")]
+    {
+        let report = Report { used_bytes, is_refusing_writes, ..rig.report_of(Vec::new()) };
         rig.tell(1, OsdRequest::Report(report));
         assert_eq!(rig.codes(), [code]);
     }

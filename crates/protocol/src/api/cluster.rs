@@ -55,6 +55,9 @@ pub struct MonitorCounts {
     pub total: usize,
     pub leader: Option<String>,
     pub quorum: Vec<String>,
+    /// The monitors whose `--peers` omits another that has a vote.
+    #[serde(default)]
+    pub incomplete_peers: Vec<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -162,6 +165,9 @@ pub struct Upmap {
     /// As many as the pool's size, the primary first.
     pub osds: Vec<OsdId>,
 }
+
+/// On a request that a monitor relays, the uuid of the OSD that it is for.
+pub const OSD_UUID_HEADER: &str = "shoal-osd-uuid";
 
 /// The query of `POST /v1/pgs/{pgid}/{action}`, and of an OSD's route of that name.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize)]

@@ -7,7 +7,7 @@ use reqwest::{Method, StatusCode};
 use shoal_map::PgId;
 use shoal_monitor_core::ClusterState;
 use shoal_net::http::{ApiError, Json, Path, Query};
-use shoal_protocol::api::{ErrorBody, PgActionDone, PgActionParameters, PgQuery};
+use shoal_protocol::api::{ErrorBody, OSD_UUID_HEADER, PgActionDone, PgActionParameters, PgQuery};
 use shoal_protocol::pg::PgAction;
 use tokio::time::{Instant, sleep, timeout_at};
 
@@ -48,7 +48,10 @@ pub(super) async fn act(
     let may_repeat = !matches!(action, PgAction::MarkUnfoundLost(_));
     let mut is_in_doubt = false;
     loop {
-        let known = api.known_pg(pg, api.monitor.deadline()).await?;
+        let known = match api.known_pg(pg, api.monitor.deadline()).await {
+            Err(_) if is_in_doubt => return Err(unconfirmed(pg, is_in_doubt)),
+            known => known?,
+        };
         let silence = match api.call_primary(pg, &known, Method::POST, &path, by).await {
             Ok((status, body)) => match read_answer(status, &body) {
                 Ok(answer) => return answer,
@@ -58,18 +61,22 @@ pub(super) async fn act(
         };
         is_in_doubt |= matches!(silence, Silence::MayHaveActed);
         if is_in_doubt && !may_repeat || Instant::now() + RETRY_PAUSE >= by {
-            let (code, outcome) = match is_in_doubt {
-                true => ("outcome_unknown", "the outcome is unknown"),
-                false => ("unavailable", "nothing was done"),
-            };
-            let message = format!(
-                "no primary of PG {pg} confirmed the action, and {outcome}; see `shoal pg query \
-                 {pg}`, and try again"
-            );
-            return Err(ApiError::unavailable(code, message));
+            return Err(unconfirmed(pg, is_in_doubt));
         }
         sleep(RETRY_PAUSE).await;
     }
+}
+
+fn unconfirmed(pg: PgId, is_in_doubt: bool) -> ApiError {
+    let (code, outcome) = match is_in_doubt {
+        true => ("outcome_unknown", "the outcome is unknown"),
+        false => ("unavailable", "nothing was done"),
+    };
+    let message = format!(
+        "no primary of PG {pg} confirmed the action, and {outcome}; see `shoal pg query {pg}`, \
+         and try again"
+    );
+    ApiError::unavailable(code, message)
 }
 
 impl Api {
@@ -91,9 +98,12 @@ impl Api {
     ) -> Result<(StatusCode, Vec<u8>), Silence> {
         let primary = *known.acting.first().ok_or(Silence::NothingDone)?;
         let state = timeout_at(by, self.once_applied(known.epoch)).await.ok().flatten();
-        let address = state.and_then(|it| Some(it.cluster()?.map().osd(primary)?.address.clone()));
-        let url =
-            format!("http://{}/v1/admin/pgs/{pg}{path}", address.ok_or(Silence::NothingDone)?);
+        let osd = state.and_then(|it| it.cluster()?.map().osd(primary).cloned());
+        let osd = osd.ok_or(Silence::NothingDone)?;
+        let url = format!("http://{}/v1/admin/pgs/{pg}{path}", osd.address);
+        // Another OSD, even of another cluster, may have that address by now.
+        let request =
+            self.client.request(method, url).header(OSD_UUID_HEADER, osd.uuid.to_string());
         let is_replaced = |state: &ClusterState| {
             state.cluster().is_some_and(|it| it.map().primary(pg) != Some(primary))
         };
@@ -101,7 +111,7 @@ impl Api {
         let replaced = async { states.wait_for(|state| is_replaced(state)).await.is_ok() };
         tokio::select! {
             biased;
-            answer = fetch(self.client.request(method, url)) => answer,
+            answer = fetch(request) => answer,
             _ = timeout_at(by, replaced) => Err(Silence::MayHaveActed),
         }
     }

@@ -14,7 +14,8 @@ use shoal_protocol::api::{MonitorCounts, MonitorRole, MonitorView};
 
 pub(crate) use self::steer::{RemovalError, remove, steer};
 pub(crate) use self::watch::keep_watch;
-use crate::monitor::Monitor;
+use crate::monitor::{Monitor, lock};
+use crate::peers::{Survey, answers};
 use crate::raft::{Member, RaftId, id_text};
 
 impl Monitor {
@@ -42,10 +43,29 @@ impl Monitor {
         let mut voters = self.views();
         voters.retain(|it| it.role != MonitorRole::Joining);
         let leader = voters.iter().find(|it| it.role == MonitorRole::Leader);
+        let round = lock(&self.last_round);
+        let is_incomplete = |voter: &&MonitorView| {
+            answers(&round).any(|(_, it)| it.uuid == voter.uuid && omits_any(it, &voters))
+        };
         MonitorCounts {
+            incomplete_peers: voters
+                .iter()
+                .filter(is_incomplete)
+                .map(|it| it.address.clone())
+                .collect(),
             total: voters.len(),
             leader: leader.map(|it| it.address.clone()),
             quorum: voters.into_iter().filter(|it| it.up).map(|it| it.address).collect(),
         }
     }
+}
+
+/// A seat may be another name for a voter's address, which shows only while all seats answer.
+fn omits_any(survey: &Survey, voters: &[MonitorView]) -> bool {
+    let mut unnamed =
+        voters.iter().filter(|it| it.uuid != survey.uuid && !survey.seats.contains(&it.address));
+    unnamed.any(|voter| match &survey.listed {
+        Some(listed) => !listed.contains(&voter.uuid),
+        None => survey.seats.len() < voters.len(),
+    })
 }

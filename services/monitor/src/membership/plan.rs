@@ -105,8 +105,12 @@ impl Scene<'_> {
         self.kin().flat_map(|(_, survey)| &survey.seats)
     }
 
+    /// A stale name may lead to a monitor that itself lists the name as another's seat.
     fn occupant(&self, address: &String) -> Option<RaftId> {
-        self.kin().find(|(at, it)| *at == address || it.address == *address).map(|(_, it)| it.id)
+        let occupies = |(at, it): &(&String, &Survey)| {
+            it.address == *address || (*at == address && !it.seats.contains(address))
+        };
+        self.kin().find(occupies).map(|(_, it)| it.id)
     }
 
     fn address(&self, id: RaftId) -> Option<&String> {

@@ -5,12 +5,12 @@ use std::time::Duration;
 
 use openraft::ChangeMembers;
 use serde::{Deserialize, Serialize};
-use tokio::time::{Instant, timeout};
+use tokio::time::{Instant, sleep, timeout};
 
 use super::plan::{Scene, Step};
 use crate::ask::Reply;
 use crate::monitor::{Monitor, lock};
-use crate::peers::{Call, Round, answers};
+use crate::peers::{Call, Round, Survey, answers};
 use crate::raft::{LEADER_SILENCE, Membership, RaftId, id_text, is_majority};
 
 const SETTLED_PAUSE: Duration = Duration::from_secs(1);
@@ -41,6 +41,7 @@ pub(crate) async fn steer(monitor: &Monitor) {
 /// `None` if it must be asked again, here or of the next leader.
 pub(crate) async fn remove(monitor: &Monitor, id: RaftId) -> Option<Reply> {
     let round = monitor.peers.survey_all().await;
+    let _ = timeout(LEADER_SILENCE, hear_followers(monitor, &round)).await;
     let _steering = monitor.steering.lock().await;
     let membership = exact_membership(monitor).await?;
     let [voters] = membership.get_joint_config().as_slice() else { return None };
@@ -51,7 +52,7 @@ pub(crate) async fn remove(monitor: &Monitor, id: RaftId) -> Option<Reply> {
         });
     }
     let rest = voters - &BTreeSet::from([id]);
-    let is_up = |id| id == monitor.id || answers(&round).any(|(_, it)| it.id == id);
+    let is_up = |id| id == monitor.id || followers(monitor, &round).any(|it| it.id == id);
     if rest.is_empty() {
         return Some(Reply::NotRemoved(RemovalError::Last));
     }
@@ -62,6 +63,23 @@ pub(crate) async fn remove(monitor: &Monitor, id: RaftId) -> Option<Reply> {
     let step = if voters.contains(&id) { Step::SetVoters(rest) } else { Step::DropLearner(id) };
     carry_out(monitor, step, &round).await?;
     Some(Reply::Monitors(monitor.views()))
+}
+
+/// One whose disk hangs still answers a survey, but could not commit a change.
+fn followers<'a>(monitor: &'a Monitor, round: &'a Round) -> impl Iterator<Item = &'a Survey> {
+    answers(round).map(|(_, it)| it).filter(|it| monitor.contact.is_following(it.id))
+}
+
+/// A new leader has yet to hear some of the voters that answer.
+async fn hear_followers(monitor: &Monitor, round: &Round) {
+    let is_awaited = |id| {
+        id != monitor.id
+            && monitor.roster.borrow().has_vote(id)
+            && !monitor.contact.is_following(id)
+    };
+    while answers(round).any(|(_, it)| is_awaited(it.id)) {
+        sleep(BUSY_PAUSE).await;
+    }
 }
 
 /// Says whether there is nothing to do or to wait for.
@@ -137,7 +155,7 @@ async fn carry_out(monitor: &Monitor, step: Step, round: &Round) -> Option<()> {
 /// openraft would not let it stand again, and it would refuse its vote to the shorter logs of
 /// those that still need it.
 async fn hand_over(monitor: &Monitor, heirs: &BTreeSet<RaftId>, round: &Round) {
-    let heirs = answers(round).map(|(_, survey)| survey).filter(|it| heirs.contains(&it.id));
+    let heirs = followers(monitor, round).filter(|it| heirs.contains(&it.id));
     if let Some(heir) = heirs.max_by_key(|it| it.last_log) {
         tracing::info!(to = heir.address, "handing over the lead, in order to be removed");
         monitor.contact.stand_back();

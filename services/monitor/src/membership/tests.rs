@@ -9,7 +9,7 @@ use crate::peers::{Lineage, Round, Survey};
 use crate::raft::{Group, Member, Membership, RaftId};
 
 /// Each text is words such as `1a`, for monitor 1 at address `a`. Learners have caught up, and
-/// `seats` is a letter for each address that is listed.
+/// `seats` is a letter for each address that is listed. `2b@c` answers at `c`, but claims `b`.
 fn step(
     voters: &str,
     learners: &str,
@@ -18,13 +18,15 @@ fn step(
     silence: Duration,
 ) -> Option<Step> {
     let lineage = Lineage { cluster: ClusterId(Uuid::nil()), group: Group::FIRST };
-    let survey = |(id, Member { uuid, address })| {
+    let survey = |word: &str| {
+        let (who, at) = word.split_once('@').unwrap_or((word, &word[1..]));
+        let (id, Member { uuid, address }) = members(who).pop_first().unwrap();
         let seats = seats.chars().map(String::from).collect();
         let survey =
             Survey { id, uuid, address, seats, lineage: Some(lineage), ..Survey::default() };
-        (survey.address.clone(), Ok(survey))
+        (at.to_owned(), Ok(survey))
     };
-    let round: Round = members(answering).into_iter().map(survey).collect();
+    let round: Round = answering.split_whitespace().map(survey).collect();
     let nodes = members(&format!("{voters} {learners}"));
     let silent = nodes.keys().filter(|id| !members(answering).contains_key(id));
     Scene {
@@ -79,4 +81,14 @@ fn leftovers_are_retired_and_never_taken_back() {
     assert_eq!(step("1a 2b 3c 4c", "", "1a 2b 4c", "abc", SHORT_SILENCE), voters([1, 2, 4]));
     assert_eq!(step("1a 2b", "3b", "1a 2b", "ab", SHORT_SILENCE), Some(Step::DropLearner(3)));
     assert_eq!(step("1a 2b", "", "1a 2b 9c", "abc", LONG_SILENCE), None);
+}
+
+#[test]
+fn one_monitor_never_fills_two_seats() {
+    assert_eq!(step("1a 2b 3c", "", "1a 2b 2b@c", "abc", LONG_SILENCE), None);
+    assert_eq!(step("1a 2b", "3c", "1a 2b 2b@c", "abc", LONG_SILENCE), None);
+    let grown = step("1a 2b 3c", "4d", "1a 2b 2b@c 4d", "abcd", LONG_SILENCE);
+    assert_eq!(grown, voters([1, 2, 3, 4]));
+    // A name that it does not list is just another name for its own seat.
+    assert_eq!(step("1a 2b 3c", "", "1a 2b 2b@c", "ab", SHORT_SILENCE), voters([1, 2]));
 }

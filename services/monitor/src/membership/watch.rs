@@ -18,18 +18,23 @@ pub(crate) async fn keep_watch(monitor: Arc<Monitor>) -> anyhow::Result<()> {
     loop {
         let round = monitor.peers.survey_all().await;
         let lineage = monitor.lineage();
-        if let Some(dismissal) = lineage.and_then(|own| dismissal(own, &round)) {
+        let is_new = lineage.is_none() && !monitor.is_voter();
+        let found = is_new.then(|| newest_lineage(&round)).flatten();
+        // A newcomer may have entered a group, or been dropped, before it learnt the cluster's id.
+        let group = monitor.standing.group();
+        let own = lineage.or(found.map(|it| Lineage { group: group.unwrap_or(it.group), ..it }));
+        if let Some(dismissal) = own.and_then(|own| dismissal(own, &round)) {
             monitor.standing.dismiss(dismissal).await?;
             return Err(dismissal.into());
         }
-        let is_new = lineage.is_none() && !monitor.is_voter();
-        let joining = is_new.then(|| lineage_to_join(&monitor, &round)).flatten();
+        let joining = found.filter(|_| found == own);
         *lock(&monitor.joining) = joining;
 
         let kin = answers(&round)
             .filter(|(_, it)| it.lineage.is_some() && it.lineage == lineage.or(joining));
         let learnt = kin.flat_map(|(_, it)| it.member_addresses.iter().cloned());
         monitor.peers.want(learnt.chain(monitor.member_addresses()).collect());
+        *lock(&monitor.last_round) = round;
 
         let pause = if monitor.is_in_touch() { SETTLED_PAUSE } else { UNSETTLED_PAUSE };
         let _ = timeout(pause, links.changed()).await;
@@ -48,9 +53,8 @@ fn dismissal(own: Lineage, round: &Round) -> Option<Dismissal> {
 }
 
 /// The newest group of the one cluster in sight.
-fn lineage_to_join(monitor: &Monitor, round: &Round) -> Option<Lineage> {
+fn newest_lineage(round: &Round) -> Option<Lineage> {
     let mut found = answers(round).filter_map(|(_, survey)| survey.lineage);
     let newest = found.clone().max_by_key(|lineage| lineage.group)?;
-    let is_free = monitor.standing.group().is_none_or(|group| group == newest.group);
-    (is_free && found.all(|it| it.cluster == newest.cluster)).then_some(newest)
+    found.all(|it| it.cluster == newest.cluster).then_some(newest)
 }

@@ -17,6 +17,8 @@ const FIRST_PAUSE: Duration = Duration::from_millis(10);
 const LONGEST_PAUSE: Duration = Duration::from_millis(150);
 /// A connection that is quiet for this long is probed, and given up after as long again.
 const QUIET_LIMIT: Duration = Duration::from_secs(3);
+/// How often an address is tried afresh, while it may have led to the wrong monitor.
+const REDIAL_PAUSE: Duration = Duration::from_secs(3);
 
 type Connection = (Identity, Sender<Envelope>, Receiver<(u64, Response)>);
 
@@ -78,7 +80,10 @@ impl Peers {
                 Ok((identity, sender, receiver)) => {
                     let link = Arc::new(Link { identity, sender, waiting: Mutex::default() });
                     self.set_link(address, Ok(link.clone()));
-                    let reason = self.read(&link, receiver, &mut pause).await;
+                    let reason = tokio::select! {
+                        reason = self.read(&link, receiver, &mut pause) => reason,
+                        () = self.outdated(address, &link) => "another monitor is there now".into(),
+                    };
                     link.sender.close();
                     tracing::info!(monitor = address, reason, "lost the connection to a monitor");
                     reason
@@ -88,6 +93,24 @@ impl Peers {
             self.set_link(address, Err(reason));
             sleep(pause).await;
             pause = (pause * 2).min(LONGEST_PAUSE);
+        }
+    }
+
+    /// Ends once the address leads to another monitor, as when a stale name has been corrected.
+    /// The link stays until then, since a sound member may be known by more than one name.
+    async fn outdated(&self, address: &String, link: &Link) {
+        loop {
+            sleep(REDIAL_PAUSE).await;
+            let is_right = self.survey_on(link).await.is_ok_and(|it| {
+                let is_kin = it.lineage.is_some_and(|it| Some(it.cluster) == self.cluster());
+                is_kin && it.address == *address
+            });
+            if !is_right && let (_, Ok((found, sender, _))) = dial(address, self.cluster()).await {
+                sender.close();
+                if found.uuid != link.identity.uuid {
+                    return;
+                }
+            }
         }
     }
 

@@ -22,7 +22,7 @@ use super::{LogId, StorageError};
 use crate::monitor::lock;
 
 /// Covers every record, and so the forms of `Command` and `ClusterState` too.
-const FORMAT: u32 = 2;
+const FORMAT: u32 = 1;
 const FORMAT_KEY: &[u8] = b"format";
 const COMMITS_KEY: &[u8] = b"commits";
 const GROUP: u64 = 1;
@@ -78,8 +78,7 @@ impl Disk {
         [path, &path.join("..")].iter().try_for_each(|it| std::fs::File::open(it)?.sync_all())?;
         let format = engine.get(GROUP, FORMAT_KEY).map(|bytes| decode(&bytes)).transpose()?;
         if let Some(other) = format.filter(|&format: &u32| format != FORMAT) {
-            let age = if other > FORMAT { "a newer" } else { "an older" };
-            bail!("it has format {other}, not {FORMAT}; run {age} version");
+            bail!("it has format {other}, not {FORMAT}; run the version that wrote it");
         }
         let commits = engine.get(GROUP, COMMITS_KEY).map_or(Ok(0), |bytes| decode(&bytes))?;
         let witness = match Witness::open(path, commits) {

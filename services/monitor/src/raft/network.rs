@@ -48,7 +48,7 @@ impl RaftNetwork<Types> for Channel {
     ) -> Result<AppendEntriesResponse<RaftId>, Failure> {
         let Network { peers, contact } = &self.network;
         #[cfg(test)]
-        let trap = crate::tests::trap::before_sending(&request).await;
+        let trap = crate::tests::trap::before_sending(self.id, &request).await;
         let call = Call::Append { request, has_quorum: contact.has_quorum() };
         let result = peers.call(self.uuid, call).await;
         #[cfg(test)]

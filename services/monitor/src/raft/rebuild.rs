@@ -7,7 +7,7 @@ use openraft::storage::{RaftLogStorage, RaftStateMachine};
 use openraft::{CommittedLeaderId, LogIdOptionExt, RaftLogReader, Vote};
 use shoal_monitor_core::ClusterState;
 
-use super::standing::{GROUP, group_of};
+use super::standing::{DISMISSAL, Dismissal, GROUP, group_of};
 use super::{Disk, Group, Log, LogId, Member, Membership, RaftId, StateMachine, StorageError};
 
 /// What a monitor knew to be committed.
@@ -19,18 +19,22 @@ pub(crate) struct Remains {
     pub(crate) state: Arc<ClusterState>,
     pub(crate) membership: Membership,
     pub(crate) group: Option<Group>,
+    pub(crate) dismissal: Option<Dismissal>,
 }
 
 impl Remains {
-    pub(crate) async fn read(disk: Disk) -> Result<Self, StorageError> {
+    pub(crate) async fn read(disk: Disk, id: Option<RaftId>) -> Result<Self, StorageError> {
         let (mut log, group) = (Log::new(disk.clone()), group_of(&disk)?);
+        let told = disk.get(DISMISSAL)?;
         let mut machine = StateMachine::open(disk)?;
         let first = machine.applied_state().await?.0.next_index();
         let end = log.read_committed().await?.next_index();
         machine.apply(log.try_get_log_entries(first..end).await?).await?;
         let membership = machine.applied_state().await?.1.membership().clone();
         let state = machine.subscribe().borrow().clone();
-        Ok(Self { state, membership, group })
+        let is_retired = id.is_some_and(|id| machine.roster().borrow().retired.contains(&id));
+        let dismissal = told.or(is_retired.then_some(Dismissal::Retired));
+        Ok(Self { state, membership, group, dismissal })
     }
 }
 

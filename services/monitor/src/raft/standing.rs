@@ -7,7 +7,7 @@ use tokio::sync::OnceCell;
 use super::{Disk, Log, StorageError};
 
 pub(super) const GROUP: &[u8] = b"group";
-const DISMISSAL: &[u8] = b"dismissal";
+pub(super) const DISMISSAL: &[u8] = b"dismissal";
 
 /// Each recovery from lost quorum starts a Raft group of its own, which is named by its first
 /// epoch and supersedes the earlier ones. The logs of two groups must never meet.

@@ -201,8 +201,8 @@ async fn a_missing_log_or_a_newer_format_is_refused() {
     let refusal = |path: &Path| Disk::open(path, false).err().unwrap().to_string();
     assert!(refusal(&folder.path().join("absent")).contains("missing"));
     assert!(refusal(folder.path()).contains("missing"));
-    open(folder.path()).0.put(b"format", &3_u32).await.unwrap();
-    assert!(refusal(folder.path()).contains("format 3"));
+    open(folder.path()).0.put(b"format", &2_u32).await.unwrap();
+    assert!(refusal(folder.path()).contains("format 2"));
 }
 
 #[tokio::test]

@@ -1,4 +1,8 @@
+use tokio::net::{TcpListener, TcpStream};
+
+use super::trap::STALLED;
 use super::*;
+use crate::monitor::lock;
 
 #[tokio::test]
 async fn a_retired_monitor_is_refused_and_disturbs_nobody() {
@@ -112,4 +116,66 @@ async fn the_leader_of_five_can_be_removed_through_itself() {
     assert_eq!(monitors.ok(leader, &request, "").await.as_array().unwrap().len(), 4);
     assert!(monitors.exit(leader).await.contains("was removed"));
     monitors.ok((leader + 1) % 5, "PUT /v1/flags/noout", "").await;
+}
+
+#[tokio::test]
+async fn a_monitor_that_answers_but_takes_no_entries_is_not_up_for_a_removal() {
+    let monitors = Monitors::formed(3).await;
+    let leader = monitors.full_quorum().await;
+    let (stalled, sound) =
+        (monitors.id((leader + 1) % 3).await, monitors.id((leader + 2) % 3).await);
+    lock(&STALLED).insert(stalled);
+    monitors.until(leader, "GET /v1/status", |it| it.to_string().contains("MON_DOWN")).await;
+    let (status, answer) =
+        monitors.served(leader, &format!("DELETE /v1/monitors/{sound}"), "").await;
+    assert_eq!((status, &answer["error"]["code"]), (409, &json!("no_majority")));
+}
+
+#[tokio::test]
+async fn a_learner_that_is_dropped_before_it_learns_anything_exits() {
+    let (mut monitors, seat) = Monitors::stopped_with_newcomer().await;
+    let id = monitors.id(seat).await;
+    lock(&STALLED).insert(id.clone());
+    monitors.start(0);
+    monitors.start(seat);
+    monitors.until(0, "GET /v1/monitors", |it| it.to_string().contains(&id)).await;
+    monitors.ok(0, &format!("DELETE /v1/monitors/{id}"), "").await;
+    assert!(monitors.exit(seat).await.contains("empty data folder"));
+}
+
+#[tokio::test]
+async fn health_warns_until_every_voter_lists_the_others() {
+    let mut monitors = Monitors::formed(1).await;
+    let seat = monitors.add_seat();
+    monitors.start(seat);
+    let is_named =
+        |it: &Value| it["monitors"]["incomplete_peers"] == json!([monitors.addresses[0]]);
+    let status = monitors.until(0, "GET /v1/status", is_named).await;
+    assert!(status.to_string().contains("MON_PEERS_INCOMPLETE"));
+    monitors.stop(0).await;
+    monitors.start(0);
+    monitors.until(0, "GET /v1/status", |it| it["monitors"]["incomplete_peers"] == json!([])).await;
+}
+
+#[tokio::test]
+async fn an_address_that_led_to_the_wrong_monitor_is_dialled_again() {
+    let mut monitors = Monitors::stopped(2);
+    let (name, (listen, _claim)) = (monitors.addresses[1].clone(), claim_port());
+    // Like a name in DNS, this changes where new connections go, and leaves the old ones alone.
+    let (record, target) = tokio::sync::watch::channel(monitors.addresses[0].clone());
+    let relay = TcpListener::bind(&name).await.unwrap();
+    tokio::spawn(async move {
+        while let Ok((mut near, _)) = relay.accept().await {
+            let target = target.borrow().clone();
+            tokio::spawn(async move {
+                tokio::io::copy_bidirectional(&mut near, &mut TcpStream::connect(target).await?)
+                    .await
+            });
+        }
+    });
+    monitors.start(0);
+    monitors.unready_because(0, "lead to one monitor").await;
+    record.send_replace(listen.clone());
+    monitors.start_with(1, MonitorConfig { listen, advertise: Some(name), ..monitors.config(1) });
+    monitors.voters_are(0, 0..2).await;
 }

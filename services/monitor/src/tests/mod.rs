@@ -58,6 +58,17 @@ impl Monitors {
         monitors
     }
 
+    /// A cluster of one, and the seat of a blank monitor that has its id but has met nobody.
+    async fn stopped_with_newcomer() -> (Self, usize) {
+        let mut monitors = Self::formed(1).await;
+        monitors.stop(0).await;
+        let seat = monitors.add_seat();
+        monitors.start(seat);
+        monitors.unready_because(seat, "once every monitor").await;
+        monitors.stop(seat).await;
+        (monitors, seat)
+    }
+
     fn config(&self, index: usize) -> MonitorConfig {
         MonitorConfig {
             data: self.folder.path().join(index.to_string()),
@@ -82,11 +93,13 @@ impl Monitors {
 
     fn start_listing(&mut self, index: usize, seats: impl IntoIterator<Item = usize>) {
         let peers = seats.into_iter().map(|seat| self.addresses[seat].clone()).collect();
+        self.start_with(index, MonitorConfig { peers, ..self.config(index) });
+    }
+
+    fn start_with(&mut self, index: usize, config: MonitorConfig) {
         let (stop, stopped) = oneshot::channel();
         let compaction = Compaction { snapshot_every: 8, keep: 2 };
-        let run = run_with(MonitorConfig { peers, ..self.config(index) }, compaction, async {
-            drop(stopped.await)
-        });
+        let run = run_with(config, compaction, async { drop(stopped.await) });
         self.running[index] = Some((stop, tokio::spawn(run)));
     }
 
@@ -215,6 +228,7 @@ fn boot(address: &str) -> Boot {
         id: None,
         nonce: 1,
         seen: Epoch(1),
+        highest_pool: None,
         address: address.to_owned(),
         location: shoal_map::Location { zone: "a".to_owned(), host: "a1".to_owned() },
         capacity_bytes: 1 << 30,

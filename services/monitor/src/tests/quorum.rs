@@ -139,6 +139,8 @@ async fn a_wiped_monitor_never_makes_a_quorum() {
 
     fs::remove_dir_all(monitors.config(2).data).unwrap();
     monitors.stop(1).await;
+    // A leader that has yet to notice would take it as a learner, which gives another reason.
+    monitors.unready_because(0, "not in touch").await;
     monitors.start(2);
     monitors.unready_because(2, "needs a quorum").await;
     assert_eq!(monitors.send(0, "PUT /v1/flags/noout", "").await.0, 503);

@@ -1,6 +1,7 @@
-use axum::routing::get;
-use shoal_net::http::Json;
-use shoal_protocol::api::PgQuery;
+use axum::http::HeaderMap;
+use axum::routing::{get, post};
+use shoal_net::http::{ApiError, Json};
+use shoal_protocol::api::{OSD_UUID_HEADER, PgQuery};
 
 use super::*;
 
@@ -108,6 +109,33 @@ async fn a_pg_is_relayed_from_its_primary_or_described_by_the_monitor() {
     for line in [r#"shoal_osd_up{osd="0"} 0"#, r#"shoal_osd_in{osd="0"} 1"#, "shoal_pg_temp 0"] {
         assert!(page.as_str().unwrap().lines().any(|found| found == line), "{line}");
     }
+}
+
+#[tokio::test]
+async fn an_action_names_its_osd_and_stays_in_doubt_when_the_quorum_goes() {
+    let mut monitors = Monitors::formed(2).await;
+    let (address, _claim) = claim_port();
+    monitors.ok(0, "PUT /v1/flags/nodown", "").await;
+    monitors.ok(0, "PUT /v1/pools/data", r#"{"size": 1, "pg_num": 1}"#).await;
+    let (link, boot) = (monitors.subscribe(0, 0).await, boot(&address));
+    link.sender.send(&ToMonitor::Boot(boot.clone()));
+    monitors.until(0, "GET /v1/status", |status| status["osds"]["up"] == 1).await;
+
+    let (note, mut named) = tokio::sync::mpsc::unbounded_channel();
+    let act = async move |headers: HeaderMap| {
+        let _ = note.send(headers.get(OSD_UUID_HEADER).cloned());
+        ApiError::unavailable("outcome_unknown", "it was interrupted")
+    };
+    let primary = axum::Router::new().route("/v1/admin/pgs/1.0/repair", post(act));
+    let listener = shoal_net::http::bind(&address).await.unwrap();
+    tokio::spawn(shoal_net::http::serve(listener, primary, std::future::pending()));
+    let url = format!("http://{}/v1/pgs/1.0/repair", monitors.addresses[0]);
+    let asking = tokio::spawn(monitors.client.post(url).send());
+    let named = timeout(PATIENCE, named.recv()).await.unwrap().flatten();
+    assert_eq!(named.unwrap(), boot.uuid.to_string());
+    monitors.stop(1).await;
+    let answer = asking.await.unwrap().unwrap().text().await.unwrap();
+    assert!(answer.contains("outcome_unknown"), "{answer}");
 }
 
 #[tokio::test]

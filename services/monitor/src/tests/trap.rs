@@ -1,6 +1,7 @@
 //! Silences a leader at a chosen step of a membership change, as if it had died there.
+//! Also keeps entries from a follower, as if its disk hung.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::future::pending;
 use std::sync::{Arc, Mutex};
 
@@ -13,6 +14,8 @@ use crate::raft::{RaftId, Types, id_text};
 
 /// By the id of each monitor that would spring it as leader.
 static TRAPS: Mutex<BTreeMap<String, Arc<Trap>>> = Mutex::new(BTreeMap::new());
+/// The ids of the monitors that no entry or heartbeat reaches.
+pub(super) static STALLED: Mutex<BTreeSet<String>> = Mutex::new(BTreeSet::new());
 
 /// The entries that a change writes, in order.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -73,7 +76,10 @@ impl Trap {
     }
 }
 
-pub(crate) async fn before_sending(request: &AppendEntriesRequest<Types>) -> Passage {
+pub(crate) async fn before_sending(to: RaftId, request: &AppendEntriesRequest<Types>) -> Passage {
+    if lock(&STALLED).contains(&id_text(to)) {
+        pending::<()>().await;
+    }
     let leader = request.vote.leader_id.node_id;
     let Some(trap) = lock(&TRAPS).get(&id_text(leader)).cloned() else { return Passage(None) };
     let victim = *trap.victim.borrow();

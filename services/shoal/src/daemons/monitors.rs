@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use anyhow::{Result, bail};
 use clap::Subcommand;
 use reqwest::Method;
-use shoal_monitor::Recovery;
+use shoal_monitor::{Consent, Recovery};
 use shoal_protocol::api::{MonitorRole, MonitorView};
 
 use crate::api::Api;
@@ -36,6 +36,9 @@ pub(crate) enum Command {
         /// Really give up the other monitors, and whatever only they know
         #[arg(long)]
         confirm: bool,
+        /// With --confirm: even if this monitor was removed, replaced, or left out of a recovery
+        #[arg(long)]
+        even_if_dismissed: bool,
     },
 }
 
@@ -53,8 +56,13 @@ impl Command {
                     )
                 })
             }
-            Self::Recover { data, confirm } => {
-                format.show(&shoal_monitor::recover(&data, confirm).await?, describe)?;
+            Self::Recover { data, confirm, even_if_dismissed } => {
+                let consent = match (confirm, even_if_dismissed) {
+                    (false, _) => Consent::Preview,
+                    (true, false) => Consent::Confirmed,
+                    (true, true) => Consent::EvenIfDismissed,
+                };
+                format.show(&shoal_monitor::recover(&data, consent).await?, describe)?;
                 if !confirm {
                     bail!(
                         "nothing was changed. Recovery gives up the other monitors, and changes \
@@ -88,13 +96,15 @@ fn listing(monitors: &[MonitorView]) -> String {
 }
 
 fn describe(recovery: &Recovery) -> String {
-    let found = fields([
+    let dismissal = recovery.dismissal.clone().map(|how| ("dismissed", how));
+    let held = [
         ("cluster", recovery.cluster.to_string()),
         ("epoch", recovery.epoch.to_string()),
         ("OSDs", recovery.osds.to_string()),
         ("pools", list(&recovery.pools)),
         ("other monitors", list(&recovery.other_monitors)),
-    ]);
+    ];
+    let found = fields(held.into_iter().chain(dismissal));
     let (Some(epoch), Some(kept)) = (recovery.new_epoch, &recovery.kept) else { return found };
     format!(
         "{found}\n\n\
