@@ -1,8 +1,10 @@
-//! What has ever been synced to any disk, kept even when the disk is gone.
+//! What has ever been synced to any disk or said to any client, kept when the OSD is gone.
 
 use std::collections::BTreeMap;
 
 use shoal_map::{Epoch, PgId, Version};
+use shoal_protocol::client::{Answer, Attempt, Op, Outcome, Refusal, Request, Write};
+use shoal_protocol::object::{ObjectMeta, ObjectName};
 use shoal_protocol::pg::{Cursor, LogEntry};
 use shoal_store_model::{StoreOp, Transaction};
 
@@ -11,6 +13,10 @@ pub(crate) struct Journal {
     /// Rewound ones too.
     pub(crate) entries: BTreeMap<(PgId, Version), LogEntry>,
     pub(crate) starts: BTreeMap<PgId, Starts>,
+    /// Each object's newest version that an OSD has vouched for, and whether that is a delete.
+    told: BTreeMap<ObjectName, (Version, bool)>,
+    /// The object that each request names, and whether it would delete it.
+    asked: BTreeMap<Attempt, (ObjectName, bool)>,
 }
 
 /// Values of `last_epoch_started`.
@@ -22,6 +28,38 @@ pub(crate) struct Starts {
 }
 
 impl Journal {
+    /// The newest version that any client may have heard of, unless that was a delete.
+    pub(crate) fn told(&self, name: &ObjectName) -> Option<Version> {
+        self.told.get(name).and_then(|&(version, is_delete)| (!is_delete).then_some(version))
+    }
+
+    pub(crate) fn record_request(&mut self, Request { attempt, op, .. }: &Request) {
+        let is_delete = matches!(op, Op::Write { write: Write::Delete, .. });
+        self.asked.extend(op.name().map(|name| (*attempt, (name.clone(), is_delete))));
+    }
+
+    pub(crate) fn record_reply(&mut self, attempt: Attempt, outcome: &Outcome) {
+        let mut tell = |name, told| {
+            let newest = self.told.entry(name).or_default();
+            *newest = (*newest).max(told);
+        };
+        match (self.asked.remove(&attempt), outcome) {
+            (_, Outcome::Done(Answer::Listed(page))) => {
+                page.entries.iter().for_each(|it| tell(it.name.clone(), (it.version, false)));
+            }
+            (Some((name, is_delete)), Outcome::Done(Answer::Written { version, .. })) => {
+                tell(name, (*version, is_delete));
+            }
+            (
+                Some((name, _)),
+                Outcome::Done(Answer::Read { meta: ObjectMeta { version, .. }, .. })
+                | Outcome::Done(Answer::Omap { version, .. })
+                | Outcome::Refused(Refusal::ConditionFailed { current: Some(version) }),
+            ) => tell(name, (*version, false)),
+            _ => {}
+        }
+    }
+
     pub(crate) fn record(&mut self, transaction: &Transaction) {
         let pg = transaction.copy.pg;
         for op in &transaction.ops {

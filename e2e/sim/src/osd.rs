@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, VecDeque};
 use shoal_client_core::Event as ClientEvent;
 use shoal_map::{Location, OsdId, Time};
 use shoal_osd_core::{AfterCommit, Effect, Event, Notice, Osd, OsdConfig, Session, Ticket};
+use shoal_protocol::client::{ClientToOsd, OsdToClient};
 use shoal_protocol::monitor::Incarnation;
 use shoal_protocol::pg::{PgActionError, Usage};
 use shoal_store_model::{MemoryStore, Transaction};
@@ -149,6 +150,9 @@ impl OsdNode {
             Input::Request(over, message)
                 if process.sessions.contains_key(&Session(over.number)) =>
             {
+                if let ClientToOsd::Request(request) = &message {
+                    world.journal.record_request(request);
+                }
                 process.core.handle(now, Event::Client(Session(over.number), message));
             }
             _ => {}
@@ -173,6 +177,9 @@ impl OsdNode {
                     None => panic!("{message:?} has no connection"),
                 },
                 Effect::Client(session, message) => {
+                    if let OsdToClient::Reply { attempt, outcome } = &message {
+                        world.journal.record_reply(*attempt, outcome);
+                    }
                     let over = process.sessions[&session];
                     over.tell_client(world, ClientEvent::Osd(over.incarnation, message));
                 }

@@ -18,6 +18,9 @@ use crate::cluster::PATIENCE;
 /// The operator looks at the cluster this often.
 const GLANCE: Duration = Duration::from_millis(100);
 
+/// A write that has timed out may still be on its way for this long.
+const STRAGGLERS: Duration = Duration::from_secs(2);
+
 impl Run {
     pub(super) fn heal(&mut self) {
         for _ in 0..self.rng.usize(..3) {
@@ -36,6 +39,7 @@ impl Run {
         if self.objects.iter().any(|object| object.was_damaged) {
             self.tend_until("the damage to be repaired", Self::repair);
         }
+        self.pass(STRAGGLERS);
         self.read_everything();
         self.tend_until("the cluster to be clean", |run| {
             run.is_settled() && run.cluster.is_clean()

@@ -29,9 +29,6 @@ pub(super) struct Object {
     pub(super) pool: String,
     pub(super) pg: PgId,
     pub(super) id: ObjectId,
-    /// The newest version that a client has been told of, unless that was a delete.
-    pub(super) told: Option<Version>,
-    newest_told: Version,
     /// When its last good copy went. What is read afterwards need only have been written once.
     pub(super) released: Option<i64>,
     pub(super) was_damaged: bool,
@@ -95,8 +92,6 @@ impl Object {
             pool: pool.name.clone(),
             pg: pool.pg_of(id.hash),
             id,
-            told: None,
-            newest_told: Version::ZERO,
             released: None,
             was_damaged: false,
             seen: Vec::new(),
@@ -108,10 +103,6 @@ impl Object {
     }
 
     pub(super) fn record(&mut self, span: Span, seen: Seen) {
-        let is_delete = matches!(seen, Seen::Call(Op::Write { write: Write::Delete, .. }, Ok(_)));
-        if let Some(version) = seen.version().filter(|&version| version > self.newest_told) {
-            (self.told, self.newest_told) = ((!is_delete).then_some(version), version);
-        }
         self.seen.push((span, seen));
     }
 

@@ -6,7 +6,6 @@ use shoal_protocol::api::PgQuery;
 use shoal_protocol::pg::{LogOp, LostMode, PgAction, PgState};
 
 use super::Run;
-use super::history::Object;
 
 impl Run {
     pub(super) fn tend(&mut self) {
@@ -52,8 +51,8 @@ impl Run {
             .filter(|&it| query.unfound.iter().any(|name| **name == *self.objects[it].id.name))
             .filter(|&it| self.objects[it].released.is_none())
             .collect();
-        let (to_revert, to_delete): (Vec<usize>, Vec<usize>) = (checked.iter())
-            .partition(|&&it| self.objects[it].told.is_some() && self.has_good_copy(it));
+        let (to_revert, to_delete): (Vec<usize>, Vec<usize>) =
+            (checked.iter()).partition(|&&it| self.told(it).is_some() && self.has_good_copy(it));
         to_delete.iter().for_each(|&object| self.require_delete_was_sent(object));
         if !to_revert.is_empty() && !to_delete.is_empty() {
             // One order covers the whole PG, so those that must not be reverted go first.
@@ -74,7 +73,7 @@ impl Run {
 
     /// Only a client's delete, acknowledged or not, may take an object's last good copy.
     fn require_delete_was_sent(&self, object: usize) {
-        let Object { ref id, told: Some(told), .. } = self.objects[object] else { return };
+        let (id, Some(told)) = (&self.objects[object].id, self.told(object)) else { return };
         let mut entries = self.cluster.world.journal.entries.values();
         assert!(
             entries.any(|it| it.op == LogOp::Delete && it.object == *id && it.version > told),

@@ -161,7 +161,7 @@ impl Plan {
         }
         faults.extend(vec![Fault::Mend; faults.len() / rng.usize(3..8)]);
         Self {
-            rounds: rng.usize(20..60),
+            rounds: rng.usize(20..80),
             faults,
             is_reckless,
             has_few_request_ids: rng.u8(..4) == 0,

@@ -52,20 +52,26 @@ impl Run {
         }
     }
 
-    /// Writes reach some members and not others, and then those that have them go.
+    /// Writes reach some members' disks and not others, and then those that have them go.
     pub(super) fn diverge(&mut self) {
         let Some((primary, others)) = self.calm_members() else { return };
-        let mut ahead = vec![primary];
+        let (mut ahead, is_by_disk) = (vec![primary], self.rng.bool());
         for &osd in &others {
             if self.one_in(3) {
                 ahead.push(osd);
+            } else if is_by_disk {
+                self.cluster.stall_disk(osd, true);
             } else {
                 self.cluster.cut_one_way(Node::Osd(primary), Node::Osd(osd));
             }
         }
         self.work(4, TICK);
         ahead.iter().for_each(|&osd| self.put_down(osd));
+        for &osd in others.iter().filter(|osd| is_by_disk && !ahead.contains(osd)) {
+            self.restart(&[osd]);
+        }
         self.maybe_lose_disk(primary);
+        self.work(5, AMBUSH);
     }
 
     /// The others learn of the primary's last writes by peering, but never get their data.
@@ -95,7 +101,7 @@ impl Run {
         self.cluster.forget_notices();
         self.cluster.run_until(20 * AMBUSH, is_activating);
         // This one misses the activation, and goes on without those who stored it.
-        let heir = others.last().copied().filter(|_| self.one_in(3));
+        let heir = others.last().copied().filter(|_| self.rng.bool());
         heir.into_iter().for_each(|osd| self.cluster.kill(osd));
         self.pass(TICK);
         self.put_down(primary);
@@ -104,7 +110,8 @@ impl Run {
                 others.iter().for_each(|&osd| self.put_down(osd));
                 self.start(heir);
                 self.change_pool(PoolSettings { min_size: Some(1), ..PoolSettings::default() });
-                self.work(10, AMBUSH);
+                self.pass(10 * AMBUSH);
+                self.mend();
             }
             None => self.lose_disk(primary),
         }

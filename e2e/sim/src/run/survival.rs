@@ -34,10 +34,9 @@ impl Run {
     /// and returns false, if that would take the last good copy of anything.
     pub(super) fn destroy(&mut self, osd: u32) -> bool {
         self.cluster.kill(osd);
-        // What it has told clients with its last breath counts as acknowledged.
+        // What it sent with its last breath may still change the other disks.
         let patience = std::time::Duration::from_secs(3);
         let is_silent = self.cluster.run_until(patience, |it| it.world.has_drained(Node::Osd(osd)));
-        self.collect();
         self.release_rotten();
         if !is_silent || self.living().len() <= MIN_LIVING || !self.gone.insert(osd) {
             return false;
@@ -55,7 +54,6 @@ impl Run {
 
     /// A careful run damages a copy only while another is good.
     pub(super) fn damage(&mut self, osd: u32, object: usize) {
-        self.collect();
         let (pg, id) = (self.objects[object].pg, self.objects[object].id.clone());
         let before = self.cluster.osds[osd as usize].disk.store.clone();
         if !self.cluster.osds[osd as usize].disk.store.damage(CopyId::whole(pg), &id) {
@@ -77,13 +75,12 @@ impl Run {
     /// or rewind a write, and count on a copy that it has no reason to doubt.
     pub(super) fn release_rotten(&mut self) {
         for object in 0..self.objects.len() {
-            let Object { pg, told: Some(_), released: None, was_damaged: true, .. } =
-                self.objects[object]
-            else {
+            let Object { pg, released: None, was_damaged: true, .. } = self.objects[object] else {
                 continue;
             };
             let holders = self.holders(pg);
-            if holders.iter().any(|holder| self.held(holder.osd, object) == Held::Damaged)
+            if self.told(object).is_some()
+                && holders.iter().any(|holder| self.held(holder.osd, object) == Held::Damaged)
                 && !holders.iter().any(|it| it.is_current && self.has_deleted(it, object))
                 && !self.has_good_copy(object)
             {
@@ -96,12 +93,20 @@ impl Run {
         }
     }
 
-    /// Whether a good copy is no older than what the clients last saw.
+    /// Whether a good copy has what the clients last saw, or a later write that still stands.
     pub(super) fn has_good_copy(&self, object: usize) -> bool {
-        let Object { pg, told, .. } = self.objects[object];
-        self.holders(pg).iter().any(|holder| {
-            matches!(self.held(holder.osd, object), Held::Good(version) if Some(version) >= told)
+        let (told, holders) = (self.told(object), self.holders(self.objects[object].pg));
+        let log = || holders.iter().filter(|it| it.is_current).flat_map(|it| &it.copy.log);
+        holders.iter().any(|holder| match self.held(holder.osd, object) {
+            Held::Good(version) if Some(version) > told => {
+                holder.is_current || log().any(|entry| entry.version == version)
+            }
+            held => Some(held) == told.map(Held::Good),
         })
+    }
+
+    pub(super) fn told(&self, object: usize) -> Option<Version> {
+        self.cluster.world.journal.told(&self.objects[object].id.name)
     }
 
     pub(super) fn held(&self, osd: u32, object: usize) -> Held {
@@ -149,7 +154,7 @@ impl Run {
 
     /// Either the version that clients were told of is there, or it has been replaced everywhere.
     fn survives(&self, object: usize, holders: &[Holder]) -> bool {
-        let (id, told) = (&self.objects[object].id, self.objects[object].told);
+        let (id, told) = (&self.objects[object].id, self.told(object));
         let Some(told) = told else { return true };
         let has_it = |holder: &Holder| {
             holder.copy.record.last_backfill.covers(id)

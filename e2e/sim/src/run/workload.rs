@@ -89,7 +89,7 @@ impl Run {
             }
             _ => self.some_patch(None),
         };
-        let seen = Versions::OneOf(vec![self.objects[object].told.unwrap_or(Version::ZERO)]);
+        let seen = Versions::OneOf(vec![self.told(object).unwrap_or(Version::ZERO)]);
         let (if_match, if_none_match) = match self.rng.u8(..16) {
             0..=1 => (Some(seen), None),
             2 => (Some(Versions::Any), None),

@@ -4,9 +4,29 @@ use shoal_sim::{Trace, simulate};
 
 use crate::for_seeds;
 
+const ONCE_FAILED: &[u64] = &[
+    7, 51, 64, // An unfound object kept a PG below min_size from backfilling.
+    26, 41, 48, // A resent write was acknowledged after the operator had given it up.
+    985, 2403, // A revert brought back a deleted object.
+    1282, 3814, // A PG started empty while a backfill target that had everything was down.
+    483, 3620,
+    5984, // The simulator itself misjudged what survived, or compared disks too early.
+];
+
+/// In two halves, so that two cores share them.
 #[test]
 fn the_first_seeds_pass() {
-    for_seeds(0..7, |seed| _ = simulate(seed, Trace::Off));
+    for_seeds(0..150, run);
+}
+
+#[test]
+fn the_next_seeds_pass() {
+    for_seeds(150..300, run);
+}
+
+#[test]
+fn the_seeds_that_once_failed_pass() {
+    ONCE_FAILED.iter().for_each(|&seed| for_seeds(seed..seed + 1, run));
 }
 
 #[test]
@@ -19,4 +39,8 @@ fn one_seed_gives_one_trace() {
     assert!(first.lines().count() > 1000);
     assert!(first == trace(1), "two runs of one seed differ");
     assert!(first != trace(2), "two seeds give the same run");
+}
+
+fn run(seed: u64) {
+    simulate(seed, Trace::Off);
 }
