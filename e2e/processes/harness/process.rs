@@ -27,9 +27,11 @@ pub(crate) struct Run {
     pub(crate) stderr: String,
 }
 
-/// The binary, with the words of `line` and none of the user's variables.
+/// The binary, with the words of `line` and none of the user's variables. `SHOAL_TEST_BINARY` names
+/// another one to test, such as a release build.
 pub(crate) fn shoal(line: &str) -> Command {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_shoal"));
+    let binary = std::env::var_os("SHOAL_TEST_BINARY");
+    let mut command = Command::new(binary.unwrap_or(env!("CARGO_BIN_EXE_shoal").into()));
     for (variable, _) in std::env::vars_os() {
         if variable.as_encoded_bytes().starts_with(b"SHOAL_") && variable != "SHOAL_LOG" {
             command.env_remove(variable);

@@ -45,7 +45,7 @@ impl Monitor {
         let leader = voters.iter().find(|it| it.role == MonitorRole::Leader);
         let round = lock(&self.last_round);
         let is_incomplete = |voter: &&MonitorView| {
-            answers(&round).any(|(_, it)| it.uuid == voter.uuid && omits_any(it, &voters))
+            answers(&round).any(|(_, it)| it.uuid == voter.uuid && lists_no_majority(it, &voters))
         };
         MonitorCounts {
             incomplete_peers: voters
@@ -60,12 +60,16 @@ impl Monitor {
     }
 }
 
+/// Losing only the monitors that such a list names, which the quorum survives, would leave them
+/// blank and free to found a second cluster.
+///
 /// A seat may be another name for a voter's address, which shows only while all seats answer.
-fn omits_any(survey: &Survey, voters: &[MonitorView]) -> bool {
-    let mut unnamed =
+fn lists_no_majority(survey: &Survey, voters: &[MonitorView]) -> bool {
+    let unnamed =
         voters.iter().filter(|it| it.uuid != survey.uuid && !survey.seats.contains(&it.address));
-    unnamed.any(|voter| match &survey.listed {
+    let omitted = unnamed.filter(|voter| match &survey.listed {
         Some(listed) => !listed.contains(&voter.uuid),
         None => survey.seats.len() < voters.len(),
-    })
+    });
+    2 * omitted.count() >= voters.len()
 }

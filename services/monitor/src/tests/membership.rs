@@ -144,7 +144,7 @@ async fn a_learner_that_is_dropped_before_it_learns_anything_exits() {
 }
 
 #[tokio::test]
-async fn health_warns_until_every_voter_lists_the_others() {
+async fn health_warns_until_every_voter_lists_a_majority() {
     let mut monitors = Monitors::formed(1).await;
     let seat = monitors.add_seat();
     monitors.start(seat);
@@ -155,6 +155,11 @@ async fn health_warns_until_every_voter_lists_the_others() {
     monitors.stop(0).await;
     monitors.start(0);
     monitors.until(0, "GET /v1/status", |it| it["monitors"]["incomplete_peers"] == json!([])).await;
+
+    let third = monitors.add_seat();
+    monitors.start(third);
+    let status = monitors.until(0, "GET /v1/status", |it| it["monitors"]["total"] == 3).await;
+    assert_eq!(status["monitors"]["incomplete_peers"], json!([]));
 }
 
 #[tokio::test]

@@ -298,9 +298,9 @@ impl Active {
     /// take in a stray that has turned up.
     fn reconsider_acting(&self, cx: &mut Context<'_>) {
         let present = &cx.interval().sets.acting;
-        let is_healed = !matches!(self.phase, Phase::Activating { .. })
-            && !self.needs(cx.copy, RecoveryKind::Backfill)
-            && !(self.has_missing(cx.copy) && self.can_recover_any());
+        let has_work = self.needs(cx.copy, RecoveryKind::Backfill)
+            || (self.has_missing(cx.copy) && self.can_recover_any());
+        let is_healed = !has_work && !matches!(self.phase, Phase::Activating { .. });
         if !is_healed && present.len() >= cx.interval().size.into() {
             return;
         }
