@@ -55,7 +55,7 @@ pub struct MonitorCounts {
     pub total: usize,
     pub leader: Option<String>,
     pub quorum: Vec<String>,
-    /// The monitors whose `--peers` omits another that has a vote.
+    /// The monitors whose `--peers` names no majority of those with a vote.
     #[serde(default)]
     pub incomplete_peers: Vec<String>,
 }
