@@ -52,7 +52,7 @@ impl Run {
             .filter(|&it| self.objects[it].released.is_none())
             .collect();
         let (to_revert, to_delete): (Vec<usize>, Vec<usize>) =
-            (checked.iter()).partition(|&&it| self.told(it).is_some() && self.has_good_copy(it));
+            (checked.iter()).partition(|&&it| self.has_good_copy(it));
         to_delete.iter().for_each(|&object| self.require_delete_was_sent(object));
         if !to_revert.is_empty() && !to_delete.is_empty() {
             // One order covers the whole PG, so those that must not be reverted go first.

@@ -60,7 +60,7 @@ impl Run {
             return;
         }
         let is_doomed = self.doomed(pg).contains(&object);
-        if is_doomed && !self.plan.is_reckless {
+        if !self.plan.is_reckless && (is_doomed || !self.has_good_copy(object)) {
             return self.cluster.osds[osd as usize].disk.store = before;
         }
         self.note(("damaged", osd, id));
@@ -79,8 +79,7 @@ impl Run {
                 continue;
             };
             let holders = self.holders(pg);
-            if self.told(object).is_some()
-                && holders.iter().any(|holder| self.held(holder.osd, object) == Held::Damaged)
+            if holders.iter().any(|holder| self.held(holder.osd, object) == Held::Damaged)
                 && !holders.iter().any(|it| it.is_current && self.has_deleted(it, object))
                 && !self.has_good_copy(object)
             {

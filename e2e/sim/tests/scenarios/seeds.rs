@@ -4,13 +4,17 @@ use shoal_sim::{Trace, simulate};
 
 use crate::for_seeds;
 
-const ONCE_FAILED: &[u64] = &[
-    7, 51, 64, // An unfound object kept a PG below min_size from backfilling.
-    26, 41, 48, // A resent write was acknowledged after the operator had given it up.
-    985, 2403, // A revert brought back a deleted object.
-    1282, 3814, // A PG started empty while a backfill target that had everything was down.
-    483, 3620,
-    5984, // The simulator itself misjudged what survived, or compared disks too early.
+const ONCE_FAILED: &[&[u64]] = &[
+    // An unfound object kept a PG below min_size from backfilling.
+    &[7, 51, 64],
+    // A resent write was acknowledged after the operator had given it up.
+    &[26, 41, 48],
+    // A revert brought back a deleted object.
+    &[985, 2403],
+    // A PG started empty while a backfill target that had everything was down.
+    &[1282, 3814],
+    // The simulator itself misjudged what survived, or compared the disks too early.
+    &[161, 483, 2861, 3620, 5984, 6230, 8159, 8429],
 ];
 
 /// In two halves, so that two cores share them.
@@ -26,7 +30,7 @@ fn the_next_seeds_pass() {
 
 #[test]
 fn the_seeds_that_once_failed_pass() {
-    ONCE_FAILED.iter().for_each(|&seed| for_seeds(seed..seed + 1, run));
+    ONCE_FAILED.concat().into_iter().for_each(|seed| for_seeds(seed..seed + 1, run));
 }
 
 #[test]
