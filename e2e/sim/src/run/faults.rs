@@ -169,7 +169,7 @@ impl Run {
             Fault::BackUpMonitors => self.backup = self.cluster.back_up_monitors(),
             Fault::LoseQuorum => {
                 self.cluster.restore_monitors(&self.backup);
-                // A state from before an earlier restore would give out the same ids again.
+                // The next restore starts from this history, as it does if the operator follows the docs.
                 (self.backup, self.is_restoring) = (self.cluster.back_up_monitors(), true);
             }
             Fault::AddOsd if self.living().len() < MAX_LIVING => _ = self.add_osd(),
