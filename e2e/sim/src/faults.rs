@@ -62,7 +62,9 @@ impl Cluster {
 
     /// The OSD asks to be marked down, as on SIGTERM.
     pub fn ask_to_stop(&mut self, osd: u32) {
-        self.world.soon(Node::Osd(osd), Input::Osd(Event::Stop));
+        // A signal for a process that has ended must not reach the next one.
+        let input = if self.is_running(osd) { Input::Osd(Event::Stop) } else { Input::Alarm };
+        self.world.soon(Node::Osd(osd), input);
     }
 
     pub fn freeze(&mut self, osd: u32) {

@@ -42,6 +42,8 @@ impl Run {
         self.pass(STRAGGLERS);
         self.read_everything();
         self.tend_until("the cluster to be clean", |run| {
+            // A dead OSD's last request to boot may still have marked it in.
+            run.lift_hindrances();
             run.is_settled() && run.cluster.is_clean()
         });
         self.cluster.compare_disks();

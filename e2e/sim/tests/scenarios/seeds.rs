@@ -15,6 +15,8 @@ const ONCE_FAILED: &[&[u64]] = &[
     &[1282, 3814],
     // The simulator itself misjudged what survived, or compared the disks too early.
     &[161, 483, 2861, 3620, 5984, 6230, 8159, 8429],
+    // It left an OSD stopped, or a dead one in, and then waited for the PGs.
+    &[11285, 14447, 16453],
 ];
 
 /// In two halves, so that two cores share them.
