@@ -29,6 +29,8 @@ impl Page {
     fn render(self, monitor: &Monitor, status: Option<Status>) -> prometheus::Result<String> {
         let term = monitor.raft_view(|view| view.current_term);
         self.gauge("shoal_monitor_term", "The Raft term.", term)?;
+        let purged = monitor.raft_view(|view| view.purged.map_or(0, |last| last.index));
+        self.gauge("shoal_monitor_purged_index", "Where its Raft log is compacted to.", purged)?;
         self.gauge("shoal_monitor_leader", "1 on the leader.", status.is_some().into())?;
         let in_touch = monitor.is_in_touch().into();
         self.gauge("shoal_monitor_in_quorum", "1 while in touch with a quorum.", in_touch)?;

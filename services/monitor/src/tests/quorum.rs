@@ -93,7 +93,17 @@ async fn a_follower_that_the_log_has_left_behind_catches_up_by_snapshot() {
     for value in 1..=30 {
         monitors.ok(leader, "PUT /v1/config/osd_max_backfills", &value.to_string()).await;
     }
-    for index in [leader, (leader + 2) % 3] {
+    // A leader puts off the purge for as long as it is trying to send those entries.
+    let has_purged = |metrics: &Value| {
+        let mut lines = metrics.as_str().unwrap_or_default().lines();
+        let index = lines.find_map(|line| line.strip_prefix("shoal_monitor_purged_index "));
+        index.is_some_and(|index| index.parse::<u64>().unwrap() > 10)
+    };
+    let others = [leader, (leader + 2) % 3];
+    for index in others {
+        monitors.until(index, "GET /metrics", has_purged).await;
+    }
+    for index in others {
         monitors.stop(index).await;
         let disk = Disk::open(&monitors.config(index).data.join("raft"), false).unwrap();
         let log = openraft::storage::RaftLogStorage::get_log_state(&mut Log::new(disk)).await;
