@@ -57,6 +57,8 @@ impl<T: DeserializeOwned, S: Sync> FromRequestParts<S> for Query<T> {
 
 impl<T: DeserializeOwned> Json<T> {
     pub fn from_bytes(body: &[u8]) -> Result<Self, ApiError> {
+        // Some editors start a file with a byte-order mark.
+        let body = body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(body);
         let text = if body.trim_ascii().is_empty() { b"{}" } else { body };
         serde_json::from_slice(text).map(Self).map_err(|error| {
             let message = format!("the body is not the JSON that this route takes: {error}");

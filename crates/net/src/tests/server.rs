@@ -38,6 +38,7 @@ async fn every_refusal_is_json() {
     for (line, body, status, expected) in [
         ("PUT /n/1", r#"{"a":1}"#, 200, r#"{"a":1}"#),
         ("PUT /n/1", "", 200, "{}"),
+        ("PUT /n/1", "\u{feff}{}", 200, "{}"),
         ("PUT /n/x", "", 400, r#"{"error":{"code":"bad_path""#),
         ("PUT /n/1?a=x", "", 400, r#""bad_query""#),
         ("PUT /n/1?%ff=1", "", 400, r#""bad_query""#),
