@@ -1,6 +1,7 @@
 use std::io;
 use std::path::{Path, PathBuf};
 
+use rustix::io::Errno;
 use shoal_daemon::WitnessError;
 use shoal_store_model::{InvariantBroken, ReadError};
 
@@ -20,6 +21,9 @@ pub enum StoreError {
     Io { path: PathBuf, cause: io::Error },
     #[error("the key-value engine failed: {0}")]
     Engine(String),
+    /// The engine lacks room, memory or descriptors, which says nothing against what is stored.
+    #[error("the key-value engine failed: {0}")]
+    Exhausted(io::Error),
     #[error(transparent)]
     Invariant(#[from] InvariantBroken),
 }
@@ -37,22 +41,34 @@ impl<T> At<T> for io::Result<T> {
     }
 }
 
+impl StoreError {
+    fn of_engine_io(cause: io::Error) -> Self {
+        match Errno::from_io_error(&cause) {
+            Some(Errno::NOSPC | Errno::DQUOT | Errno::NOMEM | Errno::MFILE | Errno::NFILE) => {
+                Self::Exhausted(cause)
+            }
+            _ => Self::Engine(cause.to_string()),
+        }
+    }
+}
+
 impl From<fjall::Error> for StoreError {
     fn from(error: fjall::Error) -> Self {
-        Self::Engine(match error {
-            fjall::Error::Io(cause) => cause.to_string(),
-            fjall::Error::Poisoned => {
-                "a flush or a compaction failed; the disk is full, or a table is damaged".into()
-            }
-            other => format!("{other:?}"),
-        })
+        match error {
+            fjall::Error::Io(cause) => Self::of_engine_io(cause),
+            fjall::Error::Storage(error) => error.into(),
+            fjall::Error::Poisoned => Self::Engine(
+                "a flush or a compaction failed; the disk is full, or a table is damaged".into(),
+            ),
+            other => Self::Engine(format!("{other:?}")),
+        }
     }
 }
 
 impl From<lsm_tree::Error> for StoreError {
     fn from(error: lsm_tree::Error) -> Self {
         match error {
-            lsm_tree::Error::Io(cause) => Self::Engine(cause.to_string()),
+            lsm_tree::Error::Io(cause) => Self::of_engine_io(cause),
             other => Self::Engine(format!("{other:?}")),
         }
     }

@@ -86,6 +86,10 @@ impl Manifest {
         self.pieces.iter().map(length).sum()
     }
 
+    pub(crate) fn attribute_bytes(&self) -> u64 {
+        self.attributes.iter().map(|(key, value)| (key.len() + value.len()) as u64).sum()
+    }
+
     /// The spans that hold on to an extent of which more than half has been overwritten.
     pub(crate) fn wasteful_spans(&self) -> Vec<Range<u64>> {
         let live = self.live_bytes();

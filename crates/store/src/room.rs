@@ -67,7 +67,7 @@ impl Room {
             folder: folder.into(),
             sharers: ((quota.sharers)().max(1), Instant::now()),
             quota,
-            has_ballast: folder.join(BALLAST).exists(),
+            has_ballast: holds_ballast(folder),
             space: Space::default(),
             free_bytes: 0,
         };
@@ -95,6 +95,7 @@ impl Room {
     ) {
         if self.sharers.1.elapsed() >= RECOUNT_SHARERS_AFTER {
             self.sharers = ((self.quota.sharers)().max(1), Instant::now());
+            self.has_ballast = holds_ballast(&self.folder);
         }
         let mut share = self.share();
         let (reserve, ballast) = (share.reserve_bytes(), share.ballast_bytes());
@@ -145,6 +146,11 @@ impl Room {
     }
 }
 
+/// A crash can leave the file without its room, and an operator may remove it.
+fn holds_ballast(folder: &Path) -> bool {
+    fs::metadata(folder.join(BALLAST)).is_ok_and(|ballast| ballast.len() > 0)
+}
+
 impl FileSystem {
     /// For a flush, a blob file being vacated, the copies that a ranged write makes, and deletes.
     fn reserve_bytes(&self) -> u64 {
@@ -154,5 +160,30 @@ impl FileSystem {
     /// Enough to flush what a restart finds in the journal, and to go on to delete.
     fn ballast_bytes(&self) -> u64 {
         (self.total_bytes / 16).clamp(MIB, 64 * MIB)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_ballast_that_is_empty_or_gone_is_made_anew() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join(BALLAST);
+        let found = statvfs(folder.path()).unwrap();
+        // However large the file system, this store's part is small enough to want a ballast.
+        let sharers = (found.f_bavail * found.f_frsize).div_ceil(3072 * MIB);
+        let is_made = |room: &mut Room| {
+            room.measure(0, 0, || 0);
+            path.metadata().is_ok_and(|ballast| ballast.len() >= MIB)
+        };
+        File::create(&path).unwrap();
+        let quota = Quota { sharers: Box::new(move || sharers), ..Quota::default() };
+        let mut room = Room::new(folder.path(), quota);
+        assert!(is_made(&mut room));
+        fs::remove_file(&path).unwrap();
+        room.sharers.1 -= RECOUNT_SHARERS_AFTER;
+        assert!(is_made(&mut room));
     }
 }

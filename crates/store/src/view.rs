@@ -12,7 +12,7 @@ use shoal_protocol::object::{ObjectId, SnapshotId};
 use shoal_protocol::pg::CopyId;
 
 use crate::engine::Engine;
-use crate::error::Result;
+use crate::error::{Result, StoreError};
 use crate::files::Files;
 use crate::keys::{self, Key, Kind, Span};
 use crate::manifest::{ExtentId, Manifest, Source, length_of};
@@ -47,6 +47,8 @@ pub(crate) trait State {
     fn stored(&self, copy: CopyId, object: &ObjectId) -> Result<Option<Stored>> {
         match self.record(&keys::object(copy, object)) {
             Ok(manifest) => Ok(manifest.map(Stored::Whole)),
+            // A write would give up for good a manifest that is whole.
+            Err(error @ StoreError::Exhausted(_)) => Err(error),
             Err(error) if object.snapshot != SnapshotId::HEAD => Err(error),
             Err(error) => Ok(self
                 .record(&keys::name(copy, &object.name))
@@ -97,7 +99,12 @@ impl Stored {
 impl View {
     /// The version and size of an object that is known to exist, from whichever record is whole.
     pub(crate) fn named(&self, copy: CopyId, object: &ObjectId) -> Result<Named> {
-        let named = self.stored(copy, object)?.map(|stored| stored.named());
+        let named = match self.stored(copy, object) {
+            Err(_) if object.snapshot == SnapshotId::HEAD => {
+                self.record(&keys::name(copy, &object.name))?
+            }
+            stored => stored?.map(|stored| stored.named()),
+        };
         named.ok_or_else(|| damaged(&keys::object(copy, object), "is in only one of two indexes"))
     }
 

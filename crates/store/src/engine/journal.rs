@@ -43,19 +43,24 @@ pub(super) fn mend(path: &Path, store: &Path) -> Result<()> {
     let put = |number: u64, place: usize| file.write_all_at(&number.to_le_bytes(), place as u64);
     let mut rest = &journal[..];
     while let (start, Some(batch)) = (journal.len() - rest.len(), take_batch(&mut rest)) {
-        if !batch.is_intact {
-            // Every batch is synced before the next is written.
-            if rest.iter().all(|&byte| byte == 0) && !batch.is_witnessed(store) {
+        let end = journal.len() - rest.len();
+        // Every batch is synced before the next is written.
+        if rest.iter().all(|&byte| byte == 0) {
+            if !batch.is_intact && !batch.is_witnessed(store) {
                 tracing::warn!(?path, start, "dropping a commit that a power cut left unfinished");
                 return file.set_len(start as u64).at(path);
             }
+            // After a failed sync Linux keeps the pages as clean, and no later sync writes them.
+            file.write_all_at(&journal[start..end], start as u64).at(path)?;
+        }
+        if !batch.is_intact {
             if !batch.has_only_damaged_objects() {
                 return Err(StoreError::Damaged(format!(
                     "the commit at byte {start} of {path:?} fails its checksum"
                 )));
             }
             tracing::error!(?path, start, "the journal holds a damaged object");
-            put(batch.checksum, journal.len() - rest.len() - TRAILER_BYTES).at(path)?;
+            put(batch.checksum, end - TRAILER_BYTES).at(path)?;
         }
         let least = batch.value(Kind::Sequence).and_then(|mut value| value.try_get_u64_le().ok());
         if let Some(least) = least.filter(|&least| least != batch.sequence) {

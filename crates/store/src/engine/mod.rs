@@ -67,6 +67,7 @@ impl Engine {
             verify_file_lists(&path.join("keyspaces"))?;
         }
         let journal = if path.exists() { journal::newest(path)? } else { None };
+        require(journal.is_some(), "*.jnl")?;
         journal.iter().try_for_each(|journal| journal::mend(journal, &path.join("..")))?;
         let database = open_database(path)?;
         require(database.keyspace_exists(KEYSPACE), "keyspaces")?;

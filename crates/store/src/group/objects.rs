@@ -53,6 +53,8 @@ impl Group<'_> {
                     None => None,
                 };
                 let old_size = old.as_ref().map(|old| old.size);
+                self.ledger.counters.dead_bytes +=
+                    old.as_ref().map_or(0, Manifest::attribute_bytes);
                 let mut manifest = Manifest { version, attributes, ..old.unwrap_or_default() };
                 if let Some((offset, data)) = write {
                     self.write(&mut manifest, offset, data.0)?;
@@ -73,6 +75,7 @@ impl Group<'_> {
     ) -> Result<()> {
         match self.stored_at(copy, &object, from)? {
             Some(Stored::Whole(old)) => {
+                self.ledger.counters.dead_bytes += old.attribute_bytes();
                 self.index(copy, &object, Some(old.size), Some(&Manifest { version: to, ..old }));
             }
             Some(Stored::Damaged(old)) => {
@@ -210,7 +213,8 @@ impl Group<'_> {
 
     fn release(&mut self, mut manifest: Manifest) {
         self.release_omap(&mut manifest);
-        self.ledger.counters.dead_bytes += manifest.inline_bytes() as u64;
+        self.ledger.counters.dead_bytes +=
+            manifest.inline_bytes() as u64 + manifest.attribute_bytes();
         manifest.pieces.clear();
         self.release_unused_extents(&mut manifest);
     }

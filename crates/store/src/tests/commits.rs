@@ -1,4 +1,5 @@
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::SystemTime;
 
 use shoal_store_model::InvariantBroken;
 
@@ -89,6 +90,19 @@ fn a_failed_write_is_never_followed_by_success() {
     fs::remove_file(extents.join("0")).unwrap();
     fixture.store.submit(vec![(transaction([put("b", noise(0, 1))]), 0)]);
     assert!(fixture.reports.recv().is_err());
+}
+
+#[test]
+fn the_last_commit_is_written_again_on_opening_as_its_sync_may_have_failed() {
+    let fixture = Fixture::new(Tuning::DEFAULT);
+    fixture.commit([put("a", noise(0, 20_000))]);
+    let root = fixture.close();
+    let path = root.path().join("engine/0.jnl");
+    let (journal, before) = (fs::File::open(&path).unwrap(), fs::read(&path).unwrap());
+    journal.set_modified(SystemTime::UNIX_EPOCH).unwrap();
+    let _fixture = Fixture::open(root, Tuning::DEFAULT);
+    assert_ne!(journal.metadata().unwrap().modified().unwrap(), SystemTime::UNIX_EPOCH);
+    assert!(fs::read(&path).unwrap() == before);
 }
 
 #[test]

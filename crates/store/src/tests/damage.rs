@@ -1,7 +1,10 @@
+use rustix::io::Errno;
 use shoal_protocol::client::KeyRange;
 
 use super::*;
+use crate::files::Files;
 use crate::records::{seal, unseal};
+use crate::view::{State, Stored, View};
 
 #[test]
 fn a_damaged_block_fails_just_the_reads_that_touch_it() {
@@ -207,4 +210,55 @@ fn a_lost_store_does_not_pass_for_an_empty_one() {
     assert!(is_damaged(root.path(), IfAbsent::Create));
     fs::remove_file(root.path().join("format")).unwrap();
     assert!(is_damaged(root.path(), IfAbsent::Create));
+}
+
+#[test]
+fn a_lost_journal_is_refused_even_with_no_witness() {
+    let fixture = Fixture::new(TINY);
+    fixture.commit([put("a", noise(1, 100))]);
+    fixture.checkpoint();
+    let root = fixture.close();
+    for lost in ["engine/0.jnl", "witness"] {
+        fs::remove_file(root.path().join(lost)).unwrap();
+    }
+    for _ in 0..2 {
+        let error = open_error(root.path(), IfAbsent::Refuse);
+        assert!(error.to_string().contains("jnl\" is missing"), "{error}");
+    }
+    assert_eq!(files_under(&root.path().join("extents")).len(), 1);
+}
+
+#[test]
+fn a_lack_of_descriptors_is_not_taken_for_a_damaged_manifest() {
+    struct Failing<'a>(&'a View, Errno);
+
+    impl State for Failing<'_> {
+        fn value(&self, key: &[u8]) -> Result<Option<Bytes>> {
+            if key[0] == Kind::Object as u8 {
+                return Err(fjall::Error::Storage(lsm_tree::Error::Io(self.1.into())).into());
+            }
+            self.0.value(key)
+        }
+
+        fn files(&self) -> &Files {
+            self.0.files()
+        }
+    }
+
+    let fixture = Fixture::new(TINY);
+    fixture.commit([put("a", noise(1, 100))]);
+    let view = fixture.store.reader().view();
+    let stored = |errno| Failing(&view, errno).stored(COPY, &object("a"));
+    assert!(matches!(stored(Errno::IO), Ok(Some(Stored::Damaged(_)))));
+    for errno in [Errno::MFILE, Errno::NFILE, Errno::NOMEM] {
+        assert!(stored(errno).is_err(), "{errno}");
+    }
+}
+
+#[test]
+fn a_full_disk_is_not_reported_as_damage() {
+    for errno in [Errno::NOSPC, Errno::DQUOT] {
+        let error = StoreError::from(fjall::Error::Io(errno.into()));
+        assert!(!matches!(error, StoreError::Damaged(_) | StoreError::Engine(_)), "{error:?}");
+    }
 }

@@ -67,6 +67,26 @@ fn a_small_capacity_holds_mostly_data_and_removed_objects_leave_it_unaided() {
 }
 
 #[test]
+fn the_room_of_attributes_comes_back_unaided() {
+    const CAPACITY: u64 = 8 << 20;
+    let shed: [fn(&str) -> StoreOp; 2] =
+        [|name| StoreOp::RemoveObject(object(name)), |name| set_omap(name, Vec::new())];
+    for shed in shed {
+        let tuning = Tuning { quiet_after: TINY.quiet_after, ..Tuning::DEFAULT };
+        let fixture = Fixture::try_open(TempDir::new().unwrap(), tuning, CAPACITY).unwrap();
+        let names: Vec<_> = (0..480).map(|number| number.to_string()).collect();
+        fixture.commit(names.iter().map(|name| {
+            let attributes = [("key".into(), "x".repeat(16_000))].into();
+            mutate(name, Mutation::Replace { data: Bytes::new().into(), attributes })
+        }));
+        fixture.checkpoint();
+        assert!(fixture.used_bytes() > CAPACITY * 9 / 10);
+        fixture.commit(names.iter().step_by(4).map(|name| shed(name)));
+        eventually("the space is back", || fixture.used_bytes() < CAPACITY * 8 / 10);
+    }
+}
+
+#[test]
 fn a_commit_is_in_the_figure_by_the_time_that_it_is_reported() {
     let fixture = Fixture::new(Tuning::DEFAULT);
     for (name, size) in [("small", 50_000), ("large", 500_000)] {
