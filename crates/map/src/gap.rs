@@ -44,6 +44,11 @@ impl OsdMap {
         map
     }
 
+    /// Whether epochs were lost after this one.
+    pub fn has_gap_after(&self, epoch: Epoch) -> bool {
+        self.gaps.last().is_some_and(|gap| epoch < gap.end)
+    }
+
     /// Whether an OSD that claims this id, and is not in the map, may have got it in lost epochs.
     pub fn may_have_forgotten_osd(&self, id: OsdId) -> bool {
         self.gaps.iter().any(|gap| gap.osds.contains(&id))

@@ -77,7 +77,7 @@ options! {
     osd_deep_scrub_interval: Seconds = 7.0 * DAY, 0.1, 365.0 * DAY,
         "Time between a PG's deep scrubs, which also read and compare all data.";
     osd_max_scrubs: Count = 1, 1, 1024,
-        "Scrubs that one OSD leads at once.";
+        "Scrubs that one OSD leads at once, counting the read-back before strays are deleted.";
     osd_scrub_chunk_max: Count = 256, 1, 16_384,
         "Objects that a scrub compares at a time.";
     osd_scrub_sleep: Seconds = 0.05, 0, 3600,

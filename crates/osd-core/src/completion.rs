@@ -55,6 +55,10 @@ pub(crate) enum ReadFor {
         object: ObjectId,
         since: Version,
     },
+    /// The primary's own copy, before strays delete theirs.
+    ReadBack {
+        since: Version,
+    },
     Client {
         read: u64,
     },

@@ -42,6 +42,7 @@ rare! {
     PullAbandoned,
     OwnCopyDamaged,
     DamageUnrepairable,
+    DamageFoundBeforeRemoval,
     ScrubRepaired,
     LostRevert,
     LostDelete,

@@ -134,6 +134,16 @@ pub struct Digest {
     pub checksum: u64,
 }
 
+/// An object that fails its checksums.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Unreadable {
+    /// If the store can still tell.
+    pub version: Option<Version>,
+}
+
+/// In hash order.
+pub type Digests = Page<(ObjectId, Result<Digest, Unreadable>)>;
+
 impl ObjectName {
     pub fn new(name: &str) -> Result<Self, BadNameLength> {
         match name.len() {

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use shoal_map::{Epoch, MapUpdate, Version};
 
 use crate::monitor::Incarnation;
-use crate::object::{Chunk, Digest, Mutation, ObjectId, Page, Progress};
+use crate::object::{Chunk, Digests, Mutation, ObjectId, Page, Progress};
 use crate::pg::{
     CopyId, Cursor, History, LogEntry, LogSegment, Missing, PgInfo, RecoveryKind, Usage,
 };
@@ -203,10 +203,9 @@ pub enum ToPrimary {
     PushRefused {
         rop: u64,
     },
-    /// `None` for an object that cannot be read.
     Digests {
         round: u64,
-        page: Page<(ObjectId, Option<Digest>)>,
+        page: Digests,
     },
     Scanned {
         scan: u64,

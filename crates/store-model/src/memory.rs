@@ -5,7 +5,7 @@ use shoal_map::Version;
 use shoal_protocol::codec::Payload;
 use shoal_protocol::object::{
     Attributes, Chunk, Digest, Listed, MAX_OMAP_BATCH_BYTES, Mutation, ObjectId, ObjectMeta,
-    OmapEntry, Page, Progress, SnapshotId,
+    OmapEntry, Page, Progress, SnapshotId, Unreadable,
 };
 use shoal_protocol::pg::{CopyId, LogEntry, Missing, Usage};
 
@@ -63,10 +63,19 @@ impl MemoryStore {
 
     /// Makes the object's data unreadable until it is replaced. False if it has no data here.
     pub fn damage(&mut self, copy: CopyId, object: &ObjectId) -> bool {
+        self.set_damaged(copy, object, true)
+    }
+
+    /// As if the damage had been a passing fault.
+    pub fn undo_damage(&mut self, copy: CopyId, object: &ObjectId) {
+        self.set_damaged(copy, object, false);
+    }
+
+    fn set_damaged(&mut self, copy: CopyId, object: &ObjectId, is_damaged: bool) -> bool {
         let stored = self.copies.get_mut(&copy).and_then(|copy| copy.objects.get_mut(object));
         stored
             .filter(|stored| !stored.data.is_empty())
-            .map(|stored| stored.is_damaged = true)
+            .map(|stored| stored.is_damaged = is_damaged)
             .is_some()
     }
 
@@ -265,13 +274,15 @@ impl Object {
         ObjectMeta { version: self.version, size, attributes: self.attributes.clone() }
     }
 
-    fn digest(&self, is_deep: bool) -> Option<Digest> {
+    fn digest(&self, is_deep: bool) -> Result<Digest, Unreadable> {
         let mut digester = Digester::new(&self.meta());
         if is_deep {
             digester.data(&self.data);
             self.omap.iter().for_each(|(key, value)| digester.entry(key, value));
         }
-        (!is_deep || !self.is_damaged).then(|| digester.finish())
+        (!is_deep || !self.is_damaged)
+            .then(|| digester.finish())
+            .ok_or(Unreadable { version: Some(self.version) })
     }
 
     fn chunk(&self, id: &ObjectId, start: &Progress, room: usize, must_advance: bool) -> Chunk {

@@ -2,7 +2,7 @@ use shoal_map::{HashRange, Version};
 use shoal_protocol::client::KeyRange;
 use shoal_protocol::codec::Payload;
 use shoal_protocol::object::{
-    ByteRange, Chunk, Digest, Listed, ObjectId, ObjectMeta, OmapEntry, Page, Progress,
+    ByteRange, Chunk, Digests, Listed, ObjectId, ObjectMeta, OmapEntry, Page, Progress,
 };
 use shoal_protocol::pg::Cursor;
 
@@ -51,8 +51,7 @@ pub enum ReadResult {
     Omap(Option<(Version, Page<OmapEntry>)>),
     List(Page<Listed>),
     Scan(Page<(ObjectId, Version)>),
-    /// Here `None` is a damaged object.
-    Digests(Page<(ObjectId, Option<Digest>)>),
+    Digests(Digests),
     /// For the first one or more of the objects. A damaged one is `None` too, so that it does not
     /// hold back the rest.
     Chunks(Vec<Option<Chunk>>),

@@ -1,7 +1,8 @@
 //! Reads objects for a scrub, a bounded piece at a time.
 
 use bytes::Bytes;
-use shoal_protocol::object::{Digest, ObjectId, Page};
+use shoal_map::Version;
+use shoal_protocol::object::{Digests, ObjectId, Page, Unreadable};
 use shoal_protocol::pg::CopyId;
 use shoal_store_model::Digester;
 
@@ -28,7 +29,7 @@ impl View {
         limit: usize,
         max_bytes: u64,
         is_deep: bool,
-    ) -> Result<Page<(ObjectId, Option<Digest>)>> {
+    ) -> Result<Digests> {
         let disk = Uncached { view: self, files: self.files.uncached() };
         let (mut entries, mut bytes) = (Vec::new(), 0);
         while entries.len() < limit
@@ -47,16 +48,24 @@ impl View {
                 }
                 Ok(digester.finish())
             });
-            if let Err(error) = &digest {
+            let digest = digest.map_err(|error| {
                 tracing::error!(pg = %copy.pg, ?object, "a scrub cannot read an object: {error}");
-            }
-            entries.push((object, digest.ok()));
+                Unreadable { version: self.version_of(copy, &key, &object) }
+            });
+            entries.push((object, digest));
         }
         if is_deep {
             // What is only in the journal was read from memory, so it is written out afresh.
             self.engine.wish_for_checkpoint();
         }
         Ok(Page { entries, more: objects.next().is_some() })
+    }
+
+    /// The manifest and the index of names each have it.
+    fn version_of(&self, copy: CopyId, key: &[u8], object: &ObjectId) -> Option<Version> {
+        let manifest: Option<Manifest> = self.record(key).ok().flatten();
+        let named = || self.named(copy, object).ok().map(|named| named.version);
+        manifest.map(|manifest| manifest.version).or_else(named)
     }
 }
 

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use shoal_map::{Epoch, PgId};
 use shoal_osd_core::Event;
+use shoal_protocol::object::ObjectId;
 use shoal_protocol::pg::CopyId;
 use shoal_store_model::{StoreOp, Transaction};
 
@@ -90,13 +91,22 @@ impl Cluster {
 
     /// This copy's data will fail its checksum.
     pub fn damage(&mut self, osd: u32, name: &str) {
-        let object = object_id(name);
-        let copy =
-            CopyId::whole(self.map().pool_by_name(POOL).expect("it exists").pg_of(object.hash));
+        let (copy, object) = self.locate(name);
         assert!(
             self.osds[osd as usize].disk.store.damage(copy, &object),
             "osd.{osd} has no data of {name}"
         );
+    }
+
+    /// The damage turns out to have been a passing fault.
+    pub fn undo_damage(&mut self, osd: u32, name: &str) {
+        let (copy, object) = self.locate(name);
+        self.osds[osd as usize].disk.store.undo_damage(copy, &object);
+    }
+
+    fn locate(&self, name: &str) -> (CopyId, ObjectId) {
+        let (object, pool) = (object_id(name), self.map().pool_by_name(POOL).expect("it exists"));
+        (CopyId::whole(pool.pg_of(object.hash)), object)
     }
 
     /// Changes a disk behind its OSD's back, as a bug or a disk that lies would.

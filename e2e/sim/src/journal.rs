@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 
 use shoal_map::{Epoch, PgId, Version};
 use shoal_protocol::client::{Answer, Attempt, Op, Outcome, Refusal, Request, Write};
-use shoal_protocol::object::{ObjectMeta, ObjectName};
-use shoal_protocol::pg::{Cursor, LogEntry};
-use shoal_store_model::{StoreOp, Transaction};
+use shoal_protocol::object::{ByteRange, ObjectId, ObjectMeta, ObjectName};
+use shoal_protocol::pg::{CopyId, Cursor, LogEntry};
+use shoal_store_model::{MemoryStore, Read, ReadError, ReadResult, StoreOp, Transaction};
 
 #[derive(Debug, Default)]
 pub(crate) struct Journal {
@@ -15,6 +15,10 @@ pub(crate) struct Journal {
     pub(crate) starts: BTreeMap<PgId, Starts>,
     /// Each object's newest version that an OSD has vouched for, and whether that is a delete.
     told: BTreeMap<ObjectName, (Version, bool)>,
+    /// Each object's newest version in any log, rewound or not.
+    newest: BTreeMap<ObjectId, Version>,
+    /// The newest version of each object of which a good copy has been removed.
+    removed: BTreeMap<ObjectId, Version>,
     /// The object that each request names, and whether it would delete it.
     asked: BTreeMap<Attempt, (ObjectName, bool)>,
 }
@@ -31,6 +35,15 @@ impl Journal {
     /// The newest version that any client may have heard of, unless that was a delete.
     pub(crate) fn told(&self, name: &ObjectName) -> Option<Version> {
         self.told.get(name).and_then(|&(version, is_delete)| (!is_delete).then_some(version))
+    }
+
+    pub(crate) fn newest(&self, object: &ObjectId) -> Option<Version> {
+        self.newest.get(object).copied()
+    }
+
+    /// Whether a good copy was removed though no write has come after it.
+    pub(crate) fn has_removed_newest(&self, object: &ObjectId) -> bool {
+        self.removed.get(object).is_some_and(|&version| self.newest(object) == Some(version))
     }
 
     pub(crate) fn record_request(&mut self, Request { attempt, op, .. }: &Request) {
@@ -60,17 +73,26 @@ impl Journal {
         }
     }
 
-    pub(crate) fn record(&mut self, transaction: &Transaction) {
+    /// `store` is as it was before the transaction.
+    pub(crate) fn record(&mut self, store: &MemoryStore, transaction: &Transaction) {
         let pg = transaction.copy.pg;
         for op in &transaction.ops {
             match op {
                 StoreOp::PutLogEntry(entry) => {
+                    raise(&mut self.newest, &entry.object, entry.version);
                     let known = self.entries.entry((pg, entry.version));
                     assert_eq!(
                         known.or_insert_with(|| entry.clone()),
                         entry,
                         "a version is reused"
                     );
+                }
+                StoreOp::RemoveObject(object) => {
+                    if let Ok(Some(version)) =
+                        version_on(store, transaction.copy, object, ByteRange::Last(1))
+                    {
+                        raise(&mut self.removed, object, version);
+                    }
                 }
                 StoreOp::SetRecord(record) => {
                     let (starts, history) = (self.starts.entry(pg).or_default(), record.history);
@@ -86,4 +108,22 @@ impl Journal {
             }
         }
     }
+}
+
+/// `None` if the object is absent.
+pub(crate) fn version_on(
+    store: &MemoryStore,
+    copy: CopyId,
+    object: &ObjectId,
+    range: ByteRange,
+) -> Result<Option<Version>, ReadError> {
+    match store.read(copy, &Read::Object { object: object.clone(), range })? {
+        ReadResult::Object(found) => Ok(found.map(|(meta, _)| meta.version)),
+        other => unreachable!("a read of an object gave {other:?}"),
+    }
+}
+
+fn raise(versions: &mut BTreeMap<ObjectId, Version>, object: &ObjectId, to: Version) {
+    let version = versions.entry(object.clone()).or_default();
+    *version = to.max(*version);
 }

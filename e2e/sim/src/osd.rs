@@ -232,7 +232,7 @@ impl Disk {
     }
 
     fn commit(&mut self, world: &mut World, transaction: Transaction) -> Usage {
-        world.journal.record(&transaction);
+        world.journal.record(&self.store, &transaction);
         let before = self.used_bytes;
         let usage = self.store.commit(transaction).expect("the store's invariants hold");
         self.measure();

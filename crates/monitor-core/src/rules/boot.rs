@@ -33,7 +33,9 @@ pub(super) fn judge(
     // One that joined in lost epochs may hold writes, so PGs must learn of it before they start.
     let is_forgotten = known.is_none() && boot.id.is_some();
     let stays_down = map.has_flag(Flag::NoUp);
-    if is_old || stays_down && !is_forgotten {
+    // One that has yet to leave the lost history may still learn an id from it.
+    let may_learn_id = boot.id.is_none() && map.has_gap_after(boot.seen);
+    if is_old || may_learn_id || stays_down && !is_forgotten {
         return Ok(changes);
     }
 

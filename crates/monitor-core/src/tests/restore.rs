@@ -99,3 +99,15 @@ fn a_pool_made_since_a_gap_is_not_forgotten_when_the_gap_widens() {
     rig.send(ToMonitor::Boot(boot));
     assert!(rig.map().next_pool_id().0 > made.0 + 5 && !rig.map().may_have_forgotten_pool(made));
 }
+
+#[test]
+fn a_new_osd_gets_no_id_while_it_may_still_learn_one_from_the_lost_epochs() {
+    let mut rig = Rig::healthy();
+    let early = rig.boot_of(5);
+    rig.restore(1000);
+    rig.flag(Flag::NoUp, false);
+    rig.send(ToMonitor::Boot(early));
+    assert_eq!(rig.map().osds().count(), 3);
+    rig.boot(5);
+    assert_eq!(rig.map().osds().count(), 4);
+}

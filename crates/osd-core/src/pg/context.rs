@@ -2,7 +2,7 @@
 
 use shoal_map::{Interval, Intervals, Options, OsdId, OsdMap, PgId, Time, Version};
 use shoal_protocol::monitor::Incarnation;
-use shoal_protocol::object::{Digest, ObjectId, Page};
+use shoal_protocol::object::{Digests, ObjectId, Page};
 use shoal_protocol::peer::{Activation, PgMessage, ToPrimary, ToReplica};
 use shoal_protocol::pg::{CopyId, Cursor};
 use shoal_store_model::{Read, ReadError, ReadResult, StoreOp, Transaction};
@@ -102,10 +102,20 @@ impl<'a> Context<'a> {
         self.commit(Vec::new(), Committed::ThenRead(read, purpose));
     }
 
-    pub(super) fn read_digests(&mut self, round: u64, after: Cursor, is_deep: bool) {
+    pub(super) fn read_digests(&mut self, after: Cursor, is_deep: bool, purpose: ReadFor) {
         let (hashes, limit) = (self.copy.hashes, self.options().osd_scrub_chunk_max);
         let read = Read::Digests { hashes, after, limit, max_bytes: SCRUB_STEP_BYTES, is_deep };
-        self.read_after_commits(read, ReadFor::Scrub { round });
+        self.read_after_commits(read, purpose);
+    }
+
+    /// Takes one of `osd_max_scrubs` unless it is held already. If none is free, the PG is woken
+    /// when one is.
+    pub(super) fn hold_scrub_share(&mut self, share: &mut Option<Share>) -> bool {
+        *share = share.take().or_else(|| self.shared.scrubs.take(1, self.options().osd_max_scrubs));
+        if share.is_none() {
+            self.shared.scrub_waiters.insert(self.pg);
+        }
+        share.is_some()
     }
 
     pub(super) fn read(&mut self, read: Read, purpose: ReadFor) {
@@ -130,10 +140,7 @@ impl<'a> Context<'a> {
         }
     }
 
-    pub(super) fn digested(
-        &mut self,
-        result: Result<ReadResult, ReadError>,
-    ) -> Option<Page<(ObjectId, Option<Digest>)>> {
+    pub(super) fn digested(&mut self, result: Result<ReadResult, ReadError>) -> Option<Digests> {
         match self.listed(result)? {
             ReadResult::Digests(page) => Some(page),
             other => unreachable!("a scrub's read gave {other:?}"),

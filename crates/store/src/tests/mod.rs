@@ -95,7 +95,7 @@ impl Fixture {
         let (hashes, after) = (ALL_HASHES, Cursor::Start);
         let read = Read::Digests { hashes, after, limit: usize::MAX, max_bytes: u64::MAX, is_deep };
         let ReadResult::Digests(page) = self.read(read) else { unreachable!() };
-        let damaged = page.entries.into_iter().filter(|(_, digest)| digest.is_none());
+        let damaged = page.entries.into_iter().filter(|(_, digest)| digest.is_err());
         damaged.map(|(object, _)| object.name.to_string()).collect()
     }
 
@@ -104,6 +104,8 @@ impl Fixture {
         let engine = self.store.reader().view().engine.clone();
         engine.wish_for_checkpoint();
         eventually("the journal is empty", || engine.journal_bytes() == 0);
+        // Until the next view is published, reads still find everything in memory.
+        self.commit([]);
     }
 
     fn close(self) -> TempDir {

@@ -10,7 +10,7 @@ use super::Run;
 impl Run {
     pub(super) fn tend(&mut self) {
         self.collect();
-        self.release_rotten();
+        self.review_damage();
         if self.is_restoring {
             self.end_restore();
         }
@@ -51,6 +51,10 @@ impl Run {
             .filter(|&it| query.unfound.iter().any(|name| **name == *self.objects[it].id.name))
             .filter(|&it| self.objects[it].released.is_none())
             .collect();
+        // What is still to be had, the cluster must find by itself.
+        if checked.iter().any(|&object| self.has_what_is_needed(primary, object)) {
+            return;
+        }
         let (to_revert, to_delete): (Vec<usize>, Vec<usize>) =
             (checked.iter()).partition(|&&it| self.has_good_copy(it));
         to_delete.iter().for_each(|&object| self.require_delete_was_sent(object));

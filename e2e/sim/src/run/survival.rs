@@ -5,11 +5,12 @@
 use shoal_map::{PgId, Version};
 use shoal_protocol::object::ByteRange;
 use shoal_protocol::pg::{CopyId, Cursor};
-use shoal_store_model::{Read, ReadResult, StoredCopy};
+use shoal_store_model::{ReadError, StoredCopy};
 
 use super::Run;
 use super::history::{Object, Span};
 use crate::Node;
+use crate::journal::version_on;
 
 /// Fewer OSDs than this are never left.
 const MIN_LIVING: usize = 2;
@@ -37,7 +38,7 @@ impl Run {
         // What it sent with its last breath may still change the other disks.
         let patience = std::time::Duration::from_secs(3);
         let is_silent = self.cluster.run_until(patience, |it| it.world.has_drained(Node::Osd(osd)));
-        self.release_rotten();
+        self.review_damage();
         if !is_silent || self.living().len() <= MIN_LIVING || !self.gone.insert(osd) {
             return false;
         }
@@ -71,25 +72,61 @@ impl Run {
         }
     }
 
-    /// Damage that nobody has found can outlast the good copies: the cluster may delete a stray,
-    /// or rewind a write, and count on a copy that it has no reason to doubt.
-    pub(super) fn release_rotten(&mut self) {
+    /// Damage that nothing has read can outlast the good copies. The cluster must never bring
+    /// that about by deleting one. A client can: its write may replace the last good copy and be
+    /// rewound, or may patch only damaged ones. A careful run then takes the damage back.
+    pub(super) fn review_damage(&mut self) {
         for object in 0..self.objects.len() {
             let Object { pg, released: None, was_damaged: true, .. } = self.objects[object] else {
                 continue;
             };
             let holders = self.holders(pg);
-            if holders.iter().any(|holder| self.held(holder.osd, object) == Held::Damaged)
-                && !holders.iter().any(|it| it.is_current && self.has_deleted(it, object))
-                && !self.has_good_copy(object)
+            let damaged: Vec<u32> = (holders.iter().map(|holder| holder.osd))
+                .filter(|&osd| self.held(osd, object) == Held::Damaged)
+                .collect();
+            if damaged.is_empty()
+                || holders.iter().any(|it| it.is_current && self.has_deleted(it, object))
+                || self.has_good_copy(object)
+                || self.is_on_stray(object)
             {
-                let why = match self.plan.is_reckless {
-                    true => "objects released: only damaged copies were kept",
-                    false => "objects released: only damaged copies were kept, in a careful run",
-                };
-                self.release(object, why);
+                continue;
+            }
+            let id = self.objects[object].id.clone();
+            assert!(
+                !self.cluster.world.journal.has_removed_newest(&id),
+                "the cluster has deleted the last good copy of {id:?}, and kept damaged ones"
+            );
+            if self.plan.is_reckless {
+                self.release(object, "objects released: a write left only damaged copies");
+            } else {
+                self.note(("damage taken back", &id));
+                self.tally("damage taken back, as a write left only damaged copies");
+                for osd in damaged {
+                    self.cluster.osds[osd as usize].disk.store.undo_damage(CopyId::whole(pg), &id);
+                }
             }
         }
+    }
+
+    /// A copy that the PG no longer counts on has the newest version, so the cluster can get it.
+    fn is_on_stray(&self, object: usize) -> bool {
+        let Object { pg, id, .. } = &self.objects[object];
+        let newest = self.cluster.world.journal.newest(id).map(Held::Good);
+        let holders = self.holders(*pg);
+        (self.living().into_iter())
+            .filter(|&osd| holders.iter().all(|holder| holder.osd != osd))
+            .any(|osd| Some(self.held(osd, object)) == newest)
+    }
+
+    /// Whether some living disk can read the version that the primary is looking for.
+    pub(super) fn has_what_is_needed(&self, primary: u32, object: usize) -> bool {
+        let Object { pg, id, .. } = &self.objects[object];
+        let missing = self.cluster.stored_copy(primary, *pg).into_iter().flat_map(|it| it.missing);
+        let need = missing.filter(|(it, _)| it == id).map(|(_, missing)| missing.need).next();
+        let doubted = || self.read_on(primary, object, ByteRange::NONE).ok().flatten();
+        need.or_else(doubted).is_some_and(|need| {
+            self.living().into_iter().any(|osd| self.held(osd, object) == Held::Good(need))
+        })
     }
 
     /// Whether a good copy has what the clients last saw, or a later write that still stands.
@@ -109,13 +146,18 @@ impl Run {
     }
 
     pub(super) fn held(&self, osd: u32, object: usize) -> Held {
-        let (pg, object) = (self.objects[object].pg, self.objects[object].id.clone());
-        let read = Read::Object { object, range: ByteRange::Last(1) };
-        match self.cluster.osds[osd as usize].disk.store.read(CopyId::whole(pg), &read) {
-            Ok(ReadResult::Object(Some((meta, _)))) => Held::Good(meta.version),
-            Ok(_) => Held::Absent,
-            Err(_) => Held::Damaged,
-        }
+        let read = self.read_on(osd, object, ByteRange::Last(1));
+        read.map_or(Held::Damaged, |version| version.map_or(Held::Absent, Held::Good))
+    }
+
+    fn read_on(
+        &self,
+        osd: u32,
+        object: usize,
+        range: ByteRange,
+    ) -> Result<Option<Version>, ReadError> {
+        let Object { pg, id, .. } = &self.objects[object];
+        version_on(&self.cluster.osds[osd as usize].disk.store, CopyId::whole(*pg), id, range)
     }
 
     fn release(&mut self, object: usize, why: &'static str) {

@@ -6,6 +6,7 @@ mod failure_detection;
 mod fullness;
 mod isolation;
 mod lost;
+mod passing_faults;
 mod peering;
 mod preemption;
 mod reads_and_writes;

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use shoal_client_core::CallError;
 use shoal_map::{Flag, OsdId};
+use shoal_protocol::api::PoolSettings;
 use shoal_protocol::client::Refusal;
 use shoal_protocol::pg::{PgAction, RecoveryKind, Scrubs};
 use shoal_sim::{Cluster, Setup, append, delete, put, read};
@@ -174,17 +175,35 @@ fn scheduled_scrubs_take_turns_obey_noscrub_and_mend_damage_unasked() {
     });
 }
 
+fn shrink_to_osd_0(cluster: &mut Cluster) {
+    cluster.change_pool(PoolSettings { size: Some(1), min_size: Some(1), ..Default::default() });
+    cluster.place(PG, &[0]);
+}
+
 #[test]
-fn an_only_copy_that_could_not_be_read_is_tried_again() {
-    scenario(Setup { size: 2, min_size: 1, ..Setup::default() }, &[0, 1], |cluster| {
-        cluster.kill_and_wait_down(1);
-        cluster.write("object", put("data"));
-        let intact = cluster.stored_objects(0, PG).remove("object").unwrap();
-        cluster.damage(0, "object");
-        cluster.start(1);
-        cluster.wait_state(PG, "active+recovery_unfound+degraded");
-        cluster.tamper(0, PG, StoreOp::Receive(intact));
+fn a_stray_with_the_last_good_copy_gives_it_back_before_it_is_deleted() {
+    scenario(small_steps(), &[0, 1, 2], |cluster| {
+        cluster.fill("object", 10, "data");
+        let names = cluster.list();
+        for name in &names {
+            [0, 1].into_iter().for_each(|osd| cluster.damage(osd, name));
+        }
+        shrink_to_osd_0(cluster);
         cluster.wait_clean();
-        assert_eq!(cluster.stored(1, "object").unwrap(), "data");
+        names.iter().for_each(|name| assert_eq!(cluster.stored(0, name).unwrap(), "data"));
+    });
+}
+
+#[test]
+fn a_stray_that_returns_late_still_gives_back_the_last_good_copy() {
+    scenario(Setup::default(), &[0, 1, 2], |cluster| {
+        cluster.write("object", put("data"));
+        [0, 1].into_iter().for_each(|osd| cluster.damage(osd, "object"));
+        cluster.kill_and_wait_down(2);
+        shrink_to_osd_0(cluster);
+        cluster.wait_for("osd.1 to delete its copy", |it| it.stored_copy(1, PG).is_none());
+        cluster.start(2);
+        cluster.wait_for("osd.2 to delete its copy", |it| it.stored_copy(2, PG).is_none());
+        assert_eq!(cluster.stored(0, "object").unwrap(), "data");
     });
 }

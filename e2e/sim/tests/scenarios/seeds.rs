@@ -17,6 +17,8 @@ const ONCE_FAILED: &[&[u64]] = &[
     &[161, 483, 2861, 3620, 5984, 6230, 8159, 8429],
     // It left an OSD stopped, or a dead one in, and then waited for the PGs.
     &[11285, 14447, 16453],
+    // A new OSD got one id from the lost monitors, and another from their successors.
+    &[1079],
 ];
 
 /// In two halves, so that two cores share them.

@@ -28,6 +28,8 @@ pub(super) struct Backlog {
     pub(super) tried: BTreeMap<ObjectId, BTreeMap<OsdId, Option<Version>>>,
     /// Doubted objects that no healing depends on.
     pub(super) wanted_only_by_clients: BTreeSet<ObjectId>,
+    /// Doubted objects that can be read, but that a scrub has found to be wrong.
+    pub(super) overruled: BTreeSet<ObjectId>,
     /// Damaged objects with no better copy, and when to look for one again.
     pub(super) unrepairable: BTreeMap<ObjectId, Time>,
     /// When to read again the copies of unfound objects that could not be read.
@@ -57,6 +59,7 @@ impl Backlog {
         self.unfound.remove(object);
         self.tried.remove(object);
         self.wanted_only_by_clients.remove(object);
+        self.overruled.remove(object);
     }
 
     fn pop(&mut self, urgency: Urgency) -> Option<ObjectId> {

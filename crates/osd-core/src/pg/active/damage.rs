@@ -5,9 +5,11 @@ use std::time::Duration;
 
 use shoal_map::{OsdId, Version};
 use shoal_protocol::object::ObjectId;
+use shoal_protocol::pg::RecoveryKind::Backfill;
 use shoal_store_model::ReadError;
 
 use super::Active;
+use super::slots::{Healing, Phase};
 use crate::Rare;
 use crate::pg::Context;
 
@@ -28,18 +30,31 @@ impl Active {
         else {
             return false;
         };
+        cx.warn(format!("cannot read {object:?}, so it is fetched from another copy: {error}"));
+        self.fetch_again(cx, object, read, since);
+        true
+    }
+
+    /// For an object that could not be read at version `read`. False if the log no longer tells
+    /// what has become of it since, so that it must be read again.
+    pub(super) fn fetch_again(
+        &mut self,
+        cx: &mut Context<'_>,
+        object: &ObjectId,
+        read: Version,
+        since: Version,
+    ) -> bool {
         // The object may have been written since, and only its newest version is to be had.
         let log = &cx.copy.log;
         let is_known = log.head() == since || log.entry(since.counter + 1).is_some();
         let newest = log.after(since).rfind(|entry| entry.object == *object);
         let need = newest.map_or(Some(read), |entry| entry.object_version());
         if let Some(need) = need.filter(|_| is_known && !cx.copy.missing.contains_key(object)) {
-            cx.warn(format!("cannot read {object:?}, so it is fetched from another copy: {error}"));
             self.doubt_own_copy(cx, object, need);
             self.backlog.wanted_only_by_clients.insert(object.clone());
             self.requeue(cx, object.clone());
         }
-        true
+        is_known
     }
 
     pub(super) fn doubt_own_copy(
@@ -75,25 +90,29 @@ impl Active {
         if self.backlog.unfound.is_empty() {
             self.backlog.retry_at = cx.now + REPAIR_RETRY;
         }
-        if cx.now < self.backlog.retry_at {
+        // Each retry would make a backfill start its present objects over, perhaps for ever.
+        let is_backfilling = matches!(self.phase, Phase::Healing(Healing { kind: Backfill, .. }));
+        if cx.now < self.backlog.retry_at || is_backfilling {
             return false;
         }
         self.backlog.retry_at = cx.now + REPAIR_RETRY;
         let mut has_retried = false;
         for object in self.backlog.unfound.clone() {
             let should_have = |osd: &OsdId, held: &mut Option<Version>| {
-                held.is_none()
-                    && self
-                        .replicas
-                        .get(osd)
-                        .is_some_and(|replica| replica.last_backfill.covers(&object))
+                let replica = self.replicas.get(osd).map(|replica| &replica.last_backfill);
+                let stray = self.strays.get(osd).map(|stray| &stray.info.last_backfill);
+                held.is_none() && replica.or(stray).is_some_and(|cursor| cursor.covers(&object))
             };
             let failed = self
                 .backlog
                 .tried
                 .get_mut(&object)
                 .map_or(0, |tried| tried.extract_if(.., should_have).count());
-            if cx.copy.drop_doubt(&object) || failed > 0 {
+            let rereads = !self.backlog.overruled.contains(&object) && cx.copy.drop_doubt(&object);
+            if rereads {
+                self.backlog.forget(&object);
+            }
+            if rereads || failed > 0 {
                 has_retried = true;
                 self.backlog.unfound.remove(&object);
                 self.replan_backfill();

@@ -5,6 +5,7 @@
 //! - Healing: `slots` decides what runs, `backlog` and `backfill` find the objects, and `rops`
 //!   moves them by `pull` and `push`.
 //! - Faults: `scrub` and `damage` find bad copies, and `unfound` has objects with no good one.
+//! - Once the PG is clean, `strays` has the copies elsewhere deleted.
 
 mod backfill;
 mod backlog;
@@ -19,6 +20,7 @@ mod rops;
 mod scrub;
 mod slots;
 mod status;
+mod strays;
 mod unfound;
 mod writes;
 
@@ -39,6 +41,7 @@ use self::requests::Requests;
 use self::rops::Rops;
 use self::scrub::Scrub;
 use self::slots::{Phase, TooFull};
+use self::strays::ReadBack;
 use self::unfound::Search;
 use self::writes::Writes;
 use super::Context;
@@ -57,6 +60,7 @@ pub(super) struct Active {
     replicas: BTreeMap<OsdId, Participant>,
     /// The other running OSDs that hold a copy.
     strays: BTreeMap<OsdId, Answer>,
+    read_back: Option<ReadBack>,
     requests: Requests,
     writes: Writes,
     replies: Replies,
@@ -138,6 +142,7 @@ impl Active {
             is_serving: false,
             replicas,
             strays: answers,
+            read_back: None,
             requests: Requests::new(parked),
             writes: Writes::new(head),
             replies: Replies::default(),
@@ -220,6 +225,11 @@ impl Active {
                     self.on_digests(cx.me, round, page);
                 }
             }
+            ReadFor::ReadBack { since } => {
+                if let Some(page) = cx.digested(result) {
+                    self.on_read_back(cx, since, page);
+                }
+            }
             ReadFor::Client { read } => self.on_client_read(cx, read, result),
             ReadFor::Rop { rop } => self.on_push_read(cx, rop, result),
             ReadFor::Backfill { scan } => {
@@ -240,11 +250,7 @@ impl Active {
         self.advance_search(cx);
         self.discard_partial_objects(cx);
         self.ask_for_turns(cx);
-        if matches!(self.phase, Phase::Clean) {
-            for stray in std::mem::take(&mut self.strays).into_keys() {
-                cx.send(stray, ToReplica::RemoveCopy);
-            }
-        }
+        self.advance_read_back(cx);
         // While writes flow, each carries the trim.
         if self.writes.committed == cx.copy.log.head() && self.trim_point(cx) > cx.copy.log.tail() {
             self.publish(cx);

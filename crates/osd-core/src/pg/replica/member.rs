@@ -101,7 +101,9 @@ impl Member {
                 let ops = cx.copy.advance_backfill(cursor, missing);
                 cx.commit(ops, step);
             }
-            ToReplica::Digest { round, after, is_deep } => cx.read_digests(round, after, is_deep),
+            ToReplica::Digest { round, after, is_deep } => {
+                cx.read_digests(after, is_deep, ReadFor::Scrub { round })
+            }
             ToReplica::QueryInfo
             | ToReplica::QueryLog { .. }
             | ToReplica::Pull { .. }

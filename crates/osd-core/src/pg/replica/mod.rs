@@ -105,7 +105,7 @@ impl Replica {
                 }
             }
             ReadFor::Deletion => delete_next_batch(cx, result),
-            ReadFor::Writes { .. } | ReadFor::Client { .. } => {
+            ReadFor::Writes { .. } | ReadFor::Client { .. } | ReadFor::ReadBack { .. } => {
                 unreachable!("only a primary serves")
             }
         }

@@ -82,10 +82,9 @@ impl Active {
             {
                 let missing: Vec<(ObjectId, Missing)> = (passed.iter())
                     .filter_map(|(object, held)| {
-                        Some((
-                            object.clone(),
-                            Missing { have: *held.get(&osd)?, ..cx.copy.missing[object] },
-                        ))
+                        let missing = Missing { have: *held.get(&osd)?, ..cx.copy.missing[object] };
+                        // A target that has the very version could not read it, but may yet.
+                        (missing.have != missing.need).then(|| (object.clone(), missing))
                     })
                     .collect();
                 target.last_backfill = cursor.clone();

@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use shoal_map::{Flag, Options, OsdId, PgId, Time, Version};
 use shoal_protocol::api::Inconsistency;
-use shoal_protocol::object::{Digest, Mutation, ObjectId, Page};
+use shoal_protocol::object::{Digest, Digests, Mutation, ObjectId};
 use shoal_protocol::peer::{Content, ToReplica};
 use shoal_protocol::pg::{Cursor, LogOp, Missing, PgState, Scrubs};
 
@@ -20,12 +20,11 @@ use super::slots::Phase;
 use super::{Active, end_of};
 use crate::Rare;
 use crate::budget::Share;
+use crate::completion::ReadFor;
 use crate::pg::Context;
 use crate::pg::copy::Depth;
 
 const MAX_LISTED: usize = 100;
-
-type Digests = Page<(ObjectId, Option<Digest>)>;
 
 #[derive(Debug)]
 pub(super) struct Scrub {
@@ -113,18 +112,17 @@ impl Active {
     }
 
     fn start_round(&self, cx: &mut Context<'_>, scrub: &mut Scrub) {
-        scrub.share =
-            scrub.share.take().or_else(|| cx.shared.scrubs.take(1, cx.options().osd_max_scrubs));
-        if scrub.share.is_none() {
-            cx.shared.scrub_waiters.insert(cx.pg);
-        } else if cx.now < scrub.rests_until {
+        if !cx.hold_scrub_share(&mut scrub.share) {
+            return;
+        }
+        if cx.now < scrub.rests_until {
             cx.shared.alarms.insert((scrub.rests_until, cx.pg));
         } else {
             let (round, is_deep) = (cx.shared.new_id(), scrub.depth >= Depth::Deep);
             for &osd in self.replicas.keys() {
                 cx.send(osd, ToReplica::Digest { round, after: scrub.done_to.clone(), is_deep });
             }
-            cx.read_digests(round, scrub.done_to.clone(), is_deep);
+            cx.read_digests(scrub.done_to.clone(), is_deep, ReadFor::Scrub { round });
             let pages = self.replicas.keys().chain([&cx.me]).map(|&osd| (osd, None)).collect();
             scrub.round = Some(Round { id: round, pages, changed: BTreeSet::new() });
         }
@@ -188,12 +186,15 @@ impl Active {
             let delete = Content::Mutation(Mutation::Delete);
             return self.log_own(cx, LogOp::Delete, object, Version::ZERO, delete);
         };
-        for (osd, _) in copies.into_iter().filter(|(_, held)| *held != truth) {
+        for (osd, held) in copies.into_iter().filter(|(_, held)| *held != truth) {
             match self.replicas.get_mut(&osd) {
                 Some(replica) => {
                     _ = replica.missing.insert(object.clone(), Missing::new(version, version))
                 }
-                None => self.doubt_own_copy(cx, &object, version),
+                None => {
+                    self.backlog.overruled.extend((held != Held::Damaged).then(|| object.clone()));
+                    self.doubt_own_copy(cx, &object, version);
+                }
             }
         }
         self.requeue(cx, object);

@@ -1,0 +1,110 @@
+//! Lets strays delete their copies, once the primary has read all of its own back from the disk.
+//!
+//! A clean PG may rest on copies whose damage nothing has read yet, and a stray may then hold the
+//! last good one. So what the primary cannot read is fetched first, from a replica or a stray.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use shoal_map::{Epoch, OsdId, Time, Version};
+use shoal_protocol::object::Digests;
+use shoal_protocol::peer::ToReplica;
+use shoal_protocol::pg::Cursor;
+
+use super::slots::Phase;
+use super::{Active, end_of};
+use crate::Rare;
+use crate::budget::Share;
+use crate::completion::ReadFor;
+use crate::pg::Context;
+
+/// For an object so damaged that it names no version to fetch. A scrub's repair can mend it.
+const RETRY: Duration = Duration::from_secs(60);
+
+#[derive(Debug)]
+pub(super) struct ReadBack {
+    /// With the epoch of each one's boot. A stray that turns up later was no source for the
+    /// objects read so far, so it waits for the next pass.
+    strays: BTreeMap<OsdId, Epoch>,
+    done_to: Cursor,
+    is_reading: bool,
+    /// The reads may have seen writes up to here, which count only once they cannot be rewound.
+    rests_on: Version,
+    rests_until: Time,
+    /// Of `osd_max_scrubs`. It is given up while the PG heals.
+    share: Option<Share>,
+}
+
+impl Active {
+    pub(super) fn advance_read_back(&mut self, cx: &mut Context<'_>) {
+        let is_clean = matches!(self.phase, Phase::Clean);
+        let committed = self.writes.committed;
+        let is_done = |pass: &mut ReadBack| {
+            is_clean && pass.done_to == Cursor::End && pass.rests_on <= committed
+        };
+        for (osd, boot) in self.read_back.take_if(is_done).into_iter().flat_map(|pass| pass.strays)
+        {
+            if self.strays.get(&osd).is_some_and(|stray| stray.up_from == boot) {
+                self.strays.remove(&osd);
+                cx.send(osd, ToReplica::RemoveCopy);
+            }
+        }
+        if is_clean && self.read_back.is_none() && !self.strays.is_empty() {
+            // These strays may have what could not be repaired before.
+            self.backlog.unrepairable.clear();
+            let boots = self.strays.iter().map(|(&osd, stray)| (osd, stray.up_from));
+            self.read_back = Some(ReadBack::new(boots.collect()));
+        }
+        match &mut self.read_back {
+            Some(ReadBack { is_reading: true, .. }) | None => {}
+            Some(pass) if !is_clean || pass.done_to == Cursor::End => pass.share = None,
+            Some(pass) => pass.read_on(cx, committed),
+        }
+    }
+
+    /// `since` was committed when the read began.
+    pub(super) fn on_read_back(&mut self, cx: &mut Context<'_>, since: Version, page: Digests) {
+        let Some(mut pass) = self.read_back.take() else { return };
+        let mut is_settled = true;
+        for (object, read) in &page.entries {
+            let Err(unreadable) = read else { continue };
+            cx.reached(Rare::DamageFoundBeforeRemoval);
+            cx.warn(format!(
+                "cannot read {object:?}, so it is looked for before strays are deleted"
+            ));
+            match unreadable.version {
+                _ if self.backlog.unrepairable.contains_key(object) => {}
+                Some(version) => is_settled &= self.fetch_again(cx, object, version, since),
+                None => (is_settled, pass.rests_until) = (false, cx.now + RETRY),
+            }
+        }
+        if is_settled {
+            (pass.done_to, pass.rests_on) = (end_of(&page), cx.copy.log.head());
+        }
+        pass.is_reading = false;
+        self.read_back = Some(pass);
+    }
+}
+
+impl ReadBack {
+    fn new(strays: BTreeMap<OsdId, Epoch>) -> Self {
+        Self {
+            strays,
+            done_to: Cursor::Start,
+            is_reading: false,
+            rests_on: Version::ZERO,
+            rests_until: Time::ZERO,
+            share: None,
+        }
+    }
+
+    fn read_on(&mut self, cx: &mut Context<'_>, since: Version) {
+        if cx.now < self.rests_until {
+            self.share = None;
+            cx.shared.alarms.insert((self.rests_until, cx.pg));
+        } else if cx.hold_scrub_share(&mut self.share) {
+            cx.read_digests(self.done_to.clone(), true, ReadFor::ReadBack { since });
+            self.is_reading = true;
+        }
+    }
+}
