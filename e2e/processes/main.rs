@@ -12,6 +12,7 @@ mod files;
 mod harness;
 mod healing;
 mod incidents;
+mod lifecycle;
 mod monitors;
 mod operations;
 mod power_cut;

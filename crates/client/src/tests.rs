@@ -72,6 +72,7 @@ fn history(address: &str) -> MapHistory {
         uuid: DAEMON.uuid,
         nonce: 0,
         address: address.into(),
+        seat: String::new(),
         location,
         weight: 1,
     };

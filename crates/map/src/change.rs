@@ -5,7 +5,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use crate::{Epoch, Flag, Location, Osd, OsdId, OsdMap, PgId, Pool, PoolId};
+use crate::{Epoch, Flag, Location, Osd, OsdId, OsdMap, PgId, Pool, PoolId, Token, TokenId};
 
 /// Everything that differs between `epoch` and the epoch before it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -25,6 +25,7 @@ pub enum Change {
         nonce: u64,
         address: String,
         location: Location,
+        seat: String,
         weight: u64,
     },
     Down {
@@ -82,6 +83,8 @@ pub enum Change {
         osd: Option<OsdId>,
         pool: Option<PoolId>,
     },
+    AddToken(Token),
+    RemoveToken(TokenId),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -99,7 +102,11 @@ impl Increment {
         !self.changes.iter().all(|change| {
             matches!(
                 change,
-                Change::UpThru { .. } | Change::SetFlag { .. } | Change::SetOption { .. }
+                Change::UpThru { .. }
+                    | Change::SetFlag { .. }
+                    | Change::SetOption { .. }
+                    | Change::AddToken(_)
+                    | Change::RemoveToken(_)
             )
         })
     }
@@ -121,7 +128,7 @@ impl OsdMap {
     pub fn apply_change(&mut self, change: &Change) {
         let epoch = self.epoch;
         match change {
-            Change::Boot { osd: id, uuid, nonce, address, location, weight } => {
+            Change::Boot { osd: id, uuid, nonce, address, location, seat, weight } => {
                 let old = self.osds.get(id);
                 if old.is_some_and(|old| (&old.location, old.weight) != (location, *weight)) {
                     self.placement = Arc::default();
@@ -131,6 +138,7 @@ impl OsdMap {
                     uuid: *uuid,
                     address: address.clone(),
                     location: location.clone(),
+                    seat: seat.clone(),
                     weight: *weight,
                     reweight: old.map_or(Osd::FULL_REWEIGHT, |old| old.reweight),
                     is_up: true,
@@ -187,6 +195,7 @@ impl OsdMap {
             }
             Change::RemovePool(pool) => {
                 self.pools.remove(pool);
+                self.tokens.retain(|_, token| token.grant.pool != Some(*pool));
                 self.pg_temp.retain(|pg, _| pg.pool != *pool);
                 self.pg_upmap.retain(|pg, _| pg.pool != *pool);
                 self.placement = Arc::default();
@@ -194,6 +203,8 @@ impl OsdMap {
             Change::SetFlag { flag, on: true } => drop(self.flags.insert(*flag)),
             Change::SetFlag { flag, on: false } => drop(self.flags.remove(flag)),
             Change::SetOption { name, value } => self.options.set(name, *value),
+            Change::AddToken(token) => drop(self.tokens.insert(token.id, token.clone())),
+            Change::RemoveToken(id) => drop(self.tokens.remove(id)),
             Change::WidenGap { osd, pool } => self.widen_gap(*osd, *pool),
         }
     }

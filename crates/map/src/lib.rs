@@ -10,6 +10,7 @@ mod osdmap;
 mod placement;
 mod pool;
 mod time;
+mod token;
 
 pub use change::{Change, DownReason, Increment};
 pub use history::{MapHistory, MapUpdate};
@@ -19,3 +20,4 @@ pub use options::{OptionError, OptionKind, OptionSpec, Options};
 pub use osdmap::{Flag, Location, Osd, OsdMap, UnknownFlag};
 pub use pool::{HashRange, ObjectHash, Pool, PoolError};
 pub use time::Time;
+pub use token::{Grant, Token, TokenId};

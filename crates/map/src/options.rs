@@ -92,6 +92,8 @@ options! {
         "Time for which an OSD is down before it is marked out.";
     mon_osd_min_in_ratio: Ratio = 0.5, 0, 1,
         "No OSD is marked out automatically if fewer than this share would stay in.";
+    mon_warn_on_shared_host: Count = 1, 0, 1,
+        "With 1, health warns of a pool that has more copies than there are hosts.";
     mon_min_osdmap_epochs: Count = 500, 1, 1_000_000,
         "Past osdmaps that are kept even when no PG needs them.";
     nearfull_ratio: Ratio = 0.85, 0.01, 1,

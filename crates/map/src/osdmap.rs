@@ -8,7 +8,7 @@ use uuid::Uuid;
 
 use crate::gap::Gap;
 use crate::placement::Placement;
-use crate::{ClusterId, Epoch, Options, OsdId, PgId, PgSets, Pool, PoolId};
+use crate::{ClusterId, Epoch, Options, OsdId, PgId, PgSets, Pool, PoolId, Token, TokenId};
 
 /// The cluster at one epoch. Only [`OsdMap::apply`] changes it.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -21,6 +21,7 @@ pub struct OsdMap {
     pub(crate) pools: BTreeMap<PoolId, Pool>,
     pub(crate) pg_temp: BTreeMap<PgId, Vec<OsdId>>,
     pub(crate) pg_upmap: BTreeMap<PgId, Vec<OsdId>>,
+    pub(crate) tokens: BTreeMap<TokenId, Token>,
     pub(crate) gaps: Vec<Gap>,
     pub(crate) next_osd: OsdId,
     pub(crate) next_pool: PoolId,
@@ -35,6 +36,9 @@ pub struct Osd {
     pub uuid: Uuid,
     pub address: String,
     pub location: Location,
+    /// Its place in the deployment, such as a pod's name, or empty. It is no identity: an OSD that
+    /// boots in the seat of one that is down replaces it.
+    pub seat: String,
     /// Its capacity in MiB.
     pub weight: u64,
     /// The operator's factor on `weight`, in millionths.
@@ -90,6 +94,7 @@ impl OsdMap {
             pools: BTreeMap::new(),
             pg_temp: BTreeMap::new(),
             pg_upmap: BTreeMap::new(),
+            tokens: BTreeMap::new(),
             gaps: Vec::new(),
             next_osd: OsdId(0),
             next_pool: PoolId(1),
@@ -141,6 +146,21 @@ impl OsdMap {
     /// Whether the OSD's data may yet come back: it has been neither declared lost nor purged.
     pub fn may_return(&self, id: OsdId) -> bool {
         self.osd(id).is_some_and(|osd| !osd.is_lost)
+    }
+
+    /// The OSD that has booted in this one's seat since it last ran.
+    pub fn successor(&self, osd: &Osd) -> Option<&Osd> {
+        let has_left_seat = !osd.is_up && !osd.seat.is_empty();
+        let later = |other: &&Osd| other.seat == osd.seat && other.up_from > osd.up_from;
+        has_left_seat.then(|| self.osds().filter(later).max_by_key(|other| other.up_from))?
+    }
+
+    pub fn tokens(&self) -> impl Iterator<Item = &Token> {
+        self.tokens.values()
+    }
+
+    pub fn token(&self, id: TokenId) -> Option<&Token> {
+        self.tokens.get(&id)
     }
 
     pub fn next_osd_id(&self) -> OsdId {

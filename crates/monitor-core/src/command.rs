@@ -6,11 +6,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
-use shoal_map::{ClusterId, DownReason, Epoch, Flag, Increment, OsdId, PgId};
+use shoal_map::{ClusterId, DownReason, Epoch, Flag, Increment, OsdId, PgId, TokenId};
 use shoal_protocol::api::{Applied, PoolSettings, PoolView};
 use shoal_protocol::monitor::{Boot, Incarnation};
 
 pub(crate) const MAX_POOLS: usize = 256;
+pub(crate) const MAX_TOKENS: usize = 1024;
 /// Of all pools together.
 pub(crate) const MAX_PGS: u64 = 65_536;
 
@@ -35,6 +36,8 @@ pub enum Request {
     Operator(OperatorRequest),
     // The leader's form of an unconfirmed purge, if every PG was clean in its interval of `as_of`.
     SafePurge { osd: OsdId, as_of: Epoch },
+    // Marks out an OSD whose seat another has taken.
+    Replaced(OsdId),
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -77,6 +80,15 @@ pub enum OperatorRequest {
         osd: OsdId,
         weight: f64,
     },
+    /// The name must be free. `id` is random.
+    CreateToken {
+        id: TokenId,
+        name: String,
+        pool: Option<String>,
+        may_write: bool,
+    },
+    /// By name.
+    RevokeToken(String),
 }
 
 /// What applying one command did.
@@ -141,6 +153,12 @@ pub enum RequestError {
     Unconfirmed { osd: OsdId, risk: String },
     #[error("the OSD has seen an epoch that these monitors never made")]
     AheadOfMonitors,
+    #[error("there is no token {0:?}; `shoal token ls` lists the tokens")]
+    NoSuchToken(String),
+    #[error("there is a token {0:?} already; revoke it first, or choose another name")]
+    TokenExists(String),
+    #[error("a cluster holds at most {MAX_TOKENS} tokens; revoke one first")]
+    TooManyTokens,
 }
 
 impl OperatorRequest {

@@ -162,8 +162,9 @@ impl Checks {
             let detail = short.iter().map(|pool| format!("pool {} needs {}", pool.name, pool.size));
             self.raise("TOO_FEW_OSDS", summary, detail);
         }
+        let is_wanted = map.options().mon_warn_on_shared_host == 1;
         let crowded: Vec<_> =
-            map.pools().filter(|pool| hosts < osds.min(pool.size.into())).collect();
+            map.pools().filter(|pool| is_wanted && hosts < osds.min(pool.size.into())).collect();
         self.raise_for("POOL_SHARED_HOST", &crowded, "pool", "with copies on one host", |pool| {
             format!(
                 "pool {} keeps {} copies on {}; add hosts, or give each OSD its own --host if this \

@@ -16,6 +16,6 @@ mod tests;
 pub mod views;
 
 pub use command::{Answer, Command, OperatorRequest, Outcome, Request, RequestError, Verdict};
-pub use leader::{Effect, Leader};
+pub use leader::{Absence, Effect, Leader};
 pub use state::{Cluster, ClusterState};
 pub use subscription::Subscription;

@@ -87,6 +87,7 @@ fn osd(osd: &Osd) -> OsdView {
         address: osd.address.clone(),
         host: osd.location.host.clone(),
         zone: osd.location.zone.clone(),
+        seat: osd.seat.clone(),
         weight: osd.weight,
         reweight: f64::from(osd.reweight) / f64::from(Osd::FULL_REWEIGHT),
         lost: osd.is_lost,

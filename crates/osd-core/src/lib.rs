@@ -14,5 +14,5 @@ mod shared;
 
 pub use completion::{AfterCommit, AfterRead};
 pub use io::{Effect, Event, Notice, ReserverKind, Session, Ticket};
-pub use osd::{Osd, OsdConfig};
+pub use osd::{Lag, Osd, OsdConfig};
 pub use rare::Rare;

@@ -66,6 +66,8 @@ pub struct Boot {
     pub highest_pool: Option<PoolId>,
     pub address: String,
     pub location: Location,
+    /// As [`shoal_map::Osd::seat`].
+    pub seat: String,
     pub capacity_bytes: u64,
 }
 

@@ -80,6 +80,7 @@ impl OsdNode {
             id: self.id,
             nonce: world.rng.u64(..),
             address: self.address.clone(),
+            seat: String::new(),
             location: self.location.clone(),
             capacity_bytes: NOMINAL_CAPACITY,
             unix_ms: 1 + world.now.since(Time::ZERO).as_millis() as u64,

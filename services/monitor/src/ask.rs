@@ -1,11 +1,12 @@
 //! Puts a question to the leader, wherever that is.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
-use shoal_map::{Epoch, PgId};
-use shoal_monitor_core::{Answer, OperatorRequest, RequestError};
-use shoal_protocol::api::{MonitorView, PgQuery, PgSummary, Status};
+use shoal_map::{Epoch, OsdId, PgId};
+use shoal_monitor_core::{Absence, Answer, OperatorRequest, RequestError};
+use shoal_protocol::api::{MonitorView, PgQuery, PgSummary, Safety, Status};
 use shoal_protocol::monitor::{Boot, FromMonitor, ToMonitor};
 use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
@@ -35,6 +36,7 @@ pub(crate) enum Question {
     Change(OperatorRequest),
     Monitors,
     RemoveMonitor(RaftId),
+    Safety(Absence, BTreeSet<OsdId>),
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -52,6 +54,7 @@ pub(crate) enum Reply {
     Refused(RequestError),
     Monitors(Vec<MonitorView>),
     NotRemoved(RemovalError),
+    Safety(Safety),
 }
 
 /// No leader has answered in time.

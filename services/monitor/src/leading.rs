@@ -111,6 +111,9 @@ fn handle(monitor: &Monitor, leader: &mut Leader<Caller>, cluster: &Cluster, inp
         Question::Monitors => Reply::Monitors(monitor.views()),
         // `answer_as_leader` keeps this from coming here.
         Question::RemoveMonitor(_) => Reply::NotLeading,
+        Question::Safety(absence, osds) => {
+            leader.safety(cluster, absence, &osds).map_or_else(Reply::Refused, Reply::Safety)
+        }
         Question::Pgs => Reply::Pgs(leader.pgs(cluster)),
         Question::Pg(pg) => leader.pg_query(cluster, pg).map_or_else(Reply::Refused, Reply::Pg),
     };

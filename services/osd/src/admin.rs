@@ -18,8 +18,8 @@ use tokio::sync::oneshot;
 use tokio::time::timeout;
 
 use crate::inbox::Input;
-use crate::inventory;
 use crate::shared::Shared;
+use crate::{inventory, readiness};
 
 /// For an action that must be committed by every copy. A monitor gives up sooner.
 const ACTION_PATIENCE: Duration = Duration::from_secs(20);
@@ -27,7 +27,7 @@ const ACTION_PATIENCE: Duration = Duration::from_secs(20);
 pub(crate) fn routes() -> Router<Arc<Shared>> {
     Router::new()
         .route("/healthz", get(async || "ok\n"))
-        .route("/readyz", get(ready))
+        .route("/readyz", get(readiness::ready))
         .route("/metrics", get(metrics))
         .route("/v1/admin/dump_recovery_reservations", get(reservations))
         .route("/v1/admin/inventory", get(inventory::stream))
@@ -39,11 +39,6 @@ pub(crate) fn not_up() -> ApiError {
     let message = "this OSD is not up: it is starting, stopping or waiting for a monitor; try \
                    again shortly, or see its log";
     ApiError::unavailable("not_ready", message)
-}
-
-async fn ready(State(shared): State<Arc<Shared>>) -> Result<&'static str, ApiError> {
-    let is_up = shared.ask(|core, _, _| core.is_up()).await;
-    if is_up == Some(true) { Ok("ok\n") } else { Err(not_up()) }
 }
 
 async fn metrics(State(shared): State<Arc<Shared>>) -> Response {

@@ -19,6 +19,8 @@ pub struct OsdConfig {
     pub host: Option<String>,
     /// By default, `default`.
     pub zone: Option<String>,
+    /// Its place in the deployment. It replaces an OSD that had this seat and is down.
+    pub seat: Option<String>,
     /// In bytes. The data folder's file system may allow less, and is the limit by default.
     pub capacity: Option<u64>,
 }

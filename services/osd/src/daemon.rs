@@ -49,6 +49,7 @@ pub async fn run(
         nonce: fastrand::u64(..),
         address: config.advertise.clone().unwrap_or_else(|| listening.to_string()),
         location,
+        seat: config.seat.clone().unwrap_or_default(),
         capacity_bytes: config.capacity_bytes()?,
         unix_ms: SystemTime::now()
             .duration_since(UNIX_EPOCH)

@@ -13,6 +13,7 @@ mod metrics;
 mod monitors;
 mod objects;
 mod peers;
+mod readiness;
 mod reads;
 mod shared;
 #[cfg(test)]

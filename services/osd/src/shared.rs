@@ -13,6 +13,7 @@ use uuid::Uuid;
 
 use crate::inbox::{Inbox, InboxSender, Input};
 use crate::metrics::Metrics;
+use crate::readiness::CatchingUp;
 
 /// Large requests of all clients together, from their arrival until every copy has them.
 const REQUEST_BYTES: usize = 96 << 20;
@@ -32,6 +33,7 @@ pub(crate) struct Shared {
     pub tasks: TaskTracker,
     /// Set once the store is open and the core runs.
     pub started: OnceLock<()>,
+    pub catching_up: CatchingUp,
     folder: Mutex<DataFolder>,
     uuid: Uuid,
     cluster: Arc<SetOnce<ClusterId>>,
@@ -50,6 +52,7 @@ impl Shared {
             stopped: CancellationToken::new(),
             tasks: TaskTracker::new(),
             started: OnceLock::new(),
+            catching_up: CatchingUp::new(folder.id().is_some()),
             uuid: folder.uuid(),
             cluster: Arc::new(SetOnce::new_with(folder.cluster())),
             folder: Mutex::new(folder),

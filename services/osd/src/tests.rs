@@ -59,6 +59,7 @@ impl Monitor {
             advertise: None,
             monitors: vec![self.address.clone()],
             host: None,
+            seat: None,
             zone: None,
             capacity: None,
         }

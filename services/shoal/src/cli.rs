@@ -4,9 +4,9 @@ use anyhow::Result;
 use clap::builder::BoolishValueParser;
 use clap::{Arg, ArgAction, CommandFactory, FromArgMatches, Parser, Subcommand};
 
-use crate::api::Api;
 use crate::output::Format;
-use crate::{daemons, demo, dev, objects, operator, parse};
+use crate::{check, daemons, demo, dev, kube, objects, operator, parse};
+use shoal_admin::Api;
 
 /// The text that ends a command's help.
 macro_rules! examples {
@@ -69,6 +69,9 @@ enum Command {
         #[command(flatten)]
         daemon: daemons::Monitor,
     },
+    Check(check::Check),
+    Steward(kube::Steward),
+    Chaos(shoal_chaos::Chaos),
 }
 
 impl Cli {
@@ -81,6 +84,9 @@ impl Cli {
         match command {
             Command::Demo(demo) => demo.run().await,
             Command::Dev(dev) => dev.run().await,
+            Command::Check(check) => check.run(&Api::new(monitors)?, format).await,
+            Command::Steward(steward) => steward.run(Api::new(monitors)?).await,
+            Command::Chaos(chaos) => chaos.run(Api::new(monitors)?).await,
             Command::Object(command) => command.run(&Api::new(monitors)?, format).await,
             Command::Operator(command) => command.run(&Api::new(monitors)?, format).await,
             Command::Osd { command: Some(command), .. } => {

@@ -59,15 +59,21 @@ pub(crate) struct Osd {
     /// The zone that its host is in; an object's copies go to different zones
     #[arg(long, value_name = "NAME")]
     zone: Option<String>,
+    /// Its place in the deployment, such as a pod's name; on an empty folder, it replaces the OSD
+    /// that had this seat
+    #[arg(long, value_name = "NAME")]
+    seat: Option<String>,
     /// Its size, which sets its share of the data [default: that of its file system]
     #[arg(long, value_name = "SIZE", value_parser = parse::capacity)]
     capacity: Option<u64>,
+    #[command(flatten)]
+    kube: crate::kube::Surroundings,
     #[command(flatten)]
     process: Process,
 }
 
 #[derive(Args)]
-struct Process {
+pub(crate) struct Process {
     /// What to log to stderr: a level, or a list such as info,shoal_osd=debug
     #[arg(long, value_name = "FILTER", default_value = "info")]
     log: String,
@@ -88,16 +94,21 @@ impl Monitor {
 
 impl Osd {
     pub(crate) async fn run(self, monitors: Vec<String>) -> Result<()> {
-        let Self { data, listen, advertise, host, zone, capacity, process } = self;
+        let Self { data, listen, advertise, host, zone, seat, capacity, kube, process } = self;
         let data = data.context("an OSD needs --data")?;
         process.set_up()?;
-        let config = OsdConfig { data, listen, advertise, monitors, host, zone, capacity };
-        shoal_osd::run(config, shutdown_signal()).await
+        let mut config =
+            OsdConfig { data, listen, advertise, monitors, host, zone, seat, capacity };
+        let shutdown = shutdown_signal();
+        if !kube.complete(&mut config).await? {
+            return Ok(());
+        }
+        shoal_osd::run(config, shutdown).await
     }
 }
 
 impl Process {
-    fn set_up(self) -> Result<()> {
+    pub(crate) fn set_up(self) -> Result<()> {
         let filter = EnvFilter::try_new(format!("{QUIET_DEPENDENCIES},{}", self.log))
             .with_context(|| format!("--log {:?} is not a filter such as `debug`", self.log))?;
         tracing_subscriber::fmt()

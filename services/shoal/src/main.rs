@@ -1,12 +1,13 @@
 //! The one binary: the daemons, the operator's commands, and local clusters to try them on.
 
-mod api;
+mod check;
 mod cli;
 mod daemons;
 mod demo;
 mod dev;
 #[cfg(all(target_os = "linux", target_env = "gnu"))]
 mod heap;
+mod kube;
 mod local;
 mod objects;
 mod operator;

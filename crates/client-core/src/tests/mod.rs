@@ -158,6 +158,7 @@ fn boot(id: u32) -> Change {
         uuid: Uuid::from_u128(id.into()),
         nonce: 0,
         address: format!("osd-{id}:6800"),
+        seat: String::new(),
         location: Location { zone: String::new(), host: id.to_string() },
         weight: 1,
     }

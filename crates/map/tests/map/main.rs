@@ -44,6 +44,7 @@ fn boot(osd: u32, (zone, host, weight): Site) -> Change {
         uuid: Uuid::from_u128(osd.into()),
         nonce: 0,
         address: format!("127.0.0.1:{osd}"),
+        seat: String::new(),
         location: Location { zone: format!("z{zone}"), host: format!("h{host}") },
         weight,
     }

@@ -5,13 +5,14 @@ mod clock;
 mod deletions;
 mod liveness;
 mod removal;
+mod safety;
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::mem;
 use std::time::Duration;
 
 use shoal_map::{DownReason, Epoch, OsdId, PgId, Time};
-use shoal_protocol::api::{Applied, MonitorCounts, PgQuery, PgSummary, Status};
+use shoal_protocol::api::{Applied, MonitorCounts, PgQuery, PgSummary, Safety, Status};
 use shoal_protocol::monitor::{Boot, FromMonitor, Incarnation, OsdRequest, ToMonitor};
 use uuid::Uuid;
 
@@ -19,6 +20,7 @@ use self::ahead::Ahead;
 use self::clock::Clock;
 use self::deletions::Deletions;
 use self::liveness::Liveness;
+pub use self::safety::Absence;
 use crate::statistics::Statistics;
 use crate::{
     Answer, Cluster, Command, OperatorRequest, Outcome, Request, RequestError, Verdict, health,
@@ -191,6 +193,15 @@ impl<T> Leader<T> {
         Ok(self.statistics.pg(cluster, pg).query(cluster))
     }
 
+    pub fn safety(
+        &self,
+        cluster: &Cluster,
+        absence: Absence,
+        osds: &BTreeSet<OsdId>,
+    ) -> Result<Safety, RequestError> {
+        safety::judge(cluster, &self.statistics, absence, osds)
+    }
+
     fn catch_up(&mut self, now: Time, cluster: &Cluster) {
         self.clock.advance(now);
         if self.observed == cluster.map().epoch() {
@@ -296,7 +307,11 @@ impl<T> Leader<T> {
             released.map(|(_, (to, boot))| (Some(to), Request::Boot(boot))).collect();
         let wishes = std::iter::from_fn(|| self.wishes.pop_first()).take(MAX_WISHES_PER_COMMAND);
         requests.extend(wishes.map(|(_, request)| (None, request)));
-        let overdue = [self.liveness.downs(clock, map), self.liveness.outs(clock, map)];
+        let overdue = [
+            self.liveness.downs(clock, map),
+            self.liveness.outs(clock, map),
+            removal::of_replaced(cluster, &self.statistics),
+        ];
         requests.extend(overdue.into_iter().flatten().map(|request| (None, request)));
         requests.retain(|(_, request)| rules::matters(cluster, request));
         let operators = self.free_operators().into_iter();

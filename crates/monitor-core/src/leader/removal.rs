@@ -1,6 +1,6 @@
 //! What giving up an OSD would cost, by the PGs' reports.
 
-use shoal_map::OsdId;
+use shoal_map::{Osd, OsdId};
 use shoal_protocol::pg::PgState;
 
 use crate::health::{counted, listed};
@@ -17,6 +17,18 @@ pub(super) fn vouch(cluster: &Cluster, statistics: &Statistics, request: &Reques
         }
         _ => request.clone(),
     }
+}
+
+/// An OSD whose seat another has taken is marked out at once, and purged once that is safe. It is
+/// never declared lost.
+pub(super) fn of_replaced(cluster: &Cluster, statistics: &Statistics) -> Vec<Request> {
+    let map = cluster.map();
+    let step = |osd: &Osd| match osd.is_in {
+        true => Some(Request::Replaced(osd.id)),
+        false => (risk(cluster, statistics, osd.id).is_none())
+            .then_some(Request::SafePurge { osd: osd.id, as_of: map.epoch() }),
+    };
+    map.osds().filter(|osd| map.successor(osd).is_some()).filter_map(step).collect()
 }
 
 /// `None` if the OSD is safe to destroy.

@@ -51,6 +51,7 @@ pub(super) fn judge(
         nonce: boot.nonce,
         address: boot.address.clone(),
         location: boot.location.clone(),
+        seat: boot.seat.clone(),
         weight: (boot.capacity_bytes >> 20).max(1),
     });
     changes.extend(stays_down.then_some(Change::Down { osd, reason: DownReason::Operator }));
@@ -84,7 +85,9 @@ fn identify(cluster: &Cluster, map: &OsdMap, boot: &Boot) -> Result<OsdId, Reque
 /// This text ends up in URLs, logs and terminals, and in every map from now on.
 pub(crate) fn check_text(boot: &Boot) -> Result<(), RequestError> {
     let (host, zone) = (&boot.location.host, &boot.location.zone);
-    for (flag, name, may_be_empty) in [("--host", host, false), ("--zone", zone, true)] {
+    for (flag, name, may_be_empty) in
+        [("--host", host, false), ("--zone", zone, true), ("--seat", &boot.seat, true)]
+    {
         if !(is_name(name, "-_.:/") || may_be_empty && name.is_empty()) {
             return Err(RequestError::Invalid(format!(
                 "{flag} must be 1 to {MAX_NAME_BYTES} letters, digits or any of - _ . : /"

@@ -3,6 +3,7 @@
 
 mod boot;
 mod operator;
+mod tokens;
 
 use std::collections::BTreeSet;
 use std::time::Duration;
@@ -35,6 +36,11 @@ pub(crate) fn judge(
         .then_some(Change::Down { osd: target.osd, reason }),
         Request::AutoOut { osd, down_at, down_for } => may_mark_out(map, osd, down_at, down_for)
             .then_some(Change::Out { osd, automatic: true }),
+        Request::Replaced(id) => {
+            let is_due = |osd: &Osd| osd.is_in && map.successor(osd).is_some_and(|new| new.is_in);
+            (map.osd(id).is_some_and(is_due) && !map.has_flag(Flag::NoOut))
+                .then_some(Change::Out { osd: id, automatic: true })
+        }
         Request::UpThru { from, epoch } => {
             let epoch = epoch.min(cluster.map().epoch());
             let advances = map.osd(from.osd).is_some_and(|osd| osd.up_thru < epoch);

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use shoal_map::{Change, DownReason, Epoch, OptionSpec, Osd, OsdMap, Pool};
 use shoal_protocol::api::PoolSettings;
 
+use super::tokens;
 use crate::command::{MAX_PGS, MAX_POOLS};
 use crate::{OperatorRequest, RequestError, views};
 
@@ -59,6 +60,10 @@ pub(super) fn judge(
         OperatorRequest::DeletePool(ref name) => {
             Some(Change::RemovePool(views::find_pool(map, name)?.id))
         }
+        OperatorRequest::CreateToken { id, ref name, ref pool, may_write } => {
+            tokens::create(map, id, name, pool.as_deref(), may_write)?
+        }
+        OperatorRequest::RevokeToken(ref name) => Some(tokens::revoke(map, name)?),
         OperatorRequest::PgUpmap { pg, ref osds } => {
             let size = map.pool_of(pg).ok_or(RequestError::NoSuchPg(pg))?.size;
             let fits = osds.len() == usize::from(size) && super::are_distinct_osds(map, osds);

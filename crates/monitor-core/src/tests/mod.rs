@@ -7,7 +7,10 @@ mod maps;
 mod operator;
 mod removal;
 mod restore;
+mod safety;
+mod seats;
 mod status;
+mod tokens;
 
 use std::time::Duration;
 
@@ -105,6 +108,7 @@ impl Rig {
             seen: self.epoch(),
             highest_pool: None,
             address: format!("127.0.0.1:{}", 6800 + osd),
+            seat: String::new(),
             location: known.map_or(elsewhere, |osd| osd.location.clone()),
             capacity_bytes: 10 << 20,
         }

@@ -209,3 +209,11 @@ fn a_stuck_or_damaged_pg_ends_in_the_command_to_run() {
     rig.report(0, PgReport { unfound: 1, ..rig.pg_report(PgState::ACTIVE) });
     assert!(rig.detail("OBJECT_UNFOUND").ends_with("`shoal pg mark-unfound-lost 1.0 revert`"));
 }
+
+#[test]
+fn the_warning_of_a_shared_host_can_be_turned_off() {
+    let mut rig = Rig::new("aaa");
+    rig.put_pool("data", PoolSettings::default()).unwrap();
+    rig.option("mon_warn_on_shared_host", 0.0);
+    assert_eq!(rig.codes(), ["PG_AVAILABILITY"]);
+}

@@ -79,6 +79,7 @@ impl Osd {
             highest_pool: copies.keys().map(|pg| pg.pool).max(),
             address: self.config.address.clone(),
             location: self.config.location.clone(),
+            seat: self.config.seat.clone(),
             capacity_bytes: self.config.capacity_bytes,
         })));
     }

@@ -33,10 +33,21 @@ pub struct OsdConfig {
     pub nonce: u64,
     pub address: String,
     pub location: Location,
+    /// As [`shoal_map::Osd::seat`].
+    pub seat: String,
     /// Sets its weight. [`Event::Space`] may say that less is to be had.
     pub capacity_bytes: u64,
     /// The wall clock now, by which scrubs are scheduled.
     pub unix_ms: u64,
+}
+
+/// What keeps an OSD's copies from being level with the others.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Lag {
+    None,
+    /// Some PG has yet to find out what its copy here lacks.
+    Peering,
+    Healing,
 }
 
 /// An OSD, without I/O.
@@ -136,6 +147,12 @@ impl Osd {
     /// Whether its latest map shows this boot.
     pub fn is_up(&self) -> bool {
         self.running().is_some()
+    }
+
+    /// The greatest among its PGs, or `None` if it is not up.
+    pub fn lag(&self) -> Option<Lag> {
+        let running = self.running()?;
+        Some(running.pgs.values().map(|pg| pg.lag(running.me.osd)).max().unwrap_or(Lag::None))
     }
 
     pub fn rops_active(&self) -> usize {

@@ -31,7 +31,7 @@ pub(crate) use self::replica::answer_without_copy;
 use self::view::Observed;
 use crate::completion::{Committed, Owner};
 use crate::shared::{Admitted, Shared, Urgency, Wait};
-use crate::{AfterCommit, AfterRead, Effect};
+use crate::{AfterCommit, AfterRead, Effect, Lag};
 
 #[derive(Debug)]
 pub(crate) struct Pg {
@@ -68,6 +68,15 @@ impl Pg {
     pub(crate) fn into_copy(mut self, epoch: Epoch, shared: &mut Shared) -> LocalCopy {
         self.end_role(epoch, shared);
         self.copy
+    }
+
+    pub(crate) fn lag(&self, me: OsdId) -> Lag {
+        match self.role {
+            _ if self.members().all(|member| member != me) => Lag::None,
+            Role::Peering(_) | Role::Replica(Replica::Stray) => Lag::Peering,
+            _ if self.copy.is_whole() => Lag::None,
+            _ => Lag::Healing,
+        }
     }
 
     pub(crate) fn members(&self) -> impl Iterator<Item = OsdId> {

@@ -118,6 +118,8 @@ pub struct OsdView {
     pub address: String,
     pub host: String,
     pub zone: String,
+    /// Its place in the deployment, such as a pod's name, or empty.
+    pub seat: String,
     /// Its capacity in MiB.
     pub weight: u64,
     /// The operator's factor on `weight`, from 0 to 1.
@@ -199,6 +201,14 @@ pub struct Located {
     pub pgid: String,
     pub up: Vec<OsdId>,
     pub acting: Vec<OsdId>,
+}
+
+/// `GET /v1/ok-to-stop` and `GET /v1/safe-to-destroy`, each with `?osds=1,2`.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Safety {
+    pub safe: bool,
+    /// Why, in a sentence.
+    pub reason: String,
 }
 
 /// `GET /v1/config`: each option's value, by name.

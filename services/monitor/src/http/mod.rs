@@ -5,6 +5,7 @@ mod metrics;
 mod monitors;
 mod primary;
 mod reads;
+mod safety;
 
 use std::sync::Arc;
 
@@ -50,6 +51,8 @@ pub(crate) fn router(monitor: Arc<Monitor>) -> anyhow::Result<Router> {
         .route("/v1/pgs/{pgid}/upmap", put(changes::upmap).delete(changes::remove_upmap))
         .route("/v1/pgs/{pgid}/{action}", post(primary::act))
         .route("/v1/osds/{id}/{action}", post(changes::osd))
+        .route("/v1/ok-to-stop", get(safety::ok_to_stop))
+        .route("/v1/safe-to-destroy", get(safety::safe_to_destroy))
         .route("/v1/flags/{flag}", put(changes::flag).delete(changes::flag))
         .route("/v1/pools", get(reads::pools))
         .route("/v1/pools/{name}", pool)
@@ -116,6 +119,9 @@ fn refusal(error: RequestError) -> ApiError {
         RequestError::OsdIsUp(_) => ApiError::conflict("osd_is_up", message),
         RequestError::Unconfirmed { .. } => ApiError::conflict("confirmation_required", message),
         RequestError::AheadOfMonitors => ApiError::conflict("ahead_of_monitors", message),
+        RequestError::NoSuchToken(_) => ApiError::not_found("no_such_token", message),
+        RequestError::TokenExists(_) => ApiError::conflict("token_exists", message),
+        RequestError::TooManyTokens => ApiError::conflict("too_many_tokens", message),
         RequestError::Busy => ApiError::unavailable("busy", message),
     }
 }

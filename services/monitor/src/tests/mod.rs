@@ -230,6 +230,7 @@ fn boot(address: &str) -> Boot {
         seen: Epoch(1),
         highest_pool: None,
         address: address.to_owned(),
+        seat: String::new(),
         location: shoal_map::Location { zone: "a".to_owned(), host: "a1".to_owned() },
         capacity_bytes: 1 << 30,
     }

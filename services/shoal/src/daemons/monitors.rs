@@ -8,9 +8,9 @@ use reqwest::Method;
 use shoal_monitor::{Consent, Recovery};
 use shoal_protocol::api::{MonitorRole, MonitorView};
 
-use crate::api::Api;
 use crate::cli::examples;
 use crate::output::{Format, fields, list, table};
+use shoal_admin::Api;
 
 #[derive(Subcommand)]
 pub(crate) enum Command {

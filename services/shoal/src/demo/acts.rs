@@ -13,9 +13,9 @@ use super::files::Files;
 use super::stage::Stage;
 use super::timeline::{Timeline, View};
 use super::{OSDS, PG_NUM};
-use crate::api::pg_of;
 use crate::local::{MONITORS, POOL};
 use crate::output::{bytes, count, fields, say, section};
+use shoal_admin::pg_of;
 
 const ACT_ONE: &str = "\
 Its PGs go on with two copies. When it returns, their logs say what it missed, and only that

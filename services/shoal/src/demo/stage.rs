@@ -15,9 +15,9 @@ use super::PG_NUM;
 use super::ledger::SharedLedger;
 use super::timeline::{Timeline, View};
 use super::writer::Writer;
-use crate::api::Api;
 use crate::local::{LocalCluster, POOL};
 use crate::output::{say, section};
+use shoal_admin::Api;
 
 const RECOVERY_SLEEP_SECONDS: f64 = 1.0;
 /// After this, healing runs at full speed, so that a large folder takes no longer than it must.

@@ -11,8 +11,8 @@ use shoal_map::{Epoch, OsdId};
 use shoal_protocol::api::{OsdMapView, PgSummary, Reservations, ReserverDump};
 
 use super::epochs;
-use crate::api::Api;
 use crate::output::{list, say};
+use shoal_admin::Api;
 
 /// PG states and slots change faster than anyone reads.
 const PICTURE_INTERVAL: Duration = Duration::from_millis(900);

@@ -14,8 +14,8 @@ use shoal_map::OsdId;
 use shoal_protocol::api::{OsdMapView, PoolSettings, PoolView};
 
 pub(crate) use self::daemon::Daemon;
-use crate::api::Api;
 use crate::output::list;
+use shoal_admin::Api;
 
 pub(crate) const MONITORS: usize = 3;
 pub(crate) const POOL: &str = "data";

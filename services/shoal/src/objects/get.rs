@@ -15,11 +15,11 @@ use super::scan::LeftOut;
 use super::target::{TargetFolder, write_file};
 use super::transfer::{transfer, with_spinner};
 use super::{InPool, about, folder_prefix};
-use crate::api::Api;
 use crate::cli::examples;
 use crate::output::{self, Format, bytes, count, shell_word, warn};
 use crate::parse;
 use crate::signals::Signals;
+use shoal_admin::Api;
 
 /// Fetch an object, or a folder of them
 #[derive(Args)]

@@ -7,9 +7,9 @@ use serde_json::json;
 use shoal_client::{Keys, ListedObject};
 
 use super::InPool;
-use crate::api::Api;
 use crate::cli::examples;
 use crate::output::{Format, Listing, bytes, for_stdout};
+use shoal_admin::Api;
 
 /// List objects, in byte order of their names
 #[derive(Args)]

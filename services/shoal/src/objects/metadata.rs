@@ -8,10 +8,10 @@ use shoal_client::write::{Patch, Write};
 use shoal_client::{Attributes, Keys, Metadata};
 
 use super::{Named, about, show_written};
-use crate::api::Api;
 use crate::cli::examples;
 use crate::output::{self, Format, bytes, columns, fields, for_stdout, section};
 use crate::parse;
+use shoal_admin::Api;
 
 #[derive(Subcommand)]
 pub(crate) enum Attr {

@@ -14,10 +14,10 @@ use serde_json::json;
 use shoal_client::{Client, Condition, Error, Pool, Version, Versions, Written};
 use shoal_map::ParseIdError;
 
-use crate::api::Api;
 use crate::cli::examples;
 use crate::output::{Format, bytes, for_stdout, shell_word};
 use crate::{local, parse};
+use shoal_admin::Api;
 
 #[derive(Subcommand)]
 pub(crate) enum Command {

@@ -12,10 +12,10 @@ use shoal_client::{Pool, Version, Written};
 
 use super::transfer::{transfer, with_spinner};
 use super::{InPool, about, condition, folder_prefix, scan, show_written, version};
-use crate::api::Api;
 use crate::cli::examples;
 use crate::output::{Format, bytes, count, warn};
 use crate::parse;
+use shoal_admin::Api;
 
 const MAX_UNFIT_SHOWN: usize = 20;
 

@@ -7,10 +7,10 @@ use shoal_map::{OptionKind, OptionSpec};
 use shoal_protocol::api::Config;
 
 use super::show_applied;
-use crate::api::Api;
 use crate::cli::examples;
 use crate::output::{Format, table};
 use crate::parse;
+use shoal_admin::Api;
 
 #[derive(Subcommand)]
 pub(crate) enum Command {
@@ -78,7 +78,7 @@ fn describe(config: &Config) -> String {
     table(["OPTION", "VALUE", "CHANGED FROM"], rows)
 }
 
-fn read(option: &'static OptionSpec, text: &str) -> Result<f64> {
+pub(crate) fn read(option: &'static OptionSpec, text: &str) -> Result<f64> {
     let (with_unit, example) = match option.kind {
         OptionKind::Count => (None, "4"),
         OptionKind::Bytes => (parse::size(text).ok().map(|bytes| bytes as f64), "4MiB"),

@@ -5,10 +5,10 @@ use clap::{Args, ValueEnum};
 use shoal_map::OsdId;
 use shoal_protocol::api::{InventoryLine, Reservation, ReserverDump};
 
-use crate::api::Api;
 use crate::cli::examples;
 use crate::output::{self, Format, bytes, for_stdout, seconds, section, table};
 use crate::parse;
+use shoal_admin::Api;
 
 /// Ask one OSD about itself
 #[derive(Args)]

@@ -11,10 +11,11 @@ use anyhow::Result;
 use clap::Subcommand;
 use shoal_protocol::api::Applied;
 
+pub(crate) use self::config::read as parse_option;
 pub(crate) use self::osd::Command as OsdCommand;
-use crate::api::Api;
 use crate::cli::examples;
 use crate::output::Format;
+use shoal_admin::Api;
 
 #[derive(Subcommand)]
 pub(crate) enum Command {

@@ -2,17 +2,17 @@
 
 use std::collections::BTreeMap;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use clap::Subcommand;
 use reqwest::Method;
 use shoal_map::{Flag, OsdId, PgId};
-use shoal_protocol::api::{Located, OsdMapView, OsdView, PgSummary, PoolView, Upmap};
+use shoal_protocol::api::{Located, OsdMapView, OsdView, PgSummary, PoolView, Safety, Upmap};
 
 use super::{pool, show_applied};
-use crate::api::{Api, pg_of};
 use crate::cli::examples;
 use crate::output::{Format, bytes, columns, fields, list, osd_set, section, table};
 use crate::parse;
+use shoal_admin::{Api, pg_of};
 
 #[derive(Subcommand)]
 pub(crate) enum Command {
@@ -86,6 +86,20 @@ pub(crate) enum Command {
         #[arg(long)]
         confirm: bool,
     },
+    /// Fail unless every PG can serve while these OSDs are stopped together
+    #[command(after_help = examples!("shoal osd ok-to-stop 3", "shoal osd ok-to-stop 0 1"))]
+    OkToStop {
+        /// Such as 3 or osd.3
+        #[arg(required = true)]
+        osds: Vec<OsdId>,
+    },
+    /// Fail unless these OSDs are out, and every PG is clean without them
+    #[command(after_help = examples!("shoal osd safe-to-destroy 3"))]
+    SafeToDestroy {
+        /// Such as 3 or osd.3
+        #[arg(required = true)]
+        osds: Vec<OsdId>,
+    },
     /// Place a PG on the given OSDs
     #[command(after_help = examples!("shoal osd pg-upmap 1.2a 0 3 5"))]
     PgUpmap {
@@ -130,6 +144,10 @@ impl Command {
                 return format.show(&api.osdmap(epoch.map(shoal_map::Epoch)).await?, dump);
             }
             Self::Map { pool, name } => return locate(api, format, &pool, &name).await,
+            Self::OkToStop { osds } => return require(api, format, "ok-to-stop", &osds).await,
+            Self::SafeToDestroy { osds } => {
+                return require(api, format, "safe-to-destroy", &osds).await;
+            }
             Self::Down { osd } => mark(osd, "down"),
             Self::Out { osd } => mark(osd, "out"),
             Self::In { osd } => mark(osd, "in"),
@@ -160,7 +178,9 @@ fn tree(osds: &[OsdView]) -> String {
         zones.entry(&osd.zone).or_default().entry(&osd.host).or_default().push(osd);
     }
     let domain = |name: String, mebibytes: u64| {
-        [name, capacity(mebibytes), String::new(), String::new(), String::new()]
+        let mut row: [String; 6] = Default::default();
+        (row[0], row[1]) = (name, capacity(mebibytes));
+        row
     };
     let mut rows = Vec::new();
     for (zone, hosts) in zones {
@@ -177,11 +197,12 @@ fn tree(osds: &[OsdView]) -> String {
                     osd.reweight.to_string(),
                     state(osd),
                     osd.address.clone(),
+                    osd.seat.clone(),
                 ]
             }));
         }
     }
-    table(["NAME", "CAPACITY", "REWEIGHT", "STATE", "ADDRESS"], rows)
+    table(["NAME", "CAPACITY", "REWEIGHT", "STATE", "ADDRESS", "SEAT"], rows)
 }
 
 fn dump(map: &OsdMapView) -> String {
@@ -227,6 +248,18 @@ async fn locate(api: &Api, format: Format, pool: &str, name: &str) -> Result<()>
     format.show(&Located { pgid, up: pg.up, acting: pg.acting }, |at| {
         fields([("PG", at.pgid.clone()), ("up", osd_set(&at.up)), ("acting", osd_set(&at.acting))])
     })
+}
+
+async fn require(api: &Api, format: Format, question: &str, osds: &[OsdId]) -> Result<()> {
+    let ids: Vec<String> = osds.iter().map(|osd| osd.0.to_string()).collect();
+    let safety: Safety = api.get(&format!("/v1/{question}?osds={}", ids.join(","))).await?;
+    format.show(&safety, |it| format!("{}: {}.", if it.safe { "Yes" } else { "No" }, it.reason))?;
+    ensure!(
+        safety.safe,
+        "it is not {}; wait, or see `shoal health detail`",
+        question.replace('-', " ")
+    );
+    Ok(())
 }
 
 fn state(osd: &OsdView) -> String {

@@ -10,11 +10,11 @@ use shoal_protocol::api::{PgActionDone, PgQuery, PgSummary};
 use shoal_protocol::object::MAX_PAGE_ENTRIES;
 use shoal_protocol::pg::PgState;
 
-use crate::api::Api;
 use crate::cli::examples;
 use crate::output::{
     Format, bytes, columns, count, escape, fields, list, osd_set, seconds, section, table,
 };
+use shoal_admin::Api;
 
 const MAX_PREVIEWED_NAMES: usize = 20;
 /// The end of the year 9999, after which a time has no written form.

@@ -7,10 +7,10 @@ use serde_json::json;
 use shoal_protocol::api::{PgSummary, PoolSettings, PoolView};
 
 use super::show_applied;
-use crate::api::Api;
 use crate::cli::examples;
 use crate::output::{Format, bytes, count, table};
 use crate::parse;
+use shoal_admin::Api;
 
 #[derive(Subcommand)]
 pub(crate) enum Command {

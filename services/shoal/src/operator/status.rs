@@ -5,8 +5,8 @@ use console::style;
 use serde_json::json;
 use shoal_protocol::api::{Health, Status};
 
-use crate::api::Api;
 use crate::output::{Format, bytes, columns, count, escape, fields, list, seconds, section};
+use shoal_admin::Api;
 
 pub(super) fn describe(status: &Status) -> String {
     let Status { monitors, osds, objects, usage, recovery, .. } = status;

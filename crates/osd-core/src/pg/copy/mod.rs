@@ -82,6 +82,10 @@ impl LocalCopy {
         self.is_stored
     }
 
+    pub(super) fn is_whole(&self) -> bool {
+        self.missing.is_empty() && self.last_backfill == Cursor::End
+    }
+
     pub(crate) fn newest_epoch(&self) -> Epoch {
         self.log.head().epoch.max(self.last_epoch_started).max(self.history.last_epoch_clean)
     }

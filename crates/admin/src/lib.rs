@@ -3,10 +3,12 @@
 use std::time::Duration;
 
 use anyhow::{Context, Error, Result, anyhow};
-use reqwest::{Method, RequestBuilder, Response, StatusCode};
+pub use reqwest::{Method, StatusCode};
+use reqwest::{RequestBuilder, Response};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
+use shoal_client::Client;
 use shoal_map::{Epoch, ObjectHash, PgId, Pool};
 use shoal_protocol::api::{Applied, ErrorBody, InventoryLine, OsdMapView, PoolView, Reservations};
 
@@ -16,7 +18,7 @@ const PROBE_TIMEOUT: Duration = Duration::from_secs(3);
 const SILENCE_TIMEOUT: Duration = Duration::from_secs(120);
 
 #[derive(Clone)]
-pub(crate) struct Api {
+pub struct Api {
     http: reqwest::Client,
     monitors: Vec<String>,
 }
@@ -24,13 +26,13 @@ pub(crate) struct Api {
 /// A daemon's answer that is not a success.
 #[derive(Debug, thiserror::Error)]
 #[error("{message}")]
-pub(crate) struct Refused {
+pub struct Refused {
     status: StatusCode,
     message: String,
 }
 
 impl Api {
-    pub(crate) fn new(monitors: Vec<String>) -> Result<Self> {
+    pub fn new(monitors: Vec<String>) -> Result<Self> {
         let http = reqwest::Client::builder()
             .no_proxy()
             .redirect(reqwest::redirect::Policy::none())
@@ -40,51 +42,52 @@ impl Api {
         Ok(Self { http, monitors })
     }
 
-    pub(crate) fn monitors(&self) -> &[String] {
+    pub fn monitors(&self) -> &[String] {
         &self.monitors
     }
 
-    pub(crate) async fn get<T: DeserializeOwned>(&self, path: &str) -> Result<T> {
+    /// A client for objects, with the same monitors and credentials.
+    pub fn client(&self) -> Client {
+        Client::new(self.monitors.clone())
+    }
+
+    pub async fn get<T: DeserializeOwned>(&self, path: &str) -> Result<T> {
         self.call(Method::GET, path, None).await
     }
 
-    pub(crate) async fn put<T: DeserializeOwned>(
-        &self,
-        path: &str,
-        body: impl Serialize,
-    ) -> Result<T> {
+    pub async fn put<T: DeserializeOwned>(&self, path: &str, body: impl Serialize) -> Result<T> {
         self.call(Method::PUT, path, Some(serde_json::to_value(body)?)).await
     }
 
-    pub(crate) async fn post<T: DeserializeOwned>(&self, path: &str) -> Result<T> {
+    pub async fn post<T: DeserializeOwned>(&self, path: &str) -> Result<T> {
         self.call(Method::POST, path, None).await
     }
 
     /// A change that has no body.
-    pub(crate) async fn apply(&self, method: Method, path: &str) -> Result<Applied> {
+    pub async fn apply(&self, method: Method, path: &str) -> Result<Applied> {
         self.call(method, path, None).await
     }
 
-    pub(crate) async fn osdmap(&self, epoch: Option<Epoch>) -> Result<OsdMapView> {
+    pub async fn osdmap(&self, epoch: Option<Epoch>) -> Result<OsdMapView> {
         let query = epoch.map(|epoch| format!("?epoch={epoch}")).unwrap_or_default();
         self.get(&format!("/v1/osdmap{query}")).await
     }
 
     /// Fails at once if no monitor runs, where an object client would wait for one.
-    pub(crate) async fn require_monitor(&self) -> Result<()> {
+    pub async fn require_monitor(&self) -> Result<()> {
         self.on_any_monitor(async |_| Ok(())).await
     }
 
-    pub(crate) async fn is_ready(&self, daemon: &str) -> bool {
+    pub async fn is_ready(&self, daemon: &str) -> bool {
         self.probe(daemon, "/readyz").await.is_ok()
     }
 
-    pub(crate) async fn reservations(&self, osd: &str) -> Result<Reservations> {
+    pub async fn reservations(&self, osd: &str) -> Result<Reservations> {
         Ok(self.ask(osd, "/v1/admin/dump_recovery_reservations").await?.json().await?)
     }
 
     /// Hands over the lines as they come, since an OSD may hold millions.
-    pub(crate) async fn inventory(
+    pub async fn inventory(
         &self,
         osd: &str,
         mut each: impl FnMut(InventoryLine) -> Result<()>,
@@ -104,12 +107,12 @@ impl Api {
     }
 
     /// A `GET` from one daemon.
-    pub(crate) async fn ask(&self, daemon: &str, path: &str) -> Result<Response> {
+    pub async fn ask(&self, daemon: &str, path: &str) -> Result<Response> {
         let response = send(self.request(Method::GET, daemon, path)).await;
         response.with_context(|| format!("cannot ask {daemon}; `shoal osd tree` shows who is up"))
     }
 
-    pub(crate) async fn call<T: DeserializeOwned>(
+    pub async fn call<T: DeserializeOwned>(
         &self,
         method: Method,
         path: &str,
@@ -165,14 +168,15 @@ impl Api {
 }
 
 /// Worked out here because no URL can carry the names `.` and `..` to a monitor.
-pub(crate) fn pg_of(pool: &PoolView, object: &str) -> PgId {
+pub fn pg_of(pool: &PoolView, object: &str) -> PgId {
     let PoolView { id, size, min_size, pg_num, recovery_priority, .. } = *pool;
     let (name, created) = (pool.name.clone(), Epoch::ZERO);
     Pool { id, name, size, min_size, pg_num, recovery_priority, created }
         .pg_of(ObjectHash::of(object))
 }
 
-fn status_of(error: &Error) -> Option<StatusCode> {
+/// `None` if no daemon answered.
+pub fn status_of(error: &Error) -> Option<StatusCode> {
     error.downcast_ref::<Refused>().map(|refused| refused.status)
 }
 

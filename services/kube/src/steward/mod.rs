@@ -1,0 +1,54 @@
+//! The steward of a release. It holds no state, and the cluster serves and heals without it.
+//!
+//! `settings` applies what the release declares. `drains` decides which OSD pods may be evicted,
+//! and `budget` tells Kubernetes.
+
+mod budget;
+mod drains;
+mod settings;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use anyhow::{Context, Result};
+use axum::Router;
+use axum::http::StatusCode;
+use axum::routing::get;
+use shoal_admin::Api;
+use tokio::net::TcpListener;
+
+pub use self::settings::Settings;
+
+#[derive(Debug)]
+pub struct StewardConfig {
+    /// The name of the OSDs' StatefulSet, and of their disruption budget.
+    pub osd_set: String,
+    pub settings: Settings,
+    pub listen: String,
+}
+
+/// Ends only with an error, and only at its start.
+pub async fn run_steward(shoal: Api, config: StewardConfig) -> Result<()> {
+    let StewardConfig { osd_set, settings, listen } = config;
+    let client = crate::connect()?;
+    let listener = TcpListener::bind(&listen).await;
+    let listener = listener.with_context(|| format!("cannot listen on {listen}"))?;
+    let is_ready = Arc::new(AtomicBool::new(false));
+    let serving = axum::serve(listener, probes(is_ready.clone()));
+    let applying = async {
+        settings::apply_and_await_health(&shoal, &client, &osd_set, &settings).await;
+        is_ready.store(true, Ordering::Relaxed);
+    };
+    let (served, (), ()) = tokio::join!(serving, applying, budget::keep(&shoal, &client, &osd_set));
+    Ok(served?)
+}
+
+fn probes(is_ready: Arc<AtomicBool>) -> Router {
+    let ready = move || {
+        std::future::ready(match is_ready.load(Ordering::Relaxed) {
+            true => (StatusCode::OK, "ok\n"),
+            false => (StatusCode::SERVICE_UNAVAILABLE, "waiting for the cluster; see the log\n"),
+        })
+    };
+    Router::new().route("/healthz", get(async || "ok\n")).route("/readyz", get(ready))
+}
