@@ -199,7 +199,7 @@ impl Subject {
             SetFlag { flag, .. } => Some(Self::Flag(*flag)),
             SetOption { name, .. } => Some(Self::Option(name.clone())),
             PutPool { name, .. } | DeletePool(name) => Some(Self::Pool(name.clone())),
-            PgUpmap { .. } => None,
+            PgUpmap { .. } | CreateToken { .. } | RevokeToken(_) => None,
         }
     }
 

@@ -8,7 +8,7 @@ use anyhow::{Context, Result};
 use k8s_openapi::api::core::v1::{Node, PersistentVolumeClaim};
 use kube::{Api, Client, ResourceExt};
 use serde::{Deserialize, Serialize};
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, timeout};
 
 use crate::Remarks;
 
@@ -45,7 +45,8 @@ pub async fn look_around(
     let (client, memo) = (crate::connect()?, memo_path(data));
     let (mut remarks, mut answered) = (Remarks::default(), Instant::now());
     loop {
-        match ask(&client, node, claim).await {
+        let asked = timeout(PATIENCE, ask(&client, node, claim)).await;
+        match asked.context("the Kubernetes API does not answer").flatten() {
             Ok((_, Some(until))) if SystemTime::now() < until => {
                 let until = humantime::format_rfc3339_seconds(until);
                 remarks

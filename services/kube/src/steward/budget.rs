@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use k8s_openapi::api::apps::v1::StatefulSet;
-use k8s_openapi::api::core::v1::{Node, Pod};
+use k8s_openapi::api::core::v1::Pod;
 use kube::api::{ApiResource, DynamicObject, GroupVersionKind, ListParams, PostParams};
 use kube::{Api, Client, Resource, ResourceExt};
 use serde_json::{Value, json};
@@ -110,7 +110,9 @@ impl<'a> Keeper<'a> {
     /// The budget was read first. An eviction leaves its status only once the pod shows it, and
     /// the pod goes only once its OSD is down, so none slips between the three reads.
     async fn judge(&self, budget: &Value, turn: usize) -> Result<(Allowance, String)> {
-        let (pods, cordoned) = (self.pods().await?, self.cordoned_nodes().await?);
+        let cordoned = ListParams::default().fields("spec.unschedulable=true");
+        let cordoned = super::node_names(self.client, cordoned).await?;
+        let pods = self.pods().await?;
         let map = self.shoal.osdmap(None).await?;
         let describe = |pod: &Pod| {
             let name = pod.name_any();
@@ -152,12 +154,6 @@ impl<'a> Keeper<'a> {
             self.selector.iter().map(|(label, value)| format!("{label}={value}")).collect();
         let pods = Api::<Pod>::default_namespaced(self.client.clone());
         Ok(pods.list(&ListParams::default().labels(&labels.join(","))).await?.items)
-    }
-
-    async fn cordoned_nodes(&self) -> Result<BTreeSet<String>> {
-        let cordoned = ListParams::default().fields("spec.unschedulable=true");
-        let nodes = Api::<Node>::all(self.client.clone()).list_metadata(&cordoned).await?;
-        Ok(nodes.iter().map(ResourceExt::name_any).collect())
     }
 
     fn spec(&self, allowance: &Allowance) -> Value {

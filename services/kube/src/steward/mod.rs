@@ -7,6 +7,7 @@ mod budget;
 mod drains;
 mod settings;
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
@@ -14,6 +15,9 @@ use anyhow::{Context, Result};
 use axum::Router;
 use axum::http::StatusCode;
 use axum::routing::get;
+use k8s_openapi::api::core::v1::Node;
+use kube::api::ListParams;
+use kube::{Client, ResourceExt};
 use shoal_admin::Api;
 use tokio::net::TcpListener;
 
@@ -41,6 +45,16 @@ pub async fn run_steward(shoal: Api, config: StewardConfig) -> Result<()> {
     };
     let (served, (), ()) = tokio::join!(serving, applying, budget::keep(&shoal, &client, &osd_set));
     Ok(served?)
+}
+
+/// A release that may not read nodes sees none. Its drains then take one OSD at a time.
+async fn node_names(client: &Client, which: ListParams) -> Result<BTreeSet<String>> {
+    match kube::Api::<Node>::all(client.clone()).list_metadata(&which).await {
+        Err(kube::Error::Api(status)) if status.is_forbidden() => Ok(BTreeSet::new()),
+        nodes => {
+            Ok(nodes.context("cannot list the nodes")?.iter().map(ResourceExt::name_any).collect())
+        }
+    }
 }
 
 fn probes(is_ready: Arc<AtomicBool>) -> Router {

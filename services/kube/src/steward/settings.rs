@@ -5,7 +5,6 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use k8s_openapi::api::apps::v1::StatefulSet;
-use k8s_openapi::api::core::v1::Node;
 use kube::Client;
 use kube::api::ListParams;
 use shoal_admin::{Api, Method};
@@ -55,9 +54,7 @@ async fn apply(shoal: &Api, client: &Client, settings: &Settings) -> Result<()> 
     let mut options = settings.options.clone();
     if !options.contains_key(SHARED_HOST_OPTION) {
         // With a single node, the warning would ask for what cannot be done.
-        let nodes = kube::Api::<Node>::all(client.clone());
-        let nodes = nodes.list_metadata(&ListParams::default().limit(2)).await;
-        let is_alone = nodes.context("cannot list the nodes")?.items.len() == 1;
+        let is_alone = super::node_names(client, ListParams::default().limit(2)).await?.len() == 1;
         options.insert(SHARED_HOST_OPTION.to_owned(), is_alone.then_some(0.0));
     }
     for (name, value) in options {
