@@ -1,0 +1,46 @@
+# A starting point for a cluster of at least six nodes. Make the two Secrets first.
+image:
+  repository: registry.example.com/storage/shoal
+  tag: "0.1.0"
+
+pools:
+  data: null
+  photos:
+    pg_num: 256
+  index:
+    pg_num: 32
+    recovery_priority: 5
+
+options:
+  mon_osd_down_out_interval: 15m
+  nearfull_ratio: 0.8
+
+monitor:
+  replicas: 5
+  spread: required
+  storage:
+    size: 5Gi
+    class: fast
+
+osd:
+  replicas: 6
+  spread: required
+  storage:
+    size: 500Gi
+    class: fast
+  resources:
+    requests:
+      cpu: 1
+      memory: 1Gi
+
+auth:
+  existingSecret: shoal-credentials
+tls:
+  existingSecret: shoal-certificate
+
+networkPolicy:
+  enabled: true
+  clients:
+    - namespaceSelector:
+        matchLabels:
+          kubernetes.io/metadata.name: web

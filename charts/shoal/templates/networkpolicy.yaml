@@ -1,0 +1,22 @@
+{{- if .Values.networkPolicy.enabled -}}
+apiVersion: networking.k8s.io/v1
+kind: NetworkPolicy
+metadata:
+  name: {{ include "shoal.name" . }}
+  namespace: {{ .Release.Namespace | quote }}
+  labels: {{- include "shoal.labels" . | nindent 4 }}
+spec:
+  podSelector:
+    matchLabels: {{- include "shoal.releaseSelector" . | nindent 6 }}
+  policyTypes: [Ingress]
+  ingress:
+    - from:
+        - podSelector:
+            matchLabels: {{- include "shoal.releaseSelector" . | nindent 14 }}
+        {{- with .Values.networkPolicy.clients }}
+        {{- toYaml . | nindent 8 }}
+        {{- end }}
+      ports:
+        - {protocol: TCP, port: 6789}
+        - {protocol: TCP, port: 6800}
+{{- end }}

@@ -1,0 +1,35 @@
+{{- $it := list . "steward" -}}
+{{- $name := include "shoal.name" . -}}
+apiVersion: apps/v1
+kind: Deployment
+metadata: {{- include "shoal.metadata" $it | nindent 2 }}
+spec:
+  replicas: 1
+  # The old one serves drains until the new one has applied its settings.
+  strategy:
+    rollingUpdate: {maxSurge: 1, maxUnavailable: 0}
+  revisionHistoryLimit: 1
+  selector:
+    matchLabels: {{- include "shoal.selector" $it | nindent 6 }}
+  template:
+    metadata:
+      labels: {{- include "shoal.selector" $it | nindent 8 }}
+      {{- $checksum := dict "shoal/settings" (include "shoal.settings" . | sha256sum) }}
+      annotations: {{- merge $checksum (.Values.podAnnotations | default dict) | toYaml | nindent 8 }}
+    spec:
+      {{- include "shoal.podSpec" $it | nindent 6 }}
+      containers:
+        - {{ include "shoal.container" $it | indent 10 | trim }}
+          args:
+            - steward
+            - --osd-set={{ $name }}-osd
+            - --settings=/config/settings.json
+            - --listen=0.0.0.0:6900
+          ports:
+            - {name: http, protocol: TCP, containerPort: 6900}
+          {{- include "shoal.probes" "/readyz" | nindent 10 }}
+          volumeMounts:
+            - {name: config, mountPath: /config, readOnly: true}
+      volumes:
+        - name: config
+          configMap: {name: {{ $name }}}

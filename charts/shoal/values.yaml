@@ -1,0 +1,128 @@
+# docs/kubernetes.md has the procedures that go with these values.
+
+image:
+  # No registry has this image. `deploy/image` makes it, and `deploy/kind` or `deploy/minikube`
+  # loads it. For any other cluster, push it to a registry of yours.
+  repository: localhost/shoal
+  # Empty for the chart's appVersion.
+  tag: ""
+  pullPolicy: IfNotPresent
+  # Names of Secrets.
+  pullSecrets: []
+
+# Pools by name, each with any of size (3), min_size (2), pg_num (32) and recovery_priority (0).
+# pg_num cannot change later. A pool that is taken off this list is not deleted.
+# `data: null` leaves the default pool out.
+pools:
+  data:
+    pg_num: 32
+
+# Cluster options by name, as in docs/options.md, such as `mon_osd_down_out_interval: 5m`.
+# One that is taken off this list keeps its value; the value `default` resets it.
+options: {}
+
+monitor:
+  # 1, 3, 5 and so on. A majority must run for the cluster's map to change.
+  replicas: 3
+  # To lower `replicas`, first remove the monitors that go, and then give the present number here.
+  shrinkFrom: 0
+  # Fixed at installation. An empty class is the cluster's default.
+  storage:
+    size: 1Gi
+    class: ""
+  resources:
+    requests: {cpu: 50m, memory: 64Mi}
+    limits: {memory: 512Mi}
+  # `preferred` spreads the pods over nodes and zones as far as it can. With `required`, no two
+  # share a node, and any that find none wait.
+  spread: preferred
+  # These two replace the ones for every pod, below.
+  nodeSelector: {}
+  tolerations: []
+  # A podAntiAffinity here replaces `spread`.
+  affinity: {}
+
+osd:
+  # At least the size of the largest pool. Raising it restarts no pod.
+  replicas: 4
+  # To lower `replicas`, first empty the OSDs that go, and then give the present number here.
+  shrinkFrom: 0
+  # Fixed at installation. The size of its claim is an OSD's capacity, and sets its share of the data.
+  storage:
+    size: 10Gi
+    class: ""
+  resources:
+    requests: {cpu: 50m, memory: 160Mi}
+    # An idle OSD uses about 30 MiB. Large objects in flight may take 576 MiB more.
+    limits: {memory: 1Gi}
+  # As for the monitors.
+  spread: preferred
+  nodeSelector: {}
+  tolerations: []
+  affinity: {}
+
+# It applies `pools` and `options`, and tells node drains which OSDs may go.
+steward:
+  resources:
+    requests: {cpu: 10m, memory: 32Mi}
+    limits: {memory: 256Mi}
+
+auth:
+  # A Secret of yours with the keys `cluster-secret` and `admin-token`, each of at least 24
+  # characters. If empty, the chart makes one, and keeps it through upgrades and uninstalls.
+  # Tools that render with `helm template`, such as Argo CD, need one of yours.
+  existingSecret: ""
+
+tls:
+  # A Secret of type kubernetes.io/tls, to serve the HTTP APIs over HTTPS. Traffic between the
+  # daemons is encrypted with or without it.
+  existingSecret: ""
+
+# The Services for objects (port 6800) and for the admin API (port 6789).
+service:
+  objects: {type: ClusterIP, annotations: {}}
+  admin: {type: ClusterIP, annotations: {}}
+
+networkPolicy:
+  # Admits only the release's own pods, and `clients`.
+  enabled: false
+  # NetworkPolicy peers, such as `- podSelector: {matchLabels: {app: web}}`.
+  clients: []
+
+rbac:
+  # With false, the chart makes nothing outside its namespace. OSDs then know their host but not
+  # their zone, and a drain evicts one OSD at a time, and only from a clean cluster.
+  readNodes: true
+
+# An experiment runs once, in the install or upgrade that changes any of the first four values.
+# Helm waits for it, and fails if it does. It stops and wipes daemons of this release.
+chaos:
+  # restart-osd, lose-osd, wipe-osd, kill-leader or random. Empty for none.
+  experiment: ""
+  # Repeats the choices of an earlier run. Empty for a new seed.
+  seed: ""
+  # How long `random` goes on. Give Helm a --timeout well beyond it.
+  duration: 2m
+  # Any new value runs the same experiment again.
+  run: ""
+  resources:
+    requests: {cpu: 50m, memory: 64Mi}
+    limits: {memory: 256Mi}
+
+# The rest is for every pod.
+
+# A level, or a list such as `info,shoal_osd=debug`.
+log: info
+nodeSelector: {}
+tolerations: []
+priorityClassName: ""
+# A change restarts the daemons, one monitor and one OSD at a time.
+podAnnotations: {}
+# Where the platform assigns ids, as OpenShift does, set the three ids to null.
+podSecurityContext:
+  runAsNonRoot: true
+  runAsUser: 65532
+  runAsGroup: 65532
+  fsGroup: 65532
+  fsGroupChangePolicy: OnRootMismatch
+  seccompProfile: {type: RuntimeDefault}
