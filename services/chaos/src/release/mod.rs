@@ -62,11 +62,20 @@ impl Release {
 
     /// The running pod that has this address. It ties the cluster that answers to this release.
     pub(crate) async fn pod_at(&self, set: &Set, seats: &[String], address: &str) -> Result<Pod> {
+        let mut unknown = None;
         for seat in seats {
-            if let Some(pod) = self.pod(set, seat).await?.filter(|pod| has_address(pod, address)) {
-                let message = format!("the pod {seat} is being deleted; try again when it is back");
-                return Cause::Unhealthy.unless(!is_going(&pod), message).map(|()| pod);
+            match self.pod(set, seat).await? {
+                Some(pod) if has_address(&pod, address) => {
+                    let message = format!("the pod {seat} is being deleted; try when it is back");
+                    return Cause::Unhealthy.unless(!is_going(&pod), message).map(|()| pod);
+                }
+                pod if pod.as_ref().and_then(ip_of).is_none() => unknown = Some(seat),
+                _ => {}
             }
+        }
+        // A daemon can be up before its kubelet has reported, so this is worth another try.
+        if let Some(seat) = unknown {
+            anyhow::bail!("no pod is known to be at {address}, and {seat} has no IP");
         }
         Err(Cause::NotOurs.because(format!(
             "{address} is no pod of {}; --monitors and --release must name the same release",
@@ -183,7 +192,11 @@ fn has_address(pod: &Pod, address: &str) -> bool {
     let mut labels = host.split('.');
     let is_named = labels.next() == pod.metadata.name.as_deref()
         && labels.nth(1).is_none_or(|it| Some(it) == pod.metadata.namespace.as_deref());
-    is_named || pod.status.as_ref().is_some_and(|status| status.pod_ip.as_deref() == Some(host))
+    is_named || ip_of(pod) == Some(host)
+}
+
+fn ip_of(pod: &Pod) -> Option<&str> {
+    pod.status.as_ref()?.pod_ip.as_deref()
 }
 
 /// A claim stays while a scheduled pod uses it. A pod that is made meanwhile gets no new claim
