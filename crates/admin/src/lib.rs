@@ -1,45 +1,30 @@
 //! Calls to the daemons' HTTP API.
 
-use std::time::Duration;
+mod exchange;
 
-use anyhow::{Context, Error, Result, anyhow};
-pub use reqwest::{Method, StatusCode};
-use reqwest::{RequestBuilder, Response};
+use anyhow::{Context, Result, anyhow};
+pub use http::{Method, StatusCode};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 use shoal_client::Client;
 use shoal_map::{Epoch, ObjectHash, PgId, Pool};
-use shoal_protocol::api::{Applied, ErrorBody, InventoryLine, OsdMapView, PoolView, Reservations};
+pub use shoal_net::Dialer;
+use shoal_net::http::Answer;
+use shoal_protocol::api::{Applied, InventoryLine, OsdMapView, PoolView, Reservations};
 
-/// A daemon that takes longer to answer a probe is taken for hung.
-const PROBE_TIMEOUT: Duration = Duration::from_secs(3);
-/// Well over the default `client_op_timeout`, after which a daemon itself says what is wrong.
-const SILENCE_TIMEOUT: Duration = Duration::from_secs(120);
+pub use crate::exchange::{Refused, status_of};
+use crate::exchange::{is_denial, patiently, probe, send};
 
 #[derive(Clone)]
 pub struct Api {
-    http: reqwest::Client,
+    dialer: Dialer,
     monitors: Vec<String>,
 }
 
-/// A daemon's answer that is not a success.
-#[derive(Debug, thiserror::Error)]
-#[error("{message}")]
-pub struct Refused {
-    status: StatusCode,
-    message: String,
-}
-
 impl Api {
-    pub fn new(monitors: Vec<String>) -> Result<Self> {
-        let http = reqwest::Client::builder()
-            .no_proxy()
-            .redirect(reqwest::redirect::Policy::none())
-            .connect_timeout(PROBE_TIMEOUT)
-            .read_timeout(SILENCE_TIMEOUT)
-            .build()?;
-        Ok(Self { http, monitors })
+    pub fn new(dialer: Dialer, monitors: Vec<String>) -> Self {
+        Self { dialer, monitors }
     }
 
     pub fn monitors(&self) -> &[String] {
@@ -48,7 +33,7 @@ impl Api {
 
     /// A client for objects, with the same monitors and credentials.
     pub fn client(&self) -> Client {
-        Client::new(self.monitors.clone())
+        Client::with_dialer(self.dialer.clone(), self.monitors.clone())
     }
 
     pub async fn get<T: DeserializeOwned>(&self, path: &str) -> Result<T> {
@@ -75,41 +60,42 @@ impl Api {
 
     /// Fails at once if no monitor runs, where an object client would wait for one.
     pub async fn require_monitor(&self) -> Result<()> {
-        self.on_any_monitor(async |_| Ok(())).await
+        self.on_any_monitor(Method::GET, "/healthz", Vec::new()).await.map(drop)
     }
 
     pub async fn is_ready(&self, daemon: &str) -> bool {
-        self.probe(daemon, "/readyz").await.is_ok()
+        probe(self.dialer.http(daemon, None), "/readyz").await.is_ok()
     }
 
     pub async fn reservations(&self, osd: &str) -> Result<Reservations> {
-        Ok(self.ask(osd, "/v1/admin/dump_recovery_reservations").await?.json().await?)
+        let answer = self.ask(osd, "/v1/admin/dump_recovery_reservations").await?;
+        Ok(serde_json::from_str(&answer)?)
     }
 
     /// Hands over the lines as they come, since an OSD may hold millions.
     pub async fn inventory(
         &self,
         osd: &str,
-        mut each: impl FnMut(InventoryLine) -> Result<()>,
+        each: impl FnMut(InventoryLine) -> Result<()>,
     ) -> Result<()> {
-        let mut response = self.ask(osd, "/v1/admin/inventory").await?;
-        let mut pending = Vec::new();
-        while let Some(chunk) = response.chunk().await.context("the inventory was cut off")? {
-            pending.extend_from_slice(&chunk);
-            let whole = pending.iter().rposition(|&byte| byte == b'\n').map_or(0, |last| last + 1);
-            for line in serde_json::Deserializer::from_slice(&pending[..whole]).into_iter() {
-                each(line.context("the inventory has a malformed line")?)?;
-            }
-            pending.drain(..whole);
-        }
-        anyhow::ensure!(pending.is_empty(), "the inventory ends within a line");
-        Ok(())
+        read_lines(self.ask_osd(osd, "/v1/admin/inventory").await?, each).await
     }
 
-    /// A `GET` from one daemon.
-    pub async fn ask(&self, daemon: &str, path: &str) -> Result<Response> {
-        let response = send(self.request(Method::GET, daemon, path)).await;
-        response.with_context(|| format!("cannot ask {daemon}; `shoal osd tree` shows who is up"))
+    /// As [`Api::inventory`], but the OSD reads no other pool's objects.
+    pub async fn inventory_of_pool(
+        &self,
+        osd: &str,
+        pool: &str,
+        each: impl FnMut(InventoryLine) -> Result<()>,
+    ) -> Result<()> {
+        Pool::validate_name(pool)?;
+        read_lines(self.ask_osd(osd, &format!("/v1/admin/inventory?pool={pool}")).await?, each)
+            .await
+    }
+
+    /// A `GET` from the OSD at this address.
+    pub async fn ask(&self, osd: &str, path: &str) -> Result<String> {
+        Ok(self.ask_osd(osd, path).await?.text().await?)
     }
 
     pub async fn call<T: DeserializeOwned>(
@@ -118,23 +104,41 @@ impl Api {
         path: &str,
         body: Option<Value>,
     ) -> Result<T> {
-        self.on_any_monitor(async |monitor| {
-            let mut request = self.request(method.clone(), monitor, path);
-            if let Some(body) = &body {
-                request = request.json(body);
-            }
-            Ok(send(request).await?.json().await?)
-        })
-        .await
+        let body = body.map(|body| body.to_string().into_bytes()).unwrap_or_default();
+        let answer = self.on_any_monitor(method, path, body).await?;
+        serde_json::from_str(&answer).context("the answer is not a Shoal monitor's")
+    }
+
+    async fn ask_osd(&self, address: &str, path: &str) -> Result<Answer> {
+        // A tunnel needs the OSD's name. Without one, the address may yet be within reach.
+        let mut uuid = None;
+        if self.dialer.tunnels_to(address) {
+            let osds = self.osdmap(None).await.into_iter().flat_map(|map| map.osds);
+            uuid =
+                osds.filter(|osd| osd.up && osd.address == address).map(|it| it.uuid).next_back();
+        }
+        let asking = async {
+            send(&mut self.dialer.http(address, uuid).await?, Method::GET, path, Vec::new()).await
+        };
+        let answer = asking.await;
+        answer.with_context(|| format!("cannot ask {address}; `shoal osd tree` shows who is up"))
     }
 
     /// Tries each monitor in turn, until one gives an answer that another would give too.
-    async fn on_any_monitor<T>(&self, attempt: impl AsyncFn(&str) -> Result<T>) -> Result<T> {
+    async fn on_any_monitor(&self, method: Method, path: &str, body: Vec<u8>) -> Result<String> {
         let mut failures = String::new();
-        let mut unavailable = None;
+        let (mut unavailable, mut denial) = (None, None);
         for monitor in &self.monitors {
-            let result = match self.probe(monitor, "/healthz").await {
-                Ok(_) => attempt(monitor).await,
+            let result = match probe(self.dialer.http(monitor, None), "/healthz").await {
+                Ok(mut it) => match send(&mut it, method.clone(), path, body.clone()).await {
+                    Ok(answer) => answer.text().await.map_err(Into::into),
+                    Err(error) => Err(error),
+                },
+                // A stale name may lead to another cluster, so the others are asked too.
+                Err(error) if is_denial(&error) => {
+                    denial.get_or_insert(error.context(format!("access is denied by {monitor}")));
+                    continue;
+                }
                 Err(error) => Err(anyhow!("{}", error.root_cause())),
             };
             let error = match result {
@@ -147,23 +151,12 @@ impl Api {
                 None => failures += &format!("\n  {monitor}: {}", error.root_cause()),
             }
         }
-        Err(unavailable.unwrap_or_else(|| {
+        Err(unavailable.or(denial).unwrap_or_else(|| {
             anyhow!(
                 "no monitor answers{failures}\n\
                  Name the cluster with --monitors, or start one with `shoal dev`."
             )
         }))
-    }
-
-    async fn probe(&self, daemon: &str, path: &str) -> Result<()> {
-        let response = send(self.request(Method::GET, daemon, path).timeout(PROBE_TIMEOUT)).await?;
-        // Reading to the end frees the connection for the next request.
-        response.bytes().await?;
-        Ok(())
-    }
-
-    fn request(&self, method: Method, daemon: &str, path: &str) -> RequestBuilder {
-        self.http.request(method, format!("http://{daemon}{path}"))
     }
 }
 
@@ -175,20 +168,19 @@ pub fn pg_of(pool: &PoolView, object: &str) -> PgId {
         .pg_of(ObjectHash::of(object))
 }
 
-/// `None` if no daemon answered.
-pub fn status_of(error: &Error) -> Option<StatusCode> {
-    error.downcast_ref::<Refused>().map(|refused| refused.status)
-}
-
-async fn send(request: RequestBuilder) -> Result<Response> {
-    let response = request.send().await?;
-    let status = response.status();
-    if status.is_success() {
-        return Ok(response);
+async fn read_lines(
+    mut answer: Answer,
+    mut each: impl FnMut(InventoryLine) -> Result<()>,
+) -> Result<()> {
+    let mut pending = Vec::new();
+    while let Some(chunk) = patiently(answer.next()).await?.context("the inventory was cut off")? {
+        pending.extend_from_slice(&chunk);
+        let whole = pending.iter().rposition(|&byte| byte == b'\n').map_or(0, |last| last + 1);
+        for line in serde_json::Deserializer::from_slice(&pending[..whole]).into_iter() {
+            each(line.context("the inventory has a malformed line")?)?;
+        }
+        pending.drain(..whole);
     }
-    let message = match response.json::<ErrorBody>().await {
-        Ok(body) => body.error.message,
-        Err(_) => format!("the answer was {status}, and not from a Shoal daemon"),
-    };
-    Err(Refused { status, message }.into())
+    anyhow::ensure!(pending.is_empty(), "the inventory ends within a line");
+    Ok(())
 }

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
-use shoal_map::{Epoch, ObjectHash, Options, OsdMap, PgId, Pool, PoolId, Time};
+use shoal_map::{Epoch, ObjectHash, Options, OsdId, OsdMap, PgId, Pool, PoolId, Time};
 use shoal_protocol::client::{Answer, Op, OsdToClient, Refusal};
 use shoal_protocol::monitor::FromMonitor;
 
@@ -95,6 +95,25 @@ impl ClientCore {
     /// Forgets a call, with no [`Effect::Finished`]. A write that was sent may still be applied.
     pub fn cancel(&mut self, id: CallId) {
         self.remove(id);
+    }
+
+    /// Cancels the calls that wait for `osd`, or with `None` every call. It gives each, and whether
+    /// it is a write that may have been applied.
+    pub fn abandon(&mut self, osd: Option<OsdId>) -> Vec<(CallId, bool)> {
+        let is_affected = |running: &Running| match (osd, &running.stage, self.map()) {
+            (None, ..) => true,
+            (_, Stage::Placed { requests, .. }, Some(map)) => {
+                requests.keys().any(|&pg| map.primary(pg) == osd)
+            }
+            _ => false,
+        };
+        let ids: Vec<CallId> =
+            self.calls.iter().filter(|(_, it)| is_affected(it)).map(|(&id, _)| id).collect();
+        let abandon = |id| {
+            let (running, _) = self.remove(id)?;
+            Some((id, running.may_have_run && matches!(running.call.op, Op::Write { .. })))
+        };
+        ids.into_iter().filter_map(abandon).collect()
     }
 
     pub fn handle(&mut self, now: Time, event: Event) {

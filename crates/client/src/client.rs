@@ -8,14 +8,14 @@ use std::time::Duration;
 use futures_util::FutureExt;
 use shoal_client_core::{Call, CallError, CallId, ClientCore};
 use shoal_map::{ClusterId, ObjectHash, Options, OsdMap, PgId};
-use shoal_net::{MonitorLink, Shares};
+use shoal_net::{Dialer, MonitorLink, Secret, Shares, Tunnel};
 use shoal_protocol::client::{Answer, Op};
 use shoal_protocol::pg::RequestId;
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio::time::{Instant, timeout};
 use uuid::Uuid;
 
-use crate::driver::{Command, Driver, Waiter};
+use crate::driver::{Command, Driver, Failure, Waiter};
 use crate::{Error, Pool};
 
 /// Well under what a connection queues, so that writes and their resends never overflow one.
@@ -54,16 +54,31 @@ impl Client {
     /// # Panics
     /// Outside a tokio runtime.
     pub fn new(monitors: Vec<String>) -> Self {
-        Self::following(MonitorLink::new(monitors, None))
+        Self::with_dialer(Dialer::default().tunnelling(Tunnel::Auto, &monitors), monitors)
     }
 
-    /// As [`Client::new`], but it talks to no other cluster than this one, and to none until that
-    /// is known.
+    /// As [`Client::new`], for a cluster that has credentials. All traffic is encrypted, the
+    /// daemons prove that they know the token, and it is never sent.
+    pub fn with_token(monitors: Vec<String>, token: &Secret) -> Self {
+        Self::with_dialer(Dialer::with_token(token).tunnelling(Tunnel::Auto, &monitors), monitors)
+    }
+
+    /// As [`Client::new`], with the credentials and the use of tunnels that `dialer` has.
+    pub fn with_dialer(dialer: Dialer, monitors: Vec<String>) -> Self {
+        Self::following(MonitorLink::new(dialer.clone(), monitors, None), dialer)
+    }
+
+    /// As [`Client::with_dialer`], but it talks to no other cluster than this one, and to none
+    /// until that is known.
     pub fn of_cluster(
+        dialer: Dialer,
         monitors: Vec<String>,
         cluster: impl Future<Output = ClusterId> + Send + 'static,
     ) -> Self {
-        Self::following(MonitorLink::once_known(monitors, cluster.map(Some)))
+        Self::following(
+            MonitorLink::once_known(dialer.clone(), monitors, cluster.map(Some)),
+            dialer,
+        )
     }
 
     /// A handle to the pool of this name. Each call finds out whether there is one.
@@ -71,11 +86,11 @@ impl Client {
         Pool::new(self.clone(), name.as_ref())
     }
 
-    fn following(monitor: MonitorLink) -> Self {
+    fn following(monitor: MonitorLink, dialer: Dialer) -> Self {
         // Each half of a UUID has a few fixed bits, in different places.
         let (high, low) = Uuid::new_v4().as_u64_pair();
         let id = high ^ low;
-        let (commands, map) = Driver::spawn(id, monitor);
+        let (commands, map) = Driver::spawn(id, monitor, dialer);
         Self(Arc::new(Shared {
             id,
             next_call: AtomicU64::new(1),
@@ -132,7 +147,13 @@ impl Client {
         let result = replied.await;
         guard.call = None;
         match result {
-            Ok(result) => result.map_err(failed),
+            Ok(result) => result.map_err(|failure| match failure {
+                Failure::Call(error) => failed(error),
+                Failure::Denied { reason, may_have_run: false } => Error::Unauthorized(reason),
+                Failure::Denied { reason, may_have_run: true } => {
+                    Error::OutcomeUnknown(Error::Unauthorized(reason).to_string())
+                }
+            }),
             Err(_) => {
                 let error = if is_write { Error::OutcomeUnknown } else { Error::Unavailable };
                 Err(error("the runtime that the client was made in has stopped".to_owned()))

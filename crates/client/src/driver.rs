@@ -6,8 +6,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use shoal_client_core::{Call, CallError, CallId, ClientCore, Effect, Event};
-use shoal_map::{OsdMap, Time};
-use shoal_net::{Hello, Lane, LinkEvent, MonitorLink, Sender, Share};
+use shoal_map::{OsdId, OsdMap, Time};
+use shoal_net::{ConnectError, Dialer, Hello, Lane, LinkEvent, MonitorLink, Sender, Share};
 use shoal_protocol::client::{Answer, ClientToOsd};
 use shoal_protocol::monitor::Incarnation;
 use tokio::sync::{mpsc, oneshot, watch};
@@ -26,15 +26,24 @@ pub(crate) enum Command {
 
 #[derive(Debug)]
 pub(crate) struct Waiter {
-    pub(crate) reply: oneshot::Sender<Result<Answer, CallError>>,
+    pub(crate) reply: oneshot::Sender<Result<Answer, Failure>>,
     /// Held until the core has forgotten the call.
     pub(crate) _room: (Share, Option<Share>),
+}
+
+#[derive(Debug)]
+pub(crate) enum Failure {
+    Call(CallError),
+    Denied { reason: String, may_have_run: bool },
 }
 
 pub(crate) struct Driver {
     core: ClientCore,
     origin: Instant,
     monitor: MonitorLink,
+    dialer: Dialer,
+    /// Why the monitors refuse the credentials, for as long as they do.
+    denial: Option<String>,
     waiters: HashMap<CallId, Waiter>,
     connections: BTreeMap<Incarnation, Connection>,
     news: mpsc::Sender<News>,
@@ -49,6 +58,7 @@ struct Connection {
 /// From the task that reads one OSD's connection.
 enum News {
     Connected(Incarnation, Sender<ClientToOsd>),
+    Denied(OsdId, String),
     Event(Event),
 }
 
@@ -57,6 +67,7 @@ impl Driver {
     pub(crate) fn spawn(
         client: u64,
         monitor: MonitorLink,
+        dialer: Dialer,
     ) -> (mpsc::UnboundedSender<Command>, watch::Receiver<Option<Arc<OsdMap>>>) {
         let core = ClientCore::new(client);
         let (commands, commands_out) = mpsc::unbounded_channel();
@@ -66,6 +77,8 @@ impl Driver {
             core,
             origin: Instant::now(),
             monitor,
+            dialer,
+            denial: None,
             waiters: HashMap::new(),
             connections: BTreeMap::new(),
             news,
@@ -115,6 +128,11 @@ impl Driver {
     fn obey(&mut self, command: Command) {
         match command {
             Command::Start(id, call, waiter) => {
+                if let Some(reason) = self.denial.clone() {
+                    return drop(
+                        waiter.reply.send(Err(Failure::Denied { reason, may_have_run: false })),
+                    );
+                }
                 self.waiters.insert(id, waiter);
                 self.core.start(self.now(), id, call);
             }
@@ -133,6 +151,7 @@ impl Driver {
                     self.handle(Event::OsdConnected(osd));
                 }
             }
+            News::Denied(osd, reason) => self.deny(Some(osd), &reason),
             News::Event(event) => {
                 if let Event::OsdLost(osd) = &event {
                     self.connections.remove(osd);
@@ -144,11 +163,32 @@ impl Driver {
 
     fn hear_monitor(&mut self, event: LinkEvent) {
         match event {
-            LinkEvent::Connected(_) => self.handle(Event::MonitorConnected),
+            LinkEvent::Connected(_) => {
+                self.denial = None;
+                self.handle(Event::MonitorConnected);
+            }
+            LinkEvent::Denied(reason) => {
+                self.deny(None, &reason);
+                self.denial = Some(reason);
+            }
             LinkEvent::Message(message) => self.handle(Event::Monitor(message)),
             LinkEvent::WrongCluster { address, reason } => {
                 tracing::warn!(monitor = address, reason, "a monitor refuses this client");
             }
+        }
+    }
+
+    /// To try again would not help, so the calls end now.
+    fn deny(&mut self, osd: Option<OsdId>, reason: &str) {
+        for (id, may_have_run) in self.core.abandon(osd) {
+            self.finish(id, Err(Failure::Denied { reason: reason.to_owned(), may_have_run }));
+        }
+    }
+
+    fn finish(&mut self, id: CallId, result: Result<Answer, Failure>) {
+        if let Some(waiter) = self.waiters.remove(&id) {
+            // The caller may just have given up.
+            let _ = waiter.reply.send(result);
         }
     }
 
@@ -166,7 +206,8 @@ impl Driver {
             Effect::Connect { osd, uuid, address } => {
                 let cluster = self.core.map().map(|map| map.cluster());
                 let hello = Hello { lane: Lane::Client, cluster, target: Some(uuid) };
-                let reader = tokio::spawn(follow(osd, address, hello, self.news.clone()));
+                let (dialer, news) = (self.dialer.clone(), self.news.clone());
+                let reader = tokio::spawn(follow(dialer, osd, address, hello, news));
                 let connection =
                     Connection { sender: None, _reader: AbortOnDropHandle::new(reader) };
                 self.connections.insert(osd, connection);
@@ -177,12 +218,7 @@ impl Driver {
                     sender.send(&message);
                 }
             }
-            Effect::Finished(id, result) => {
-                if let Some(waiter) = self.waiters.remove(&id) {
-                    // The caller may just have given up.
-                    let _ = waiter.reply.send(result);
-                }
-            }
+            Effect::Finished(id, result) => self.finish(id, result.map_err(Failure::Call)),
         }
     }
 }
@@ -194,10 +230,16 @@ impl Drop for Connection {
 }
 
 /// Makes one connection, and passes on all that happens to it.
-async fn follow(osd: Incarnation, address: String, hello: Hello, news: mpsc::Sender<News>) {
+async fn follow(
+    dialer: Dialer,
+    osd: Incarnation,
+    address: String,
+    hello: Hello,
+    news: mpsc::Sender<News>,
+) {
     // A send fails only once the driver is dropped, which also ends this task.
     let tell = async |item| drop(news.send(item).await);
-    let reason = match shoal_net::connect(&address, hello).await {
+    let reason = match dialer.connect(&address, hello).await {
         Ok((_, sender, mut receiver)) => {
             tell(News::Connected(osd, sender)).await;
             loop {
@@ -206,6 +248,10 @@ async fn follow(osd: Incarnation, address: String, hello: Hello, news: mpsc::Sen
                     Err(error) => break error.to_string(),
                 }
             }
+        }
+        Err(ConnectError::Denied(reason)) => {
+            tell(News::Denied(osd.osd, format!("{}: {reason}", osd.osd))).await;
+            reason
         }
         Err(error) => error.to_string(),
     };

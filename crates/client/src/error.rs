@@ -20,15 +20,22 @@ pub enum Error {
     /// An OSD that it needs has no room, and nothing changed. Deletes are still taken.
     #[error("{0}")]
     Full(String),
+    /// The token is wrong or revoked, or only one end has credentials.
+    #[error("access is denied by {0}")]
+    Unauthorized(String),
+    /// The token is valid, but not for this.
+    #[error("{0}")]
+    Forbidden(String),
     /// The call timed out, and can safely be made again.
     #[error(
         "the request timed out and changed nothing: {0}; see `shoal health detail`, and try again"
     )]
     Unavailable(String),
-    /// A write timed out after it was sent. It may have been applied, or may yet be.
+    /// A write timed out, or its token was revoked, after it was sent. It may have been applied, or
+    /// may yet be.
     #[error(
-        "the write timed out and its outcome is unknown: {0}; see `shoal health detail`, then read \
-         the object, or repeat the write with the same idempotency key"
+        "the write was not confirmed and its outcome is unknown: {0}; see `shoal health detail`, \
+         then read the object, or repeat the write with the same idempotency key"
     )]
     OutcomeUnknown(String),
     /// The primary's copy cannot be read, or its reply makes no sense.
@@ -49,6 +56,7 @@ impl Error {
                 Self::Damaged(error.to_string())
             }
             CallError::Refused(Refusal::Full(_)) => Self::Full(error.to_string()),
+            CallError::Refused(Refusal::Forbidden(reason)) => Self::Forbidden(reason),
             CallError::NoSuchPool => Self::NoSuchPool(pool.to_owned()),
             CallError::TimedOut(blocker) => Self::Unavailable(blocker.to_string()),
             CallError::OutcomeUnknown(blocker) => Self::OutcomeUnknown(blocker.to_string()),

@@ -21,6 +21,8 @@
 //! # }
 //! ```
 //!
+//! A cluster that has credentials needs [`Client::with_token`].
+//!
 //! Any call may be cancelled by dropping its future. A cancelled write is applied wholly or not
 //! at all. Calls that overlap may take effect in any order.
 
@@ -38,6 +40,7 @@ pub use client::Client;
 pub use error::Error;
 pub use pool::Pool;
 pub use shoal_map::{ClusterId, PgId, Version};
+pub use shoal_net::{Dialer, Secret, SecretError, Tunnel};
 pub use shoal_protocol::client::{Condition, Versions};
 pub use shoal_protocol::object::{
     Attributes, ByteRange, MAX_NAME_BYTES, MAX_OBJECT_BYTES, MAX_PAGE_ENTRIES,

@@ -45,7 +45,7 @@ impl Session {
 
 /// One port is both the monitor and the only OSD of the pools `data` and `second`, of one PG each.
 async fn cluster() -> (Client, mpsc::UnboundedReceiver<Session>) {
-    let listener = shoal_net::http::bind("127.0.0.1:0").await.unwrap();
+    let listener = shoal_net::http::bind("127.0.0.1:0", None, None).await.unwrap();
     let address = listener.local_addr().unwrap().to_string();
     let (history, (sessions_in, sessions)) = (history(&address), mpsc::unbounded_channel());
     let route = get(async move |upgrade: Upgrade| match upgrade.hello().lane {
@@ -59,6 +59,7 @@ async fn cluster() -> (Client, mpsc::UnboundedReceiver<Session>) {
     tokio::spawn(shoal_net::http::serve(
         listener,
         Router::new().route(PEER_PATH, route),
+        Default::default(),
         pending(),
     ));
     (Client::new(vec![address]), sessions)

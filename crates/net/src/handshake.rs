@@ -58,6 +58,13 @@ pub struct Identity {
     pub uuid: Uuid,
 }
 
+/// Whom a caller wants, as far as it knows.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Addressee {
+    pub(crate) cluster: Option<ClusterId>,
+    pub(crate) daemon: Option<Uuid>,
+}
+
 impl Lane {
     const ALL: [Self; 5] = [Self::Monitor, Self::Raft, Self::Client, Self::Peer, Self::Heartbeat];
 
@@ -93,6 +100,10 @@ impl Lane {
         }
     }
 
+    pub(crate) fn is_between_daemons(self) -> bool {
+        matches!(self, Self::Raft | Self::Peer | Self::Heartbeat)
+    }
+
     pub(crate) fn name(self) -> &'static str {
         match self {
             Self::Monitor => "monitor",
@@ -105,6 +116,10 @@ impl Lane {
 }
 
 impl Hello {
+    pub(crate) fn addressee(self) -> Addressee {
+        Addressee { cluster: self.cluster, daemon: self.target }
+    }
+
     pub(crate) fn to_headers(self) -> HeaderMap {
         let mut headers = headers_naming(self.cluster, self.target);
         headers.insert(LANE_HEADER, HeaderValue::from_static(self.lane.name()));
@@ -123,7 +138,7 @@ impl Hello {
             let message = format!("daemon {} listens there, not {target}", listener.uuid);
             return Err(ApiError::conflict(WRONG_DAEMON, message));
         }
-        let is_between_daemons = matches!(self.lane, Lane::Raft | Lane::Peer | Lane::Heartbeat);
+        let is_between_daemons = self.lane.is_between_daemons();
         match (self.cluster, listener.cluster) {
             (Some(wanted), Some(found)) if wanted != found => Err(ApiError::conflict(
                 WRONG_CLUSTER,
@@ -141,6 +156,21 @@ impl Hello {
             }
             _ => Ok(()),
         }
+    }
+}
+
+impl Addressee {
+    /// All that a caller who has proved nothing is told.
+    pub(crate) const ELSEWHERE: &str = "another daemon, or one of another cluster, listens there";
+
+    pub(crate) fn in_headers(headers: &HeaderMap) -> Self {
+        let (cluster, daemon) = named_in(headers).unwrap_or_default();
+        Self { cluster, daemon }
+    }
+
+    pub(crate) fn may_be(self, listener: Identity) -> bool {
+        self.daemon.is_none_or(|daemon| daemon == listener.uuid)
+            && self.cluster.zip(listener.cluster).is_none_or(|(wanted, found)| wanted == found)
     }
 }
 

@@ -1,6 +1,8 @@
 //! One connection to any of the monitors, replaced whenever it fails.
 
+use std::collections::BTreeMap;
 use std::future::{pending, ready};
+use std::sync::Mutex;
 use std::time::Duration;
 
 use futures_util::StreamExt;
@@ -11,7 +13,7 @@ use tokio::sync::{mpsc, watch};
 use tokio::time::{Instant, sleep, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::{ConnectError, Hello, Identity, Lane, Receiver, Sender, connect};
+use crate::{ConnectError, Dialer, Hello, Identity, Lane, Receiver, Sender};
 
 /// A monitor that knows a leader sends its subscribers something every second.
 const SILENCE_TIMEOUT: Duration = Duration::from_millis(2500);
@@ -47,24 +49,30 @@ pub enum LinkEvent {
         address: String,
         reason: String,
     },
+    /// Every monitor has been tried, and those that answer refuse the credentials. One refusal is
+    /// not enough, since a stale name may lead to another cluster. The link goes on trying.
+    Denied(String),
 }
 
 impl MonitorLink {
     /// Connects in the background, on the current tokio runtime. With no `cluster`, the link
     /// keeps to that of the first monitor that it reaches.
-    pub fn new(monitors: Vec<String>, cluster: Option<ClusterId>) -> Self {
-        Self::once_known(monitors, ready(cluster))
+    pub fn new(dialer: Dialer, monitors: Vec<String>, cluster: Option<ClusterId>) -> Self {
+        Self::once_known(dialer, monitors, ready(cluster))
     }
 
     /// As [`Self::new`], but it calls no monitor until `cluster` is ready.
     pub fn once_known(
+        dialer: Dialer,
         monitors: Vec<String>,
         cluster: impl Future<Output = Option<ClusterId>> + Send + 'static,
     ) -> Self {
         let (current, sender) = watch::channel(None);
         let (events_in, events) = mpsc::channel(MAX_UNREAD_EVENTS);
         let task = tokio::spawn(async move {
-            Keeper { monitors, cluster: cluster.await, current, events: events_in }.run().await;
+            Keeper { dialer, monitors, cluster: cluster.await, current, events: events_in }
+                .run()
+                .await;
         });
         Self { sender: MonitorSender(sender), events, _task: AbortOnDropHandle::new(task) }
     }
@@ -99,7 +107,11 @@ impl MonitorSender {
 
 type Connection = (Identity, Sender<ToMonitor>, Receiver<FromMonitor>);
 
+/// For each monitor that has been tried in vain, why it refuses the credentials, if it does.
+type Denials = Mutex<BTreeMap<usize, Option<String>>>;
+
 struct Keeper {
+    dialer: Dialer,
     monitors: Vec<String>,
     cluster: Option<ClusterId>,
     current: watch::Sender<Option<Sender<ToMonitor>>>,
@@ -127,29 +139,44 @@ impl Keeper {
 
     /// `None` only if there are no monitors.
     async fn reach_any(&self) -> Option<(usize, Connection)> {
-        let attempts = self.monitors.iter().enumerate().map(|(index, address)| async move {
+        let denials = &Denials::default();
+        let attempts = (0..self.monitors.len()).map(|index| async move {
             if index > 0 {
                 sleep(STAGGER * index as u32).await;
             }
-            (index, self.reach(address).await)
+            (index, self.reach(index, denials).await)
         });
         attempts.collect::<FuturesUnordered<_>>().next().await
     }
 
-    async fn reach(&self, address: &str) -> Connection {
+    async fn reach(&self, index: usize, denials: &Denials) -> Connection {
+        let address = &self.monitors[index];
         let hello = Hello { lane: Lane::Monitor, cluster: self.cluster, target: None };
         let (mut failures, mut last_reason) = (0, String::new());
         loop {
-            let error = match connect(address, hello).await {
+            let error = match self.dialer.connect(address, hello).await {
                 Ok(connection) => return connection,
                 Err(error) => error,
             };
             if error.to_string() != last_reason {
                 last_reason = error.to_string();
+                let verdict = self.tally(denials, index, &error);
                 self.report(address, error).await;
+                if let Some(reason) = verdict {
+                    self.emit(LinkEvent::Denied(reason)).await;
+                }
             }
             pause(&mut failures).await;
         }
+    }
+
+    /// Gives the reason for [`LinkEvent::Denied`], if that is due.
+    fn tally(&self, denials: &Denials, index: usize, error: &ConnectError) -> Option<String> {
+        let is_denial = matches!(error, ConnectError::Denied(_));
+        let denial = is_denial.then(|| format!("{}: {error}", self.monitors[index]));
+        let mut denials = denials.lock().expect("no holder panics");
+        denials.insert(index, denial);
+        denials.values().flatten().next().filter(|_| denials.len() == self.monitors.len()).cloned()
     }
 
     async fn report(&self, address: &str, error: ConnectError) {
@@ -157,7 +184,9 @@ impl Keeper {
             ConnectError::WrongCluster(reason) => {
                 self.emit(LinkEvent::WrongCluster { address: address.to_owned(), reason }).await;
             }
-            ConnectError::WrongDaemon(_) | ConnectError::WrongVersion(_) => {
+            ConnectError::WrongDaemon(_)
+            | ConnectError::WrongVersion(_)
+            | ConnectError::Denied(_) => {
                 tracing::warn!(monitor = address, %error, "cannot use a monitor");
             }
             _ => tracing::debug!(monitor = address, %error, "cannot reach a monitor"),

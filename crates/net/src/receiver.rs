@@ -8,12 +8,12 @@ use futures_util::future::BoxFuture;
 use serde::de::DeserializeOwned;
 use shoal_protocol::codec;
 use tokio::io::AsyncReadExt;
-use tokio::net::tcp::OwnedReadHalf;
 use tokio::time::{Instant, timeout_at};
 use tokio_util::sync::CancellationToken;
 
 use crate::frame::{HEADER_BYTES, Header};
 use crate::socket::{self, STALL_TIMEOUT};
+use crate::stream::ReadHalf;
 use crate::{Budget, FrameError, Lane, Permit};
 
 /// Frames up to this size share one buffer, many to a read. A larger one gets its own.
@@ -59,7 +59,7 @@ enum Stage {
 }
 
 struct Socket {
-    half: OwnedReadHalf,
+    half: ReadHalf,
     closed: CancellationToken,
     /// Set while a read waits for the rest of a frame.
     waiting_since: Option<Instant>,
@@ -80,11 +80,11 @@ impl<In: DeserializeOwned> Receiver<In> {
         if let Err(error) = &result {
             if matches!(error, RecvError::Frame(_) | RecvError::Stalled | RecvError::HoldsUpOthers)
             {
-                let peer = self.socket.half.peer_addr().ok();
+                let peer = self.socket.half.with_socket(|socket| socket.peer_addr().ok());
                 tracing::warn!(lane = ?self.lane, ?peer, %error, "closing a connection");
             }
             self.stage = Stage::Ended;
-            socket::hang_up(self.socket.half.as_ref(), &self.socket.closed);
+            self.socket.half.with_socket(|socket| socket::hang_up(socket, &self.socket.closed));
         }
         result
     }
@@ -99,7 +99,7 @@ impl<In> Receiver<In> {
     }
 
     pub(crate) fn new(
-        half: OwnedReadHalf,
+        half: ReadHalf,
         already_read: &[u8],
         lane: Lane,
         closed: CancellationToken,

@@ -3,20 +3,23 @@
 use std::collections::VecDeque;
 use std::io::{self, IoSlice};
 use std::marker::PhantomData;
+use std::pin::pin;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
+use std::task::Poll;
 use std::{fmt, iter};
 
 use bytes::{Buf, Bytes, BytesMut};
+use futures_util::poll;
 use serde::Serialize;
 use shoal_protocol::codec::{self, Encoded};
 use tokio::io::AsyncWriteExt;
-use tokio::net::tcp::OwnedWriteHalf;
 use tokio::sync::{Notify, mpsc};
 use tokio::time::{Instant, timeout};
 use tokio_util::sync::CancellationToken;
 
 use crate::socket::{self, STALL_TIMEOUT};
+use crate::stream::WriteHalf;
 use crate::{Budget, Lane, frame};
 
 /// [`Sender::room`] waits while this much is queued: enough to keep a fast link busy.
@@ -105,7 +108,7 @@ impl<Out> Sender<Out> {
         self.shared.closed.cancelled().await;
     }
 
-    pub(crate) fn spawn(mut socket: OwnedWriteHalf, lane: Lane, closed: CancellationToken) -> Self {
+    pub(crate) fn spawn(mut socket: WriteHalf, lane: Lane, closed: CancellationToken) -> Self {
         let (queue, messages) = mpsc::unbounded_channel();
         let shared = Arc::new(Shared {
             lane,
@@ -123,7 +126,7 @@ impl<Out> Sender<Out> {
                 Some(Err(error)) => tracing::debug!(?lane, %error, "cannot write to a peer"),
                 None => {}
             }
-            socket::hang_up(socket.as_ref(), &shared.closed);
+            socket.with_socket(|socket| socket::hang_up(socket, &shared.closed));
         });
         sender
     }
@@ -147,7 +150,7 @@ fn cost(message: &Encoded) -> usize {
 
 /// Checksums are computed here, off the thread of whoever sends.
 async fn write_queue(
-    socket: &mut OwnedWriteHalf,
+    socket: &mut WriteHalf,
     mut messages: mpsc::UnboundedReceiver<Encoded>,
     shared: &Shared,
 ) -> io::Result<()> {
@@ -195,31 +198,20 @@ impl Batch {
         }
     }
 
-    async fn write_to(
-        &mut self,
-        socket: &mut OwnedWriteHalf,
-        held: Option<&Budget>,
-    ) -> io::Result<()> {
+    async fn write_to(&mut self, socket: &mut WriteHalf, held: Option<&Budget>) -> io::Result<()> {
         self.seal_small();
         // An idle connection keeps no buffer.
         self.small = BytesMut::new();
         while !self.slices.is_empty() {
             let slices = self.slices.iter().take(MAX_SLICES_PER_WRITE);
             let slices: Vec<IoSlice> = slices.map(|slice| IoSlice::new(slice)).collect();
-            let written = tokio::select! {
-                biased;
-                written = timeout(STALL_TIMEOUT, socket.write_vectored(&slices)) => written??,
-                () = Budget::held_up(held, Instant::now()) => {
-                    tracing::warn!("closing a connection: it reads nothing, and holds up others");
-                    return Err(io::ErrorKind::TimedOut.into());
-                }
-            };
-            match written {
+            match unless_stalled(socket.write_vectored(&slices), held).await? {
                 0 => return Err(io::ErrorKind::WriteZero.into()),
                 written => self.advance(written),
             }
         }
-        Ok(())
+        // TLS keeps what the socket did not take at once.
+        unless_stalled(socket.flush(), held).await
     }
 
     fn advance(&mut self, mut written: usize) {
@@ -228,6 +220,25 @@ impl Batch {
         }
         if let Some(slice) = self.slices.front_mut() {
             slice.advance(written);
+        }
+    }
+}
+
+async fn unless_stalled<T>(
+    writing: impl Future<Output = io::Result<T>>,
+    held: Option<&Budget>,
+) -> io::Result<T> {
+    let mut writing = pin!(writing);
+    // Most writes end at once, and need no clock.
+    if let Poll::Ready(written) = poll!(&mut writing) {
+        return written;
+    }
+    tokio::select! {
+        biased;
+        written = timeout(STALL_TIMEOUT, writing) => written?,
+        () = Budget::held_up(held, Instant::now()) => {
+            tracing::warn!("closing a connection: it reads nothing, and holds up others");
+            Err(io::ErrorKind::TimedOut.into())
         }
     }
 }

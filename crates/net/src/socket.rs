@@ -4,12 +4,14 @@ use std::io;
 use std::net::Shutdown;
 use std::time::Duration;
 
+use bytes::Bytes;
 use hyper::upgrade::Upgraded;
 use hyper_util::rt::TokioIo;
 use socket2::{SockRef, TcpKeepalive};
 use tokio::net::TcpStream;
 use tokio_util::sync::CancellationToken;
 
+use crate::stream::Stream;
 use crate::{Lane, Receiver, Sender};
 
 /// A frame or a request that moves no further for this long ends its connection. This crate's
@@ -36,11 +38,17 @@ pub(crate) fn split<Out, In>(
     lane: Lane,
     closed: CancellationToken,
 ) -> io::Result<(Sender<Out>, Receiver<In>)> {
-    let parts = upgraded.downcast::<TokioIo<TcpStream>>();
-    let parts = parts.map_err(|_| io::Error::other("the connection is not plain TCP"))?;
-    let (read, write) = parts.io.into_inner().into_split();
-    let receiver = Receiver::new(read, &parts.read_buf, lane, closed.clone());
+    let (stream, already_read) = reclaim(upgraded)?;
+    let (read, write) = stream.split();
+    let receiver = Receiver::new(read, &already_read, lane, closed.clone());
     Ok((Sender::spawn(write, lane, closed), receiver))
+}
+
+/// Takes a stream back from hyper, with what hyper has read ahead.
+pub(crate) fn reclaim(upgraded: Upgraded) -> io::Result<(Stream, Bytes)> {
+    let parts = upgraded.downcast::<TokioIo<Stream>>();
+    let parts = parts.map_err(|_| io::Error::other("the connection is not this crate's"))?;
+    Ok((parts.io.into_inner(), parts.read_buf))
 }
 
 /// Tells the other end now, however long the two halves live on.

@@ -167,6 +167,9 @@ pub enum Refusal {
     /// Deletes are still taken.
     #[error("{0} is full; delete objects, or add OSDs")]
     Full(OsdId),
+    /// The caller's token does not allow it.
+    #[error("{0}")]
+    Forbidden(String),
 }
 
 impl Attempt {

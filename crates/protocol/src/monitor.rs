@@ -127,4 +127,6 @@ pub struct PgReport {
     pub last_epoch_clean: Epoch,
     /// Whom it waits for: to peer, or as possible holders of its unfound objects.
     pub blocked_by: Vec<OsdId>,
+    /// The other running OSDs whose copies it may yet need. Known once it has peered.
+    pub strays: Vec<OsdId>,
 }

@@ -19,6 +19,8 @@ use std::sync::Arc;
 
 use anyhow::Context;
 use shoal_daemon::{DataFolder, Role};
+use shoal_net::{Credentials, Dialer, Gate, Premises};
+use tokio::sync::watch;
 use tokio::task::{JoinSet, spawn_blocking};
 
 use crate::monitor::Monitor;
@@ -34,6 +36,8 @@ pub struct MonitorConfig {
     pub advertise: Option<String>,
     /// Where the monitors should be, this one included. Empty stands for this one alone.
     pub peers: Vec<String>,
+    /// With none it is open to all, and listens only on loopback.
+    pub credentials: Option<Credentials>,
 }
 
 /// Runs a monitor until `shutdown`, or until it cannot go on.
@@ -52,17 +56,26 @@ async fn run_with(
     // The folder comes first, so that a second process on it is told so, whatever its port.
     let data = config.data.clone();
     let folder = spawn_blocking(|| DataFolder::open(data, Role::Monitor)).await??;
-    let listener = shoal_net::http::bind(&config.listen).await?;
+    let MonitorConfig { listen, advertise, credentials, .. } = config.clone();
+    let listener =
+        shoal_net::http::bind(&listen, advertise.as_deref(), credentials.as_ref()).await?;
     let bound = listener.local_addr()?;
     let seats = Seats::of(config, bound).await?;
     let (folder, id, disk) = spawn_blocking(|| open_log(folder)).await??;
     let closed = disk.closed();
     let folder = Arc::new(std::sync::Mutex::new(folder));
 
-    let monitor = Monitor::start(id, &folder, disk, seats, compaction).await?;
+    let (addresses, dialer) =
+        (vec![listen, seats.own.clone()], Dialer::of_daemon(credentials.as_ref()));
+    let monitor = Monitor::start(id, &folder, disk, seats, dialer, compaction).await?;
     tracing::info!(address = %bound, uuid = %monitor.uuid, "the monitor is listening");
-    let router = http::router(monitor.clone())?;
+    let ((latest_map, maps), named) = (watch::channel(None), monitor.clone());
+    let identity = Box::new(move || named.identity());
+    let gate =
+        Gate::new(Premises { credentials, addresses, audiences: http::AUDIENCES, identity, maps });
+    let router = http::router(monitor.clone(), gate.clone());
     let mut duties = JoinSet::new();
+    duties.spawn(monitor.clone().publish_maps(latest_map));
     duties.spawn(peers::keep_connected(monitor.peers.clone()));
     duties.spawn(forming::refuse_other_cluster(monitor.clone(), folder.clone()));
     duties.spawn(forming::record_cluster(monitor.clone(), folder.clone()));
@@ -71,7 +84,7 @@ async fn run_with(
     duties.spawn(leading::lead_when_elected(monitor.clone()));
 
     let mut result = Ok(());
-    shoal_net::http::serve(listener, router, async {
+    shoal_net::http::serve(listener, router, gate, async {
         tokio::select! {
             () = shutdown => {}
             Some(ended) = duties.join_next() => {

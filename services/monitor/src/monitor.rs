@@ -4,9 +4,9 @@ use std::sync::{Arc, Mutex, MutexGuard};
 
 use openraft::{RaftMetrics, ServerState};
 use shoal_daemon::DataFolder;
-use shoal_map::ClusterId;
+use shoal_map::{ClusterId, OsdMap};
 use shoal_monitor_core::ClusterState;
-use shoal_net::Identity;
+use shoal_net::{Dialer, Identity};
 use tokio::sync::{mpsc, watch};
 use uuid::Uuid;
 
@@ -46,6 +46,7 @@ impl Monitor {
         folder: &Mutex<DataFolder>,
         disk: Disk,
         seats: Seats,
+        dialer: Dialer,
         compaction: Compaction,
     ) -> anyhow::Result<Arc<Self>> {
         let (uuid, cluster) = {
@@ -56,7 +57,7 @@ impl Monitor {
         let standing = Arc::new(Standing::open(disk.clone())?);
         let machine = StateMachine::open(disk)?;
         let (state, roster) = (machine.subscribe(), machine.roster());
-        let peers = Arc::new(Peers::new(id, seats, standing.clone(), cluster));
+        let peers = Arc::new(Peers::new(id, seats, dialer, standing.clone(), cluster));
         let contact = Arc::new(Contact::default());
         let network = raft::Network { peers: peers.clone(), contact: contact.clone() };
         let raft = Raft::new(id, raft::config(compaction)?, network, log.clone(), machine).await?;
@@ -82,6 +83,22 @@ impl Monitor {
 
     pub(crate) fn state(&self) -> Arc<ClusterState> {
         self.state.borrow().clone()
+    }
+
+    /// Keeps `latest` at the map that is applied here. Never ends.
+    pub(crate) async fn publish_maps(
+        self: Arc<Self>,
+        latest: watch::Sender<Option<Arc<OsdMap>>>,
+    ) -> anyhow::Result<()> {
+        let mut states = self.state.clone();
+        loop {
+            let map = states.borrow_and_update().cluster().map(|cluster| cluster.map().clone());
+            latest.send_replace(map);
+            if states.changed().await.is_err() {
+                // Raft has stopped, and another duty says why.
+                return std::future::pending().await;
+            }
+        }
     }
 
     pub(crate) fn cluster_id(&self) -> Option<ClusterId> {

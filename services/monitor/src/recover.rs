@@ -4,11 +4,12 @@ use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
-use anyhow::{Context, bail, ensure};
+use anyhow::{Context, anyhow, bail, ensure};
 use futures_util::future::join_all;
 use serde::Serialize;
 use shoal_daemon::{DataFolder, Role};
 use shoal_map::{ClusterId, Epoch};
+use shoal_net::Dialer;
 use uuid::Uuid;
 
 use crate::peers::survey_once;
@@ -49,7 +50,7 @@ pub struct Recovery {
 
 /// Makes a stopped monitor the only one of its cluster. A crash leaves the folder either as it was
 /// or recovered. Blocks on the disk.
-pub async fn recover(data: &Path, consent: Consent) -> anyhow::Result<Recovery> {
+pub async fn recover(data: &Path, consent: Consent, dialer: &Dialer) -> anyhow::Result<Recovery> {
     ensure!(
         data.join("identity.json").exists(),
         "{data:?} is not a monitor's data folder; give the --data of a monitor that survives"
@@ -73,7 +74,7 @@ pub async fn recover(data: &Path, consent: Consent) -> anyhow::Result<Recovery> 
         new_epoch: None,
         kept: None,
     };
-    refuse_if_quorum(&recovery, remains.group).await?;
+    refuse_if_quorum(&recovery, remains.group, dialer).await?;
     match (consent, &recovery.dismissal) {
         (Consent::Preview, _) => return Ok(recovery),
         (Consent::Confirmed, Some(dismissal)) => bail!(
@@ -132,9 +133,17 @@ fn first_epoch_after(latest: Epoch) -> Epoch {
     Epoch(now.max(latest.0 + LEAST_JUMP + fastrand::u64(..LEAST_JUMP)))
 }
 
-async fn refuse_if_quorum(recovery: &Recovery, group: Option<Group>) -> anyhow::Result<()> {
-    let surveys = recovery.other_monitors.iter().map(|at| survey_once(at, recovery.cluster));
+async fn refuse_if_quorum(
+    recovery: &Recovery,
+    group: Option<Group>,
+    dialer: &Dialer,
+) -> anyhow::Result<()> {
+    let surveys =
+        recovery.other_monitors.iter().map(|at| survey_once(dialer, at, recovery.cluster));
     for (address, survey) in recovery.other_monitors.iter().zip(join_all(surveys).await) {
+        let survey = survey.map_err(|why| {
+            anyhow!("cannot tell whether the monitor at {address} has a quorum: {why}")
+        })?;
         if survey.is_some_and(|it| it.is_in_touch && it.lineage.map(|it| it.group) >= group) {
             bail!(
                 "the monitor at {address} has a quorum, so there is nothing to recover; start this \

@@ -6,7 +6,7 @@ use std::time::Duration;
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use shoal_monitor_core::Subscription;
-use shoal_net::{Receiver, Sender};
+use shoal_net::{Caller, Receiver, Sender};
 use shoal_protocol::monitor::{FromMonitor, ToMonitor};
 use tokio::time::{Instant, MissedTickBehavior, interval_at};
 
@@ -22,6 +22,7 @@ const MAX_OPEN_QUESTIONS: usize = 64;
 
 pub(crate) async fn serve(
     monitor: Arc<Monitor>,
+    caller: Caller,
     sender: Sender<FromMonitor>,
     mut receiver: Receiver<ToMonitor>,
 ) {
@@ -56,6 +57,10 @@ pub(crate) async fn serve(
                     if is_of_later_history(have, history.latest().epoch()) => break,
                 Ok(ToMonitor::Subscribe { have, every_epoch }) => {
                     subscription = Some(Subscription::new(have, every_epoch));
+                }
+                Ok(ToMonitor::Boot(_) | ToMonitor::Osd { .. }) if !caller.is_daemon() => {
+                    tracing::warn!("closing a connection: a client has sent what only OSDs may");
+                    break;
                 }
                 Ok(message @ ToMonitor::Osd { .. }) => monitor.tell(message),
                 Ok(_) if questions.len() >= MAX_OPEN_QUESTIONS => {}

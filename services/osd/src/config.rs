@@ -4,6 +4,7 @@ use std::process::Command;
 
 use anyhow::Context;
 use shoal_map::Location;
+use shoal_net::Credentials;
 
 const DEFAULT_ZONE: &str = "default";
 
@@ -23,6 +24,8 @@ pub struct OsdConfig {
     pub seat: Option<String>,
     /// In bytes. The data folder's file system may allow less, and is the limit by default.
     pub capacity: Option<u64>,
+    /// With none it is open to all, and listens only on loopback.
+    pub credentials: Option<Credentials>,
 }
 
 impl OsdConfig {

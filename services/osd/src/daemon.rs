@@ -12,7 +12,7 @@ use axum::routing::get;
 use shoal_client::Client;
 use shoal_daemon::{DataFolder, Role};
 use shoal_map::OsdId;
-use shoal_net::{MonitorLink, PEER_PATH, http};
+use shoal_net::{Audience, Dialer, Gate, MonitorLink, PEER_PATH, Premises, http};
 use shoal_osd_core::{AfterCommit, Event, Osd};
 use shoal_store::{IfAbsent, Quota, Space, Store, StoreError};
 use shoal_store_model::StoredCopy;
@@ -31,6 +31,21 @@ const STOP_TIMEOUT: Duration = Duration::from_secs(2);
 /// Bounds the search for other OSDs, which is made every second.
 const MAX_NEIGHBOURS: usize = 256;
 
+/// Who may use a route besides admins, who alone may use the others.
+const AUDIENCES: &[(&str, Audience)] = &[
+    (PEER_PATH, Audience::Everyone),
+    ("/v1/admin/dump_recovery_reservations", Audience::Readers),
+    ("/v1/admin/inventory", Audience::Readers),
+    ("/v1/admin/pgs/{pgid}", Audience::Readers),
+    ("/v1/pools/{pool}/objects", Audience::PoolUsers),
+    ("/v1/pools/{pool}/objects/", Audience::PoolUsers),
+    ("/v1/pools/{pool}/objects/{*name}", Audience::PoolUsers),
+    ("/v1/pools/{pool}/attributes/", Audience::PoolUsers),
+    ("/v1/pools/{pool}/attributes/{*name}", Audience::PoolUsers),
+    ("/v1/pools/{pool}/omap/", Audience::PoolUsers),
+    ("/v1/pools/{pool}/omap/{*name}", Audience::PoolUsers),
+];
+
 /// Runs an OSD until `shutdown`, or until it cannot go on, in which case the error says why.
 pub async fn run(
     config: OsdConfig,
@@ -38,7 +53,8 @@ pub async fn run(
 ) -> anyhow::Result<()> {
     ensure!(!config.monitors.is_empty(), "an OSD needs a monitor's address; give --monitors");
     let location = config.location()?;
-    let listener = http::bind(&config.listen).await?;
+    let credentials = config.credentials.as_ref();
+    let listener = http::bind(&config.listen, config.advertise.as_deref(), credentials).await?;
     let listening = listener.local_addr()?;
     let data = config.data.clone();
     let folder = spawn_blocking(move || DataFolder::open(data, Role::Osd)).await??;
@@ -57,13 +73,15 @@ pub async fn run(
     };
     tracing::info!(address = %listening, uuid = %core.uuid, data = ?config.data, "OSD starting");
 
-    let (shared, inbox) = Shared::new(folder)?;
+    let (shared, inbox) = Shared::new(folder, Dialer::of_daemon(credentials))?;
     let _stop_on_return = shared.stopped.clone().drop_guard();
+    let client =
+        Client::of_cluster(shared.dialer.clone(), config.monitors.clone(), shared.joined());
     let router = (admin::routes().route(PEER_PATH, get(inbound::upgrade)))
         .with_state(shared.clone())
-        .merge(objects::router(Client::of_cluster(config.monitors.clone(), shared.joined())));
+        .merge(objects::router(client));
     // Probes are answered while the store opens, and for as long as no monitor does.
-    let serving = http::serve(listener, router, shared.stopped.cancelled());
+    let serving = http::serve(listener, router, gate(&config, &shared), shared.stopped.cancelled());
     let working = async {
         let result = work(&config, core, &shared, inbox, shutdown).await;
         shared.stopped.cancel();
@@ -73,6 +91,17 @@ pub async fn run(
     shared.tasks.close();
     shared.tasks.wait().await;
     result
+}
+
+fn gate(config: &OsdConfig, shared: &Arc<Shared>) -> Gate {
+    let named = shared.clone();
+    Gate::new(Premises {
+        credentials: config.credentials.clone(),
+        addresses: config.advertise.iter().chain([&config.listen]).cloned().collect(),
+        audiences: AUDIENCES,
+        identity: Box::new(move || named.identity()),
+        maps: shared.map.subscribe(),
+    })
 }
 
 async fn work(
@@ -86,13 +115,14 @@ async fn work(
     if let Some(cluster) = shared.identity().cluster {
         tracing::info!(%cluster, "waiting for a monitor of this cluster");
         tokio::select! {
-            confirmed = monitors::confirm_cluster(&config.monitors, cluster) => confirmed?,
+            confirmed = monitors::confirm_cluster(&shared.dialer, &config.monitors, cluster) => confirmed?,
             () = &mut shutdown => return Ok(()),
         }
     }
     let (store, copies) = open_store(config, shared).await?;
     tracing::info!(pgs = copies.len(), "the store is open");
-    let link = MonitorLink::new(config.monitors.clone(), shared.identity().cluster);
+    let link =
+        MonitorLink::new(shared.dialer.clone(), config.monitors.clone(), shared.identity().cluster);
     let store = Arc::new(store);
     let core = Osd::new(shoal_daemon::now(), core, copies);
     let driver = Driver::new(core, store.clone(), link.sender(), shared.clone());

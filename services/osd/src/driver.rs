@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use anyhow::bail;
 use shoal_daemon::now;
-use shoal_map::{OsdId, Time};
+use shoal_map::{Epoch, OsdId, Time};
 use shoal_net::{MonitorSender, Sender};
 use shoal_osd_core::{AfterCommit, Effect, Event, Notice, Osd, Session, Ticket};
 use shoal_protocol::client::OsdToClient;
@@ -33,6 +33,7 @@ pub(crate) struct Driver {
     actions: BTreeMap<Ticket, ActionReply>,
     next_ticket: u64,
     shared: Arc<Shared>,
+    published: Option<Epoch>,
     has_stopped: bool,
 }
 
@@ -46,13 +47,14 @@ impl Driver {
         Self {
             core,
             monitor,
-            peers: Peers::new(shared.inbox.clone()),
+            peers: Peers::new(shared.inbox.clone(), shared.dialer.clone()),
             reads: Reads::new(store.reader().clone(), shared.clone()),
             sessions: BTreeMap::new(),
             actions: BTreeMap::new(),
             next_ticket: 0,
             store,
             shared,
+            published: None,
             has_stopped: false,
         }
     }
@@ -109,9 +111,21 @@ impl Driver {
             }
         }
         let effects = self.core.poll(now);
+        self.publish_map();
         self.carry_out(effects)?;
         questions.into_iter().for_each(|question| question(&self.core, self.store.reader(), now));
         Ok(())
+    }
+
+    /// Not before the first boot, since a starting OSD goes through old maps with revoked tokens.
+    fn publish_map(&mut self) {
+        let is_current = self.published.is_some() || self.core.is_up();
+        if let Some(map) =
+            self.core.map().filter(|map| is_current && Some(map.epoch()) > self.published)
+        {
+            self.published = Some(map.epoch());
+            self.shared.map.send_replace(Some(map.clone()));
+        }
     }
 
     fn carry_out(&mut self, effects: Vec<Effect>) -> anyhow::Result<()> {

@@ -5,9 +5,9 @@ use std::sync::Arc;
 use axum::extract::State;
 use axum::response::{IntoResponse, Response};
 use shoal_net::http::ApiError;
-use shoal_net::{Lane, Receiver, Sender, Upgrade};
+use shoal_net::{Caller, Lane, Receiver, Sender, Upgrade};
 use shoal_osd_core::Event;
-use shoal_protocol::client::{ClientToOsd, OsdToClient};
+use shoal_protocol::client::{ClientToOsd, Op, OsdToClient, Outcome, Refusal, Request};
 use shoal_protocol::peer::PeerMessage;
 
 use crate::inbox::Input;
@@ -15,7 +15,7 @@ use crate::shared::Shared;
 
 pub(crate) async fn upgrade(State(shared): State<Arc<Shared>>, upgrade: Upgrade) -> Response {
     let (identity, hello) = (shared.identity(), upgrade.hello());
-    let stopped = shared.stopped.child_token();
+    let (caller, stopped) = (upgrade.caller(), shared.stopped.child_token());
     // A caller that wants another daemon is told so at once, since that is news of a failure.
     let is_meant = hello.target.is_none_or(|target| target == identity.uuid);
     match hello.lane {
@@ -25,7 +25,7 @@ pub(crate) async fn upgrade(State(shared): State<Arc<Shared>>, upgrade: Upgrade)
             ApiError::unavailable("not_ready", message).into_response()
         }
         Lane::Client => upgrade.accept(identity, async move |sender, receiver| {
-            stopped.run_until_cancelled(serve_client(&shared, sender, receiver)).await;
+            stopped.run_until_cancelled(serve_client(&shared, caller, sender, receiver)).await;
         }),
         Lane::Peer | Lane::Heartbeat => {
             upgrade.accept(identity, async move |_: Sender<()>, receiver| {
@@ -37,6 +37,7 @@ pub(crate) async fn upgrade(State(shared): State<Arc<Shared>>, upgrade: Upgrade)
 
 async fn serve_client(
     shared: &Shared,
+    caller: Caller,
     sender: Sender<OsdToClient>,
     receiver: Receiver<ClientToOsd>,
 ) {
@@ -45,11 +46,26 @@ async fn serve_client(
     let session = shared.new_session();
     shared.inbox.client(Input::SessionOpened(session, sender.clone())).await;
     while let Ok(message) = receiver.recv().await {
-        shared.inbox.client(Input::Event(Event::Client(session, message))).await;
+        match refusal(&caller, &message) {
+            Some(refusal) => sender.send(&refusal),
+            None => shared.inbox.client(Input::Event(Event::Client(session, message))).await,
+        }
         // A client that does not take its answers gets to ask for no more.
         sender.room().await;
     }
     shared.inbox.client(Input::SessionClosed(session)).await;
+}
+
+/// A token's grant never changes, so every attempt at the call gets the same refusal.
+fn refusal(caller: &Caller, message: &ClientToOsd) -> Option<OsdToClient> {
+    let Request { attempt, pg, op, .. } = match message {
+        ClientToOsd::Request(request) => request,
+        ClientToOsd::FetchMap => return None,
+    };
+    let is_read = matches!(op, Op::Read { .. } | Op::ReadOmap { .. } | Op::List(_));
+    let reason = caller.check_pool(Some(pg.pool), !is_read).err()?;
+    let outcome = Outcome::Refused(Refusal::Forbidden(reason.to_owned()));
+    Some(OsdToClient::Reply { attempt: *attempt, outcome })
 }
 
 /// Peers take from no byte budget. What they send is bounded by their own, and two primaries that

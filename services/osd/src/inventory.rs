@@ -7,9 +7,10 @@ use axum::extract::State;
 use axum::response::{IntoResponse, Response};
 use futures_util::{TryStreamExt, stream};
 use http::header::CONTENT_TYPE;
+use serde::Deserialize;
 use sha2::{Digest, Sha256};
-use shoal_map::OsdMap;
-use shoal_net::http::ApiError;
+use shoal_map::{OsdMap, PoolId};
+use shoal_net::http::{ApiError, Query};
 use shoal_protocol::api::InventoryLine;
 use shoal_store::{Reader, Walk};
 
@@ -20,18 +21,35 @@ use crate::shared::Shared;
 const BATCH_TEXT_BYTES: usize = 64 << 10;
 const BATCH_DATA_BYTES: u64 = 16 << 20;
 
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Scope {
+    pool: Option<String>,
+}
+
 struct Inventory {
     reader: Reader,
     map: Arc<OsdMap>,
+    only: Option<PoolId>,
     walk: Option<Walk>,
 }
 
 /// A walk that fails cuts the response off, so that a part never passes for the whole.
-pub(crate) async fn stream(State(shared): State<Arc<Shared>>) -> Result<Response, ApiError> {
+pub(crate) async fn stream(
+    State(shared): State<Arc<Shared>>,
+    Query(scope): Query<Scope>,
+) -> Result<Response, ApiError> {
     let inventory = shared.ask(|core, reader, _| {
-        Some(Inventory { reader: reader.clone(), map: core.map()?.clone(), walk: None })
+        Some(Inventory { reader: reader.clone(), map: core.map()?.clone(), only: None, walk: None })
     });
-    let inventory = inventory.await.flatten().ok_or_else(not_up)?;
+    let mut inventory = inventory.await.flatten().ok_or_else(not_up)?;
+    if let Some(name) = scope.pool {
+        let pool = inventory.map.pool_by_name(&name).ok_or_else(|| {
+            let message = format!("this OSD knows no pool {name:?}; `shoal pool ls` lists them");
+            ApiError::not_found("no_such_pool", message)
+        })?;
+        inventory.only = Some(pool.id);
+    }
     let batches = stream::try_unfold(inventory, move |inventory| {
         let shared = shared.clone();
         async move { shared.on_thread(&shared.inventory_threads, || inventory.next_batch()).await? }
@@ -45,7 +63,10 @@ impl Inventory {
         let walk = match &mut self.walk {
             Some(walk) => walk,
             None => {
-                self.walk.insert(self.reader.walk(|copy| self.map.pool(copy.pg.pool).is_some())?)
+                let is_wanted = |pool| {
+                    self.map.pool(pool).is_some() && self.only.is_none_or(|only| only == pool)
+                };
+                self.walk.insert(self.reader.walk(|copy| is_wanted(copy.pg.pool))?)
             }
         };
         let (mut text, mut data_bytes) = (Vec::new(), 0);

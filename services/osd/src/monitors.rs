@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use anyhow::ensure;
 use shoal_map::ClusterId;
-use shoal_net::{LinkEvent, MonitorLink};
+use shoal_net::{Dialer, LinkEvent, MonitorLink};
 use shoal_osd_core::Event;
 
 use crate::inbox::Input;
@@ -14,13 +14,18 @@ use crate::shared::Shared;
 
 /// Waits for a monitor of the folder's cluster. Even to open the store changes its files, and a
 /// folder of another cluster must be refused untouched.
-pub(crate) async fn confirm_cluster(listed: &[String], cluster: ClusterId) -> anyhow::Result<()> {
+pub(crate) async fn confirm_cluster(
+    dialer: &Dialer,
+    listed: &[String],
+    cluster: ClusterId,
+) -> anyhow::Result<()> {
     let (mut link, mut foreign) =
-        (MonitorLink::new(listed.to_vec(), Some(cluster)), BTreeSet::new());
+        (MonitorLink::new(dialer.clone(), listed.to_vec(), Some(cluster)), BTreeSet::new());
     loop {
         match link.recv().await {
             LinkEvent::Connected(monitor) if monitor.cluster.is_some() => return Ok(()),
             LinkEvent::Connected(_) | LinkEvent::Message(_) => {}
+            LinkEvent::Denied(reason) => report_denial(&reason),
             LinkEvent::WrongCluster { address, reason } => {
                 foreign.insert(address.clone());
                 let count = listed.iter().filter(|&listed| foreign.contains(listed)).count();
@@ -52,6 +57,10 @@ async fn pass_on(link: &mut MonitorLink, shared: &Arc<Shared>) -> anyhow::Result
             }
             LinkEvent::Message(message) if is_trusted => Event::Monitor(message),
             LinkEvent::Message(_) => continue,
+            LinkEvent::Denied(reason) => {
+                report_denial(&reason);
+                continue;
+            }
             LinkEvent::WrongCluster { address, reason } => {
                 tracing::warn!(monitor = address, "cannot use a monitor: {reason}");
                 continue;
@@ -59,4 +68,9 @@ async fn pass_on(link: &mut MonitorLink, shared: &Arc<Shared>) -> anyhow::Result
         };
         shared.inbox.urgent(Input::Event(event)).await;
     }
+}
+
+/// No reason to stop: the monitors may be about to get the same secret.
+fn report_denial(reason: &str) {
+    tracing::error!("this OSD cannot join, and keeps trying: access is denied by {reason}");
 }

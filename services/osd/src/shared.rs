@@ -2,11 +2,11 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, OnceLock};
 
 use shoal_daemon::{DataFolder, FolderError};
-use shoal_map::{ClusterId, Time};
-use shoal_net::{Budget, Identity};
+use shoal_map::{ClusterId, OsdMap, Time};
+use shoal_net::{Budget, Dialer, Identity};
 use shoal_osd_core::{Osd, Session};
 use shoal_store::Reader;
-use tokio::sync::{Semaphore, SetOnce, oneshot};
+use tokio::sync::{Semaphore, SetOnce, oneshot, watch};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use uuid::Uuid;
@@ -25,6 +25,9 @@ const INVENTORY_THREADS: usize = 2;
 pub(crate) struct Shared {
     pub inbox: InboxSender,
     pub metrics: Metrics,
+    pub dialer: Dialer,
+    /// The map that tokens are checked against.
+    pub map: watch::Sender<Option<Arc<OsdMap>>>,
     pub request_budget: Budget,
     pub read_budget: Budget,
     pub inventory_threads: Arc<Semaphore>,
@@ -41,11 +44,13 @@ pub(crate) struct Shared {
 }
 
 impl Shared {
-    pub(crate) fn new(folder: DataFolder) -> anyhow::Result<(Arc<Self>, Inbox)> {
+    pub(crate) fn new(folder: DataFolder, dialer: Dialer) -> anyhow::Result<(Arc<Self>, Inbox)> {
         let (sender, inbox) = Inbox::new();
         let shared = Self {
             inbox: sender,
             metrics: Metrics::new()?,
+            dialer,
+            map: watch::Sender::new(None),
             request_budget: Budget::new(REQUEST_BYTES),
             read_budget: Budget::new(READ_BYTES),
             inventory_threads: Arc::new(Semaphore::new(INVENTORY_THREADS)),

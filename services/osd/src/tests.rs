@@ -26,7 +26,7 @@ struct Monitor {
 
 impl Monitor {
     async fn start() -> Self {
-        let listener = http::bind("127.0.0.1:0").await.unwrap();
+        let listener = http::bind("127.0.0.1:0", None, None).await.unwrap();
         let address = listener.local_addr().unwrap().to_string();
         let cluster = ClusterId(Uuid::new_v4());
         let (hand_over, boots) = mpsc::unbounded_channel();
@@ -48,7 +48,12 @@ impl Monitor {
             let _ = note.send(upgrade.hello().cluster);
             upgrade.accept(identity, serve)
         };
-        tokio::spawn(http::serve(listener, Router::new().route(PEER_PATH, get(accept)), pending()));
+        tokio::spawn(http::serve(
+            listener,
+            Router::new().route(PEER_PATH, get(accept)),
+            Default::default(),
+            pending(),
+        ));
         Self { address, cluster, callers, boots }
     }
 
@@ -62,6 +67,7 @@ impl Monitor {
             seat: None,
             zone: None,
             capacity: None,
+            credentials: None,
         }
     }
 
@@ -149,7 +155,8 @@ async fn one_foreign_monitor_neither_stops_an_osd_nor_is_used_by_it() {
         assert_eq!(named, Some(own.cluster));
     }
 
-    let (mut foreign, frozen) = (Monitor::start().await, http::bind("127.0.0.1:0").await.unwrap());
+    let (mut foreign, frozen) =
+        (Monitor::start().await, http::bind("127.0.0.1:0", None, None).await.unwrap());
     let monitors = vec![foreign.address.clone(), frozen.local_addr().unwrap().to_string()];
     let config = OsdConfig { monitors, ..own.osd_config(data.path()) };
     let refusals = async {

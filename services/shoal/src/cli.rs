@@ -4,9 +4,9 @@ use anyhow::Result;
 use clap::builder::BoolishValueParser;
 use clap::{Arg, ArgAction, CommandFactory, FromArgMatches, Parser, Subcommand};
 
+use crate::access::ClientAccess;
 use crate::output::Format;
 use crate::{check, daemons, demo, dev, kube, objects, operator, parse};
-use shoal_admin::Api;
 
 /// The text that ends a command's help.
 macro_rules! examples {
@@ -31,6 +31,9 @@ pub(crate) struct Cli {
     #[arg(value_delimiter = ',', value_parser = parse::monitor_address)]
     #[arg(default_value = "127.0.0.1:6789,127.0.0.1:6790,127.0.0.1:6791")]
     monitors: Vec<String>,
+
+    #[command(flatten)]
+    access: ClientAccess,
 
     /// How to print the answer
     #[arg(long, global = true, help_heading = "Common options", default_value = "text")]
@@ -80,22 +83,19 @@ impl Cli {
     }
 
     pub(crate) async fn run(self) -> Result<()> {
-        let Self { command, monitors, format } = self;
+        let Self { command, monitors, access, format } = self;
+        let api = || access.api(monitors.clone());
         match command {
             Command::Demo(demo) => demo.run().await,
             Command::Dev(dev) => dev.run().await,
-            Command::Check(check) => check.run(&Api::new(monitors)?, format).await,
-            Command::Steward(steward) => steward.run(Api::new(monitors)?).await,
-            Command::Chaos(chaos) => chaos.run(Api::new(monitors)?).await,
-            Command::Object(command) => command.run(&Api::new(monitors)?, format).await,
-            Command::Operator(command) => command.run(&Api::new(monitors)?, format).await,
-            Command::Osd { command: Some(command), .. } => {
-                command.run(&Api::new(monitors)?, format).await
-            }
+            Command::Check(check) => check.run(&api()?, format).await,
+            Command::Steward(steward) => steward.run(api()?).await,
+            Command::Chaos(chaos) => chaos.run(api()?).await,
+            Command::Object(command) => command.run(&api()?, format).await,
+            Command::Operator(command) => command.run(&api()?, format).await,
+            Command::Osd { command: Some(command), .. } => command.run(&api()?, format).await,
             Command::Osd { command: None, daemon } => daemon.run(monitors).await,
-            Command::Monitor { command: Some(command), .. } => {
-                command.run(&Api::new(monitors)?, format).await
-            }
+            Command::Monitor { command: Some(command), .. } => command.run(&api()?, format).await,
             Command::Monitor { command: None, daemon } => daemon.run().await,
         }
     }
@@ -112,11 +112,16 @@ fn definition() -> clap::Command {
     with_variables(root)
 }
 
-/// Gives every flag its variable: `--pg-num` is `SHOAL_PG_NUM`.
+/// `--pg-num` has `SHOAL_PG_NUM`.
+pub(crate) fn variable_of(flag: &str) -> String {
+    format!("SHOAL_{}", flag.to_uppercase().replace('-', "_"))
+}
+
+/// Gives every flag its variable.
 fn with_variables(command: clap::Command) -> clap::Command {
     command.mut_subcommands(with_variables).mut_args(|arg| {
         let Some(flag) = arg.get_long() else { return arg };
-        let variable: &str = format!("SHOAL_{}", flag.to_uppercase().replace('-', "_")).leak();
+        let variable: &str = variable_of(flag).leak();
         let is_switch = matches!(arg.get_action(), ArgAction::SetTrue);
         let arg = arg.env(variable).hide_env_values(true);
         if is_switch { arg.value_parser(BoolishValueParser::new()) } else { arg }

@@ -13,6 +13,7 @@ use shoal_osd::OsdConfig;
 use tracing_subscriber::EnvFilter;
 
 pub(crate) use self::monitors::Command as MonitorCommand;
+use crate::access::DaemonAccess;
 use crate::parse;
 
 /// openraft logs an error for every call to a monitor that is down, and raft-engine warns of
@@ -38,6 +39,8 @@ pub(crate) struct Monitor {
     advertise: Option<String>,
     #[command(flatten)]
     process: Process,
+    #[command(flatten)]
+    access: DaemonAccess,
 }
 
 #[derive(Args)]
@@ -70,6 +73,8 @@ pub(crate) struct Osd {
     kube: crate::kube::Surroundings,
     #[command(flatten)]
     process: Process,
+    #[command(flatten)]
+    access: DaemonAccess,
 }
 
 #[derive(Args)]
@@ -84,21 +89,33 @@ pub(crate) struct Process {
 
 impl Monitor {
     pub(crate) async fn run(self) -> Result<()> {
-        let Self { data, listen, peers, advertise, process } = self;
+        let Self { data, listen, peers, advertise, process, access } = self;
         let data = data.context("a monitor needs --data")?;
+        let credentials = access.credentials()?;
         process.set_up()?;
-        let config = MonitorConfig { data, listen, advertise, peers };
+        let config = MonitorConfig { data, listen, advertise, peers, credentials };
         shoal_monitor::run(config, shutdown_signal()).await
     }
 }
 
 impl Osd {
     pub(crate) async fn run(self, monitors: Vec<String>) -> Result<()> {
-        let Self { data, listen, advertise, host, zone, seat, capacity, kube, process } = self;
+        let Self { data, listen, advertise, host, zone, seat, capacity, kube, process, access } =
+            self;
         let data = data.context("an OSD needs --data")?;
+        let credentials = access.credentials()?;
         process.set_up()?;
-        let mut config =
-            OsdConfig { data, listen, advertise, monitors, host, zone, seat, capacity };
+        let mut config = OsdConfig {
+            data,
+            listen,
+            advertise,
+            monitors,
+            host,
+            zone,
+            seat,
+            capacity,
+            credentials,
+        };
         let shutdown = shutdown_signal();
         if !kube.complete(&mut config).await? {
             return Ok(());

@@ -1,5 +1,6 @@
 //! The one binary: the daemons, the operator's commands, and local clusters to try them on.
 
+mod access;
 mod check;
 mod cli;
 mod daemons;

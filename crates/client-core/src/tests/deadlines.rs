@@ -90,3 +90,13 @@ fn bad_calls_and_too_many_are_refused_unsent() {
     assert_eq!(world.wait_for_result(), Err(CallError::TooManyCalls));
     assert_eq!(world.requests.len(), ClientCore::MAX_CALLS);
 }
+
+#[test]
+fn abandoned_calls_say_whether_they_may_have_written() {
+    let mut world = World::new();
+    let (written, read) = (world.start(write("data")), world.start(read()));
+    let unsent = world.start(write("absent"));
+    assert_eq!(world.core.abandon(Some(OsdId(1))), []);
+    assert_eq!(world.core.abandon(Some(OsdId(0))), [(written, true), (read, false)]);
+    assert_eq!(world.core.abandon(None), [(unsent, false)]);
+}

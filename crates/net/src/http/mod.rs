@@ -1,6 +1,7 @@
 //! The HTTP plumbing that every daemon shares.
 
 mod body;
+mod client;
 mod error;
 mod extract;
 pub(crate) mod seats;
@@ -10,6 +11,7 @@ use axum::response::{IntoResponse, Response};
 use http::header::CONTENT_TYPE;
 
 pub use body::BodyReader;
+pub use client::{Answer, HttpConnection};
 pub use error::ApiError;
 pub use extract::{Json, Path, Query};
 pub(crate) use seats::Seat;

@@ -24,7 +24,9 @@ use tokio_util::task::TaskTracker;
 
 use super::seats::{Seat, Seats};
 use super::{ApiError, BodyReader};
-use crate::{PEER_PATH, socket};
+use crate::access::gate::guard;
+use crate::address::is_unspecified;
+use crate::{Credentials, Gate, PEER_PATH, socket};
 
 const BACKLOG: u32 = 1024;
 const MAX_HEADER_BYTES: usize = 64 << 10;
@@ -42,41 +44,61 @@ pub enum BindError {
     Unresolved { address: String, reason: io::Error },
     #[error(
         "{0} is not a loopback address, and a daemon with no credentials is open to whoever can \
-         reach it; listen on 127.0.0.1"
+         reach it; listen on 127.0.0.1, or give it --cluster-secret"
     )]
     NotLoopback(SocketAddr),
+    #[error(
+        "others cannot reach this daemon at {0}; say where they can, with --advertise HOST:PORT"
+    )]
+    Unreachable(String),
     #[error("cannot listen on {address} ({reason}); stop what uses that port, or choose another")]
     Unusable { address: SocketAddr, reason: io::Error },
 }
 
-/// Listens on `address`, which is `host:port` and must be a loopback address.
-pub async fn bind(address: &str) -> Result<TcpListener, BindError> {
+/// Listens on `address`, which is `host:port`. With no credentials it must be a loopback address.
+pub async fn bind(
+    address: &str,
+    advertise: Option<&str>,
+    credentials: Option<&Credentials>,
+) -> Result<TcpListener, BindError> {
     let resolved = lookup_host(address).await.and_then(|found| {
         found.min_by_key(SocketAddr::is_ipv6).ok_or_else(|| io::ErrorKind::NotFound.into())
     });
     let address =
         resolved.map_err(|reason| BindError::Unresolved { address: address.to_owned(), reason })?;
-    if !address.ip().is_loopback() {
+    if credentials.is_none() && !address.ip().is_loopback() {
         return Err(BindError::NotLoopback(address));
+    }
+    let advertised = advertise.map_or_else(|| address.to_string(), str::to_owned);
+    if is_unspecified(&advertised) {
+        return Err(BindError::Unreachable(advertised));
     }
     listen(address).map_err(|reason| BindError::Unusable { address, reason })
 }
 
-/// Serves `router` until `shutdown`. It then stops listening, gives running requests two seconds
-/// to finish, and closes every connection, upgraded ones included.
+/// Serves `router`, behind `gate`, until `shutdown`. It then stops listening, gives running requests
+/// two seconds to finish, and closes every connection, upgraded ones included.
 ///
 /// It first raises the process's soft limit on open files, which bounds its connections.
-pub async fn serve(listener: TcpListener, router: Router, shutdown: impl Future<Output = ()>) {
-    serve_on(Seats::for_this_process(), listener, router, shutdown).await;
+pub async fn serve(
+    listener: TcpListener,
+    router: Router,
+    gate: Gate,
+    shutdown: impl Future<Output = ()>,
+) {
+    serve_on(Seats::for_this_process(), listener, router, gate, shutdown).await;
 }
 
 pub(crate) async fn serve_on(
     seats: Seats,
     listener: TcpListener,
     router: Router,
+    gate: Gate,
     shutdown: impl Future<Output = ()>,
 ) {
+    tracing::trace!(?router, "serving these routes");
     let router = router.fallback(no_such_route).method_not_allowed_fallback(wrong_method);
+    let router = router.layer(middleware::from_fn_with_state(gate.clone(), guard));
     let reserve_router = router.clone().layer(middleware::from_fn(serve_in_reserve));
     let (draining, ended) = (CancellationToken::new(), CancellationToken::new());
     let _end_on_return = ended.clone().drop_guard();
@@ -87,12 +109,14 @@ pub(crate) async fn serve_on(
             let stream = accept(&listener).await;
             let seat = seats.take(vacancy, ended.clone());
             let router = if seat.is_reserve() { &reserve_router } else { &router };
-            let serving = serve_one(stream, router.clone(), seat, draining.child_token());
+            let serving =
+                serve_one(stream, router.clone(), gate.clone(), seat, draining.child_token());
             connections.spawn(ended.child_token().run_until_cancelled_owned(serving));
         }
     };
     tokio::select! {
         () = accepting => {}
+        () = gate.keep_certificate_current() => {}
         () = shutdown => {}
     }
     drop(listener);
@@ -124,11 +148,24 @@ async fn accept(listener: &TcpListener) -> TcpStream {
     }
 }
 
-async fn serve_one(stream: TcpStream, router: Router, seat: Seat, draining: CancellationToken) {
+async fn serve_one(
+    socket: TcpStream,
+    router: Router,
+    gate: Gate,
+    seat: Seat,
+    draining: CancellationToken,
+) {
     let router = TowerToHyperService::new(router);
     let patience = if seat.is_reserve() { RESERVE_PATIENCE } else { socket::STALL_TIMEOUT };
+    let entering = Box::pin(timeout(patience, gate.enter(socket)));
+    let (stream, entry) = match draining.run_until_cancelled(entering).await {
+        Some(Ok(Ok(entered))) => entered,
+        Some(Ok(Err(error))) => return tracing::debug!(%error, "a TLS handshake failed"),
+        Some(Err(_)) | None => return,
+    };
     let service = service_fn(move |mut request: Request<Incoming>| {
         request.extensions_mut().insert(seat.clone());
+        request.extensions_mut().insert(entry);
         router.call(request)
     });
     let connection = http1::Builder::new()

@@ -14,7 +14,7 @@ use super::{Daemon, LISTENER, hello, refusing, serving, upgrade_request};
 use crate::frame::header_of;
 use crate::http::ApiError;
 use crate::{
-    Budget, ConnectError, FrameError, Hello, Lane, PEER_PATH, Receiver, RecvError, Sender, connect,
+    Budget, ConnectError, Dialer, FrameError, Hello, Lane, PEER_PATH, Receiver, RecvError, Sender,
 };
 
 type Message = (u32, Vec<Payload>);
@@ -27,7 +27,8 @@ fn message(number: u32, sizes: &[usize]) -> Message {
 /// The caller's ends, then the listener's.
 async fn connected(lane: Lane) -> (Ends, Ends, Daemon<Message, Message>) {
     let mut daemon = Daemon::start(LISTENER).await;
-    let (identity, sender, receiver) = connect(&daemon.address, hello(lane)).await.unwrap();
+    let (identity, sender, receiver) =
+        Dialer::default().connect(&daemon.address, hello(lane)).await.unwrap();
     assert_eq!(identity, LISTENER);
     ((sender, receiver), daemon.accept().await, daemon)
 }
@@ -43,7 +44,7 @@ async fn raw_caller(daemon: &mut Daemon<Message, Message>, bytes: &[u8]) -> (Tcp
 }
 
 async fn refusal(address: &str, hello: Hello) -> ConnectError {
-    connect::<Message, Message>(address, hello).await.unwrap_err()
+    Dialer::default().connect::<Message, Message>(address, hello).await.unwrap_err()
 }
 
 #[tokio::test]
@@ -216,7 +217,10 @@ async fn refusals_are_told_apart() {
         }
     }
     let anyone = Hello { lane: Lane::Client, cluster: None, target: None };
-    assert_eq!(connect::<Message, Message>(&daemon.address, anyone).await.unwrap().0, LISTENER);
+    assert_eq!(
+        Dialer::default().connect::<Message, Message>(&daemon.address, anyone).await.unwrap().0,
+        LISTENER
+    );
 }
 
 #[tokio::test]

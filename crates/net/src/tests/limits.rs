@@ -11,14 +11,16 @@ use tokio::net::TcpStream;
 
 use super::{Daemon, LISTENER, hello, upgrade_request};
 use crate::frame::header_of;
-use crate::{Budget, FrameError, Lane, RecvError, connect};
+use crate::{Budget, Dialer, FrameError, Lane, RecvError};
 
 #[tokio::test]
 async fn a_listener_decodes_no_huge_body_though_it_may_send_one() {
     for lane in [Lane::Client, Lane::Monitor] {
         let mut daemon = Daemon::<String, String>::start(LISTENER).await;
-        let (_, asking, mut answers) =
-            connect::<String, String>(&daemon.address, hello(lane)).await.unwrap();
+        let (_, asking, mut answers) = Dialer::default()
+            .connect::<String, String>(&daemon.address, hello(lane))
+            .await
+            .unwrap();
         let (answering, mut requests) = daemon.accept().await;
         let huge = "x".repeat(lane.request_body_limit());
         answering.send(&huge);
@@ -77,7 +79,10 @@ async fn a_caller_that_pauses_in_a_frame_gives_way_to_one_that_waits() {
 async fn a_caller_that_reads_nothing_gives_way_only_if_another_waits() {
     let mut daemon = Daemon::<Payload, ()>::start(LISTENER).await;
     let mut frozen = async || {
-        let caller = connect::<(), Payload>(&daemon.address, hello(Lane::Client)).await.unwrap();
+        let caller = Dialer::default()
+            .connect::<(), Payload>(&daemon.address, hello(Lane::Client))
+            .await
+            .unwrap();
         let budget = Budget::new(1);
         let sender = daemon.accept().await.0.with_budget(budget.clone());
         let payload = Payload(budget.reserve(1).await.attach(vec![0; 64 << 20]));

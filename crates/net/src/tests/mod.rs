@@ -1,5 +1,6 @@
 //! Tests over real sockets on loopback.
 
+mod access;
 mod connections;
 mod frames;
 mod limits;
@@ -16,7 +17,7 @@ use tokio_util::task::AbortOnDropHandle;
 use uuid::Uuid;
 
 use crate::http::{bind, serve};
-use crate::{Hello, Identity, Lane, PEER_PATH, Receiver, Sender, Upgrade};
+use crate::{Gate, Hello, Identity, Lane, PEER_PATH, Receiver, Sender, Upgrade};
 
 const LISTENER: Identity =
     Identity { cluster: Some(ClusterId(Uuid::from_u128(1))), uuid: Uuid::from_u128(2) };
@@ -30,14 +31,20 @@ struct Daemon<Out, In> {
 
 impl<Out: 'static, In: 'static> Daemon<Out, In> {
     async fn start(identity: Identity) -> Self {
+        Self::behind(Gate::default(), identity).await
+    }
+
+    async fn behind(gate: Gate, identity: Identity) -> Self {
         let (accepting, accepted) = mpsc::unbounded_channel();
         let route = get(async move |upgrade: Upgrade| match upgrade.hello().lane {
             Lane::Raft => upgrade.refuse_lane(),
             _ => upgrade.accept(identity, move |sender, receiver| async move {
                 drop(accepting.send((sender, receiver)));
+                // A revocation reaches a connection only while its handler runs.
+                pending().await
             }),
         });
-        let (address, _server) = serving(Router::new().route(PEER_PATH, route)).await;
+        let (address, _server) = serving_behind(gate, Router::new().route(PEER_PATH, route)).await;
         Self { address, accepted, _server }
     }
 
@@ -47,9 +54,13 @@ impl<Out: 'static, In: 'static> Daemon<Out, In> {
 }
 
 async fn serving(router: Router) -> (String, AbortOnDropHandle<()>) {
-    let listener = bind("127.0.0.1:0").await.unwrap();
+    serving_behind(Gate::default(), router).await
+}
+
+async fn serving_behind(gate: Gate, router: Router) -> (String, AbortOnDropHandle<()>) {
+    let listener = bind("127.0.0.1:0", None, None).await.unwrap();
     let address = listener.local_addr().unwrap().to_string();
-    (address, AbortOnDropHandle::new(tokio::spawn(serve(listener, router, pending()))))
+    (address, AbortOnDropHandle::new(tokio::spawn(serve(listener, router, gate, pending()))))
 }
 
 /// An address that refuses connections for as long as the socket is kept.
@@ -69,5 +80,5 @@ fn upgrade_request(version: u16) -> String {
     headers.insert(crate::handshake::VERSION_HEADER, version.into());
     let lines =
         headers.iter().map(|(name, value)| format!("{name}: {}\r\n", value.to_str().unwrap()));
-    format!("GET {PEER_PATH} HTTP/1.1\r\nhost: test\r\n{}\r\n", lines.collect::<String>())
+    format!("GET {PEER_PATH} HTTP/1.1\r\nhost: localhost\r\n{}\r\n", lines.collect::<String>())
 }

@@ -12,7 +12,11 @@ type Monitor = Daemon<FromMonitor, ToMonitor>;
 async fn linked_to_two() -> (MonitorLink, Monitor, Monitor) {
     let first = Monitor::start(LISTENER).await;
     let second = Monitor::start(Identity { uuid: Uuid::from_u128(3), ..LISTENER }).await;
-    let mut link = MonitorLink::new(vec![first.address.clone(), second.address.clone()], None);
+    let mut link = MonitorLink::new(
+        Default::default(),
+        vec![first.address.clone(), second.address.clone()],
+        None,
+    );
     if connection(&mut link).await == LISTENER {
         (link, first, second)
     } else {
@@ -32,7 +36,7 @@ async fn it_gets_past_dead_and_frozen_monitors_and_carries_messages() {
     let (dead, frozen) = (refusing(), TcpListener::bind("127.0.0.1:0").await.unwrap());
     let mut monitor = Monitor::start(LISTENER).await;
     let addresses = vec![dead.0, frozen.local_addr().unwrap().to_string(), monitor.address.clone()];
-    let mut link = MonitorLink::new(addresses, LISTENER.cluster);
+    let mut link = MonitorLink::new(Default::default(), addresses, LISTENER.cluster);
     assert_eq!(connection(&mut link).await, LISTENER);
 
     let (sender, mut receiver) = monitor.accept().await;
@@ -65,7 +69,8 @@ async fn it_hangs_up_on_a_monitor_that_is_silent() {
 async fn it_reports_another_cluster() {
     let monitor = Monitor::start(LISTENER).await;
     let ours = Some(ClusterId(Uuid::from_u128(77)));
-    let event = MonitorLink::new(vec![monitor.address.clone()], ours).recv().await;
+    let event =
+        MonitorLink::new(Default::default(), vec![monitor.address.clone()], ours).recv().await;
     assert!(
         matches!(&event, LinkEvent::WrongCluster { address, .. } if *address == monitor.address)
     );
@@ -77,7 +82,11 @@ async fn it_keeps_to_the_first_cluster_that_it_reaches() {
     let second =
         Monitor::start(Identity { cluster: Some(ClusterId(Uuid::from_u128(77))), ..LISTENER })
             .await;
-    let mut link = MonitorLink::new(vec![first.address.clone(), second.address.clone()], None);
+    let mut link = MonitorLink::new(
+        Default::default(),
+        vec![first.address.clone(), second.address.clone()],
+        None,
+    );
     let (reached, _other) =
         if connection(&mut link).await == LISTENER { (first, second) } else { (second, first) };
     drop(reached);

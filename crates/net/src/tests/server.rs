@@ -15,7 +15,7 @@ use super::{Daemon, LISTENER, hello, serving};
 use crate::http::seats::Seats;
 use crate::http::server::serve_on;
 use crate::http::{ApiError, BindError, BodyReader, Json, Path, Query, bind, serve};
-use crate::{Lane, PEER_PATH, Receiver, Sender, Upgrade, connect};
+use crate::{Dialer, Lane, PEER_PATH, Receiver, Sender, Upgrade};
 
 type Numbers = BTreeMap<String, u8>;
 
@@ -61,11 +61,11 @@ async fn every_refusal_is_json() {
 
 #[tokio::test]
 async fn only_free_loopback_addresses_are_bound() {
-    let taken = bind("127.0.0.1:0").await.unwrap();
-    let again = bind(&taken.local_addr().unwrap().to_string()).await;
+    let taken = bind("127.0.0.1:0", None, None).await.unwrap();
+    let again = bind(&taken.local_addr().unwrap().to_string(), None, None).await;
     assert!(matches!(again, Err(BindError::Unusable { .. })));
-    assert!(matches!(bind("0.0.0.0:0").await, Err(BindError::NotLoopback(_))));
-    assert!(matches!(bind("127.0.0.1").await, Err(BindError::Unresolved { .. })));
+    assert!(matches!(bind("0.0.0.0:0", None, None).await, Err(BindError::NotLoopback(_))));
+    assert!(matches!(bind("127.0.0.1", None, None).await, Err(BindError::Unresolved { .. })));
 }
 
 #[tokio::test]
@@ -102,11 +102,11 @@ async fn shutdown_does_not_wait_for_a_stuck_request() {
         started.send(()).unwrap();
         pending::<()>().await;
     });
-    let listener = bind("127.0.0.1:0").await.unwrap();
+    let listener = bind("127.0.0.1:0", None, None).await.unwrap();
     let address = listener.local_addr().unwrap().to_string();
     let shutdown = async { has_started.recv().await.unwrap() };
     let ((), response) = tokio::join!(
-        serve(listener, Router::new().route("/", stuck), shutdown),
+        serve(listener, Router::new().route("/", stuck), Default::default(), shutdown),
         exchange(&address, b"GET / HTTP/1.1\r\n\r\n")
     );
     assert_eq!(response, "");
@@ -115,7 +115,8 @@ async fn shutdown_does_not_wait_for_a_stuck_request() {
 #[tokio::test]
 async fn peer_connections_end_with_their_server() {
     let mut daemon = Daemon::<u8, u8>::start(LISTENER).await;
-    let (_, _, mut receiver) = connect::<u8, u8>(&daemon.address, hello(Lane::Peer)).await.unwrap();
+    let (_, _, mut receiver) =
+        Dialer::default().connect::<u8, u8>(&daemon.address, hello(Lane::Peer)).await.unwrap();
     let _accepted = daemon.accept().await;
     drop(daemon);
     assert!(receiver.recv().await.is_err());
@@ -128,9 +129,9 @@ async fn a_full_server_still_takes_peers_and_probes() {
     let greet = async |sender: Sender<u8>, _: Receiver<u8>| sender.send(&7);
     let peer = get(async move |upgrade: Upgrade| upgrade.accept(LISTENER, greet));
     let router = Router::new().route("/", stuck).route("/healthz", get("")).route(PEER_PATH, peer);
-    let listener = bind("127.0.0.1:0").await.unwrap();
+    let listener = bind("127.0.0.1:0", None, None).await.unwrap();
     let address = listener.local_addr().unwrap().to_string();
-    tokio::spawn(serve_on(Seats::new(4), listener, router, pending()));
+    tokio::spawn(serve_on(Seats::new(4), listener, router, Default::default(), pending()));
     let mut occupants = Vec::new();
     for _ in 0..3 {
         let mut stream = TcpStream::connect(&address).await.unwrap();
@@ -145,6 +146,7 @@ async fn a_full_server_still_takes_peers_and_probes() {
         assert!(response[9..].starts_with(status), "{response}");
         assert!(response.contains("connection: close"), "{response}");
     }
-    let (_, _, mut receiver) = connect::<u8, u8>(&address, hello(Lane::Peer)).await.unwrap();
+    let (_, _, mut receiver) =
+        Dialer::default().connect::<u8, u8>(&address, hello(Lane::Peer)).await.unwrap();
     assert_eq!(receiver.recv().await.unwrap(), 7);
 }

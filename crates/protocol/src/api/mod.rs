@@ -4,8 +4,10 @@ mod cluster;
 mod error;
 mod monitors;
 mod osd;
+mod tokens;
 
 pub use cluster::*;
 pub use error::*;
 pub use monitors::*;
 pub use osd::*;
+pub use tokens::*;

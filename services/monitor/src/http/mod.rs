@@ -6,6 +6,8 @@ mod monitors;
 mod primary;
 mod reads;
 mod safety;
+mod tokens;
+mod tunnel;
 
 use std::sync::Arc;
 
@@ -16,32 +18,50 @@ use axum::routing::{get, post, put};
 use serde_json::{Value, json};
 use shoal_monitor_core::RequestError;
 use shoal_net::http::{ApiError, Json};
-use shoal_net::{Lane, PEER_PATH, Upgrade};
+use shoal_net::{Audience, Gate, Lane, PEER_PATH, TUNNEL_PATH, Upgrade};
+use tokio::sync::Semaphore;
 
 use crate::ask::{Reply, Unanswered};
 use crate::monitor::Monitor;
 use crate::{peers, subscriber};
 
+/// Who may use a route besides admins, who alone may use the others.
+pub(crate) const AUDIENCES: &[(&str, Audience)] = &[
+    (PEER_PATH, Audience::Everyone),
+    (TUNNEL_PATH, Audience::Everyone),
+    ("/v1/status", Audience::Readers),
+    ("/v1/monitors", Audience::Readers),
+    ("/v1/osdmap", Audience::Readers),
+    ("/v1/pgs", Audience::Readers),
+    ("/v1/pgs/{pgid}", Audience::Readers),
+    ("/v1/ok-to-stop", Audience::Readers),
+    ("/v1/safe-to-destroy", Audience::Readers),
+    ("/v1/pools", Audience::Readers),
+    ("/v1/config", Audience::Readers),
+    ("/v1/pools/{name}", Audience::PoolReaders),
+    ("/v1/pools/{name}/locate/", Audience::PoolReaders),
+    ("/v1/pools/{name}/locate/{*object}", Audience::PoolReaders),
+];
+
 #[derive(Clone)]
 struct Api {
     monitor: Arc<Monitor>,
-    /// For asking a PG's primary.
-    client: reqwest::Client,
+    gate: Gate,
+    tunnels: Arc<Semaphore>,
 }
 
 type ApiResult<T> = Result<Json<T>, ApiError>;
 
-pub(crate) fn router(monitor: Arc<Monitor>) -> anyhow::Result<Router> {
-    let client = (reqwest::Client::builder().no_proxy())
-        .redirect(reqwest::redirect::Policy::none())
-        .pool_max_idle_per_host(0)
-        .build()?;
+pub(crate) fn router(monitor: Arc<Monitor>, gate: Gate) -> Router {
     let pool = get(reads::pool).put(changes::put_pool).delete(changes::delete_pool);
     let router = Router::new()
         .route("/healthz", get(async || Json(json!({"status": "alive"}))))
         .route("/readyz", get(ready))
         .route("/metrics", get(metrics::render))
         .route(PEER_PATH, get(upgrade))
+        .route(TUNNEL_PATH, get(tunnel::open))
+        .route("/v1/tokens", get(tokens::list).post(tokens::create))
+        .route("/v1/tokens/{name}", axum::routing::delete(tokens::revoke))
         .route("/v1/status", get(reads::status))
         .route("/v1/monitors", get(monitors::list))
         .route("/v1/monitors/{id}", axum::routing::delete(monitors::remove))
@@ -60,7 +80,7 @@ pub(crate) fn router(monitor: Arc<Monitor>) -> anyhow::Result<Router> {
         .route("/v1/pools/{name}/locate/{*object}", get(reads::locate))
         .route("/v1/config", get(reads::config))
         .route("/v1/config/{option}", put(changes::set_option).delete(changes::reset_option));
-    Ok(router.with_state(Api { monitor, client }))
+    router.with_state(Api { monitor, gate, tunnels: Arc::new(Semaphore::new(tunnel::MAX_TUNNELS)) })
 }
 
 async fn ready(State(api): State<Api>) -> ApiResult<Value> {
@@ -80,7 +100,8 @@ async fn upgrade(State(api): State<Api>, upgrade: Upgrade) -> Response {
         Lane::Raft => upgrade.accept(identity, |out, r#in| peers::serve(monitor, out, r#in)),
         Lane::Monitor if monitor.state().cluster().is_none() => api.no_quorum().into_response(),
         Lane::Monitor => {
-            upgrade.accept(identity, |out, r#in| subscriber::serve(monitor, out, r#in))
+            let caller = upgrade.caller();
+            upgrade.accept(identity, |out, r#in| subscriber::serve(monitor, caller, out, r#in))
         }
         _ => upgrade.refuse_lane(),
     }

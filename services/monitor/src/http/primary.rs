@@ -3,9 +3,10 @@
 use std::time::Duration;
 
 use axum::extract::State;
-use reqwest::{Method, StatusCode};
-use shoal_map::PgId;
+use axum::http::{HeaderMap, Method, StatusCode};
+use shoal_map::{Osd, PgId};
 use shoal_monitor_core::ClusterState;
+use shoal_net::Dialer;
 use shoal_net::http::{ApiError, Json, Path, Query};
 use shoal_protocol::api::{ErrorBody, OSD_UUID_HEADER, PgActionDone, PgActionParameters, PgQuery};
 use shoal_protocol::pg::PgAction;
@@ -100,10 +101,7 @@ impl Api {
         let state = timeout_at(by, self.once_applied(known.epoch)).await.ok().flatten();
         let osd = state.and_then(|it| it.cluster()?.map().osd(primary).cloned());
         let osd = osd.ok_or(Silence::NothingDone)?;
-        let url = format!("http://{}/v1/admin/pgs/{pg}{path}", osd.address);
-        // Another OSD, even of another cluster, may have that address by now.
-        let request =
-            self.client.request(method, url).header(OSD_UUID_HEADER, osd.uuid.to_string());
+        let path = format!("/v1/admin/pgs/{pg}{path}");
         let is_replaced = |state: &ClusterState| {
             state.cluster().is_some_and(|it| it.map().primary(pg) != Some(primary))
         };
@@ -111,25 +109,27 @@ impl Api {
         let replaced = async { states.wait_for(|state| is_replaced(state)).await.is_ok() };
         tokio::select! {
             biased;
-            answer = fetch(request) => answer,
+            answer = fetch(&self.monitor.peers.dialer, &osd, method, &path) => answer,
             _ = timeout_at(by, replaced) => Err(Silence::MayHaveActed),
         }
     }
 }
 
-async fn fetch(request: reqwest::RequestBuilder) -> Result<(StatusCode, Vec<u8>), Silence> {
-    let mut response = request.send().await.map_err(|error| match error.is_connect() {
-        true => Silence::NothingDone,
-        false => Silence::MayHaveActed,
-    })?;
-    let mut body = Vec::new();
-    while let Some(chunk) = response.chunk().await.map_err(|_| Silence::MayHaveActed)? {
-        if body.len() + chunk.len() > MAX_ANSWER_BYTES {
-            return Err(Silence::MayHaveActed);
-        }
-        body.extend_from_slice(&chunk);
-    }
-    Ok((response.status(), body))
+async fn fetch(
+    dialer: &Dialer,
+    osd: &Osd,
+    method: Method,
+    path: &str,
+) -> Result<(StatusCode, Vec<u8>), Silence> {
+    let connection = dialer.http(&osd.address, Some(osd.uuid)).await;
+    let mut connection = connection.map_err(|_| Silence::NothingDone)?;
+    // Another OSD, even of another cluster, may have that address by now.
+    let mut headers = HeaderMap::new();
+    headers.insert(OSD_UUID_HEADER, osd.uuid.to_string().try_into().expect("a UUID is ASCII"));
+    let answer = connection.send(method, path, headers, Default::default()).await;
+    let answer = answer.map_err(|_| Silence::MayHaveActed)?;
+    let status = answer.status();
+    Ok((status, answer.bytes(MAX_ANSWER_BYTES).await.map_err(|_| Silence::MayHaveActed)?))
 }
 
 fn read_answer(status: StatusCode, body: &[u8]) -> Result<ApiResult<PgActionDone>, Silence> {

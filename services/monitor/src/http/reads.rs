@@ -79,7 +79,10 @@ pub(super) async fn config(State(api): State<Api>) -> ApiResult<Config> {
 
 impl Api {
     /// Reads this monitor's own state, once that has reached the leader's epoch.
-    async fn read<T>(&self, view: impl FnOnce(&Cluster) -> Result<T, ApiError>) -> ApiResult<T> {
+    pub(super) async fn read<T>(
+        &self,
+        view: impl FnOnce(&Cluster) -> Result<T, ApiError>,
+    ) -> ApiResult<T> {
         let by = self.monitor.deadline();
         let epoch = match self.monitor.ask(Question::Epoch, by).await {
             Ok(Reply::Epoch(epoch)) => epoch,

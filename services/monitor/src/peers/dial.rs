@@ -6,7 +6,7 @@ use std::time::Duration;
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use shoal_map::ClusterId;
-use shoal_net::{ConnectError, Hello, Identity, Lane, Receiver, Sender, connect};
+use shoal_net::{ConnectError, Dialer, Hello, Identity, Lane, Receiver, Sender};
 use tokio::time::{sleep, timeout};
 
 use super::{Call, Envelope, Link, Peers, Response, Survey};
@@ -40,10 +40,20 @@ pub(crate) async fn keep_connected(peers: Arc<Peers>) -> anyhow::Result<()> {
     }
 }
 
-/// For a caller that is not a running monitor.
-pub(crate) async fn survey_once(address: &str, cluster: ClusterId) -> Option<Survey> {
+/// For a caller that is not a running monitor. It fails if a monitor that may be of `cluster`
+/// refuses the credentials.
+pub(crate) async fn survey_once(
+    dialer: &Dialer,
+    address: &str,
+    cluster: ClusterId,
+) -> Result<Option<Survey>, String> {
+    let hello = Hello { lane: Lane::Raft, cluster: Some(cluster), target: None };
+    let trying = timeout(QUIET_LIMIT, dialer.connect::<(), ()>(address, hello));
+    if let Ok(Err(ConnectError::Denied(reason))) = trying.await {
+        return Err(reason);
+    }
     let asking = async {
-        let (found, sender, mut receiver) = dial(address, Some(cluster)).await.1.ok()?;
+        let (found, sender, mut receiver) = dial(dialer, address, Some(cluster)).await.1.ok()?;
         let (target, call) = (found.uuid, Call::Survey { address: String::new() });
         sender.send(&Envelope { number: 0, target, caller: 0, cluster: None, group: None, call });
         match receiver.recv().await {
@@ -51,7 +61,7 @@ pub(crate) async fn survey_once(address: &str, cluster: ClusterId) -> Option<Sur
             _ => None,
         }
     };
-    timeout(QUIET_LIMIT, asking).await.ok()?
+    Ok(timeout(QUIET_LIMIT, asking).await.ok().flatten())
 }
 
 impl Peers {
@@ -69,13 +79,17 @@ impl Peers {
     }
 
     async fn keep(&self, address: &String) {
-        let mut pause = FIRST_PAUSE;
+        let (mut pause, mut was_denied) = (FIRST_PAUSE, false);
         loop {
-            let (offered, connection) = dial(address, self.cluster()).await;
+            let (offered, connection) = dial(&self.dialer, address, self.cluster()).await;
             match offered.filter(|_| self.seats.all.contains(address)) {
                 Some(cluster) => lock(&self.offered).insert(address.clone(), cluster),
                 None => lock(&self.offered).remove(address),
             };
+            if let (Err(error @ ConnectError::Denied(_)), false) = (&connection, was_denied) {
+                tracing::warn!(monitor = address, %error, "cannot use a monitor");
+            }
+            was_denied = matches!(connection, Err(ConnectError::Denied(_)));
             let reason = match connection {
                 Ok((identity, sender, receiver)) => {
                     let link = Arc::new(Link { identity, sender, waiting: Mutex::default() });
@@ -105,7 +119,10 @@ impl Peers {
                 let is_kin = it.lineage.is_some_and(|it| Some(it.cluster) == self.cluster());
                 is_kin && it.address == *address
             });
-            if !is_right && let (_, Ok((found, sender, _))) = dial(address, self.cluster()).await {
+            if !is_right
+                && let (_, Ok((found, sender, _))) =
+                    dial(&self.dialer, address, self.cluster()).await
+            {
                 sender.close();
                 if found.uuid != link.identity.uuid {
                     return;
@@ -152,13 +169,14 @@ impl Peers {
 /// Any monitor may be at an address, so the first call names none. Only one that has no cluster
 /// yet takes that, and any other says what it is. Also gives the cluster that it named.
 async fn dial(
+    dialer: &Dialer,
     address: &str,
     cluster: Option<ClusterId>,
 ) -> (Option<ClusterId>, Result<Connection, ConnectError>) {
     let mut hello = Hello { lane: Lane::Raft, cluster: None, target: None };
-    let result = connect(address, hello).await;
+    let result = dialer.connect(address, hello).await;
     let Err(ConnectError::Unnamed(found)) = result else { return (None, result) };
     // A member that has yet to learn its cluster must still reach the others.
     (hello.cluster, hello.target) = (cluster.or(found.cluster), Some(found.uuid));
-    (found.cluster, connect(address, hello).await)
+    (found.cluster, dialer.connect(address, hello).await)
 }

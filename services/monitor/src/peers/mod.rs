@@ -14,7 +14,7 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use shoal_map::ClusterId;
-use shoal_net::{Identity, Sender};
+use shoal_net::{Dialer, Identity, Sender};
 use tokio::sync::{oneshot, watch};
 use tokio::time::{Instant, timeout};
 use uuid::Uuid;
@@ -40,6 +40,7 @@ pub(crate) type Round = BTreeMap<String, Result<Survey, String>>;
 pub(crate) struct Peers {
     id: RaftId,
     seats: Seats,
+    pub(crate) dialer: Dialer,
     standing: Arc<Standing>,
     cluster: OnceLock<ClusterId>,
     /// The addresses to keep connections to.
@@ -76,13 +77,14 @@ impl Peers {
     pub(crate) fn new(
         id: RaftId,
         seats: Seats,
+        dialer: Dialer,
         standing: Arc<Standing>,
         cluster: Option<ClusterId>,
     ) -> Self {
         let wanted = watch::Sender::new(seats.all.iter().cloned().collect());
         let cluster = cluster.map(OnceLock::from).unwrap_or_default();
         let (links, callers, offered, calls_made) = Default::default();
-        Self { id, seats, standing, cluster, wanted, links, callers, offered, calls_made }
+        Self { id, seats, dialer, standing, cluster, wanted, links, callers, offered, calls_made }
     }
 
     pub(crate) fn seats(&self) -> &Seats {

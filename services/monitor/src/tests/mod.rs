@@ -13,7 +13,7 @@ use std::time::Duration;
 
 use serde_json::{Value, json};
 use shoal_map::Epoch;
-use shoal_net::{Hello, Lane, Receiver, Sender, connect};
+use shoal_net::{Dialer, Hello, Lane, Receiver, Sender};
 use shoal_protocol::api::{MonitorRole, MonitorView};
 use shoal_protocol::monitor::{Boot, FromMonitor, ToMonitor};
 use tempfile::TempDir;
@@ -71,6 +71,7 @@ impl Monitors {
 
     fn config(&self, index: usize) -> MonitorConfig {
         MonitorConfig {
+            credentials: None,
             data: self.folder.path().join(index.to_string()),
             listen: self.addresses[index].clone(),
             advertise: None,
@@ -199,8 +200,10 @@ impl Monitors {
 
     async fn subscribe(&self, index: usize, have: u64) -> Link {
         let hello = Hello { lane: Lane::Monitor, cluster: None, target: None };
-        let (_, sender, receiver) =
-            eventually(async || connect(&self.addresses[index], hello).await.ok()).await;
+        let (_, sender, receiver) = eventually(async || {
+            Dialer::default().connect(&self.addresses[index], hello).await.ok()
+        })
+        .await;
         sender.send(&ToMonitor::Subscribe { have: Epoch(have), every_epoch: true });
         Link { sender, receiver }
     }

@@ -15,7 +15,8 @@ async fn a_cluster_forms_only_once_every_monitor_answers() {
     monitors.unready_because(0, &format!("start {}", monitors.addresses[1])).await;
     assert_eq!(monitors.send(0, "GET /healthz", "").await.0, 200);
     let hello = Hello { lane: Lane::Monitor, cluster: None, target: None };
-    let refused = connect::<ToMonitor, FromMonitor>(&monitors.addresses[0], hello).await;
+    let refused =
+        Dialer::default().connect::<ToMonitor, FromMonitor>(&monitors.addresses[0], hello).await;
     assert!(matches!(refused, Err(shoal_net::ConnectError::Unavailable(_))));
 
     monitors.start(1);
@@ -172,10 +173,11 @@ async fn a_folder_of_another_cluster_is_refused() {
 async fn a_call_for_another_monitor_or_cluster_is_refused() {
     let monitors = Monitors::formed(1).await;
     let hello = Hello { lane: Lane::Raft, cluster: None, target: None };
-    let refused = connect::<Envelope, ()>(&monitors.addresses[0], hello).await;
+    let refused = Dialer::default().connect::<Envelope, ()>(&monitors.addresses[0], hello).await;
     let Err(shoal_net::ConnectError::Unnamed(found)) = refused else { panic!("{refused:?}") };
     let hello = Hello { cluster: found.cluster, target: Some(found.uuid), ..hello };
-    let (identity, sender, mut receiver) = connect(&monitors.addresses[0], hello).await.unwrap();
+    let (identity, sender, mut receiver) =
+        Dialer::default().connect(&monitors.addresses[0], hello).await.unwrap();
     let other = uuid::Uuid::new_v4();
     for (target, cluster, is_refused) in [
         (other, identity.cluster, true),

@@ -8,20 +8,30 @@ async fn recovery_starts_a_history_that_the_old_monitors_cannot_join() {
     monitors.ok(0, "PUT /v1/pools/kept", "").await;
     let before = monitors.ok(0, "GET /v1/osdmap", "").await;
     let data = monitors.config(0).data;
-    assert!(recover(&data, Consent::Confirmed).await.unwrap_err().to_string().contains("in use"));
+    assert!(
+        recover(&data, Consent::Confirmed, &Default::default())
+            .await
+            .unwrap_err()
+            .to_string()
+            .contains("in use")
+    );
     monitors.stop(0).await;
     monitors.ok(1, "PUT /v1/pools/missed", "").await;
     assert!(
-        recover(&data, Consent::Confirmed).await.unwrap_err().to_string().contains("has a quorum")
+        recover(&data, Consent::Confirmed, &Default::default())
+            .await
+            .unwrap_err()
+            .to_string()
+            .contains("has a quorum")
     );
     monitors.stop(1).await;
     monitors.stop(2).await;
 
     let old_id = monitors.id(0).await;
-    let preview = recover(&data, Consent::Preview).await.unwrap();
+    let preview = recover(&data, Consent::Preview, &Default::default()).await.unwrap();
     assert_eq!((preview.epoch, preview.new_epoch), (Epoch(2), None));
     assert_eq!(monitors.id(0).await, old_id);
-    let done = recover(&data, Consent::Confirmed).await.unwrap();
+    let done = recover(&data, Consent::Confirmed, &Default::default()).await.unwrap();
     let epoch = done.new_epoch.unwrap().0;
     assert!(epoch > 1_000_000 && done.kept.unwrap().is_dir());
     assert_ne!(monitors.id(0).await, old_id);
@@ -49,8 +59,14 @@ async fn recovery_starts_a_history_that_the_old_monitors_cannot_join() {
 async fn of_two_recovered_survivors_the_later_prevails() {
     let mut monitors = Monitors::formed(2).await;
     monitors.stop_all().await;
-    let first = recover(&monitors.config(0).data, Consent::Confirmed).await.unwrap().new_epoch;
-    let second = recover(&monitors.config(1).data, Consent::Confirmed).await.unwrap().new_epoch;
+    let first = recover(&monitors.config(0).data, Consent::Confirmed, &Default::default())
+        .await
+        .unwrap()
+        .new_epoch;
+    let second = recover(&monitors.config(1).data, Consent::Confirmed, &Default::default())
+        .await
+        .unwrap()
+        .new_epoch;
     assert!(first < second);
     monitors.start(0);
     monitors.start(1);
@@ -59,11 +75,16 @@ async fn of_two_recovered_survivors_the_later_prevails() {
 
     monitors.stop(1).await;
     let data = monitors.config(0).data;
-    let refusal = recover(&data, Consent::Confirmed).await.unwrap_err().to_string();
+    let refusal =
+        recover(&data, Consent::Confirmed, &Default::default()).await.unwrap_err().to_string();
     assert!(refusal.contains("--even-if-dismissed"), "{refusal}");
-    let dismissal = recover(&data, Consent::Preview).await.unwrap().dismissal.unwrap();
+    let dismissal =
+        recover(&data, Consent::Preview, &Default::default()).await.unwrap().dismissal.unwrap();
     assert!(dismissal.ends_with(&format!("epoch {}", second.unwrap())), "{dismissal}");
-    assert!(recover(&data, Consent::EvenIfDismissed).await.unwrap().new_epoch > second);
+    assert!(
+        recover(&data, Consent::EvenIfDismissed, &Default::default()).await.unwrap().new_epoch
+            > second
+    );
     monitors.start(0);
     monitors.voters_are(0, [0]).await;
 }
@@ -75,7 +96,7 @@ async fn a_crash_leaves_a_recovery_either_undone_or_done() {
         monitors.stop(0).await;
         let data = monitors.config(0).data;
         let identity = fs::read(data.join("identity.json")).unwrap();
-        let done = recover(&data, Consent::Confirmed).await.unwrap();
+        let done = recover(&data, Consent::Confirmed, &Default::default()).await.unwrap();
 
         // The steps are the new identity and two moves. This takes the last ones back.
         let staged = data.join(format!("raft.next-{}", monitors.id(0).await));
@@ -97,7 +118,7 @@ async fn a_folder_with_nothing_to_recover_is_refused() {
     let mut monitors = Monitors::stopped(2);
     let data = monitors.config(0).data;
     assert!(
-        recover(&data, Consent::Confirmed)
+        recover(&data, Consent::Confirmed, &Default::default())
             .await
             .unwrap_err()
             .to_string()
@@ -108,7 +129,11 @@ async fn a_folder_with_nothing_to_recover_is_refused() {
     monitors.unready_because(0, "once every monitor").await;
     monitors.stop(0).await;
     assert!(
-        recover(&data, Consent::Confirmed).await.unwrap_err().to_string().contains("never joined")
+        recover(&data, Consent::Confirmed, &Default::default())
+            .await
+            .unwrap_err()
+            .to_string()
+            .contains("never joined")
     );
 }
 
@@ -119,7 +144,7 @@ async fn a_newcomer_that_began_to_join_before_a_recovery_exits() {
     let closed = disk.closed();
     assert!(raft::Standing::open(disk).unwrap().enter(raft::Group::FIRST).await.unwrap());
     closed.await;
-    recover(&monitors.config(0).data, Consent::Confirmed).await.unwrap();
+    recover(&monitors.config(0).data, Consent::Confirmed, &Default::default()).await.unwrap();
     monitors.start(0);
     monitors.start(seat);
     assert!(monitors.exit(seat).await.contains("recovered without this monitor"));

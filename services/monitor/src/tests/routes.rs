@@ -94,8 +94,13 @@ async fn a_pg_is_relayed_from_its_primary_or_described_by_the_monitor() {
 
     let view = || PgQuery { state: "active".to_owned(), epoch: Epoch(4), ..PgQuery::default() };
     let primary = axum::Router::new().route("/v1/admin/pgs/1.0", get(async move || Json(view())));
-    let listener = shoal_net::http::bind(&address).await.unwrap();
-    tokio::spawn(shoal_net::http::serve(listener, primary, std::future::pending()));
+    let listener = shoal_net::http::bind(&address, None, None).await.unwrap();
+    tokio::spawn(shoal_net::http::serve(
+        listener,
+        primary,
+        Default::default(),
+        std::future::pending(),
+    ));
     monitors.until(0, "GET /v1/pgs/1.0", |query| query["state"] == "active").await;
 
     ok("POST /v1/osds/0/out", "").await;
@@ -127,8 +132,13 @@ async fn an_action_names_its_osd_and_stays_in_doubt_when_the_quorum_goes() {
         ApiError::unavailable("outcome_unknown", "it was interrupted")
     };
     let primary = axum::Router::new().route("/v1/admin/pgs/1.0/repair", post(act));
-    let listener = shoal_net::http::bind(&address).await.unwrap();
-    tokio::spawn(shoal_net::http::serve(listener, primary, std::future::pending()));
+    let listener = shoal_net::http::bind(&address, None, None).await.unwrap();
+    tokio::spawn(shoal_net::http::serve(
+        listener,
+        primary,
+        Default::default(),
+        std::future::pending(),
+    ));
     let url = format!("http://{}/v1/pgs/1.0/repair", monitors.addresses[0]);
     let asking = tokio::spawn(monitors.client.post(url).send());
     let named = timeout(PATIENCE, named.recv()).await.unwrap().flatten();

@@ -8,7 +8,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use shoal_map::ClusterId;
-use shoal_net::{ConnectError, Hello, Lane, Sender, connect};
+use shoal_net::{ConnectError, Dialer, Hello, Lane, Sender};
 use shoal_osd_core::Event;
 use shoal_protocol::monitor::Incarnation;
 use shoal_protocol::peer::PeerMessage;
@@ -28,6 +28,7 @@ const LONGEST_PAUSE: Duration = Duration::from_millis(250);
 pub(crate) struct Peers {
     open: BTreeMap<Incarnation, Peer>,
     inbox: InboxSender,
+    dialer: Dialer,
 }
 
 struct Peer {
@@ -49,17 +50,18 @@ struct Outlet {
     waiting: VecDeque<PeerMessage>,
 }
 
-struct Dialler {
+struct Keeper {
     peer: Incarnation,
     address: String,
     hello: Hello,
     outlet: Arc<Mutex<Outlet>>,
     inbox: InboxSender,
+    dialer: Dialer,
 }
 
 impl Peers {
-    pub(crate) fn new(inbox: InboxSender) -> Self {
-        Self { open: BTreeMap::new(), inbox }
+    pub(crate) fn new(inbox: InboxSender, dialer: Dialer) -> Self {
+        Self { open: BTreeMap::new(), inbox, dialer }
     }
 
     pub(crate) fn open(
@@ -71,14 +73,15 @@ impl Peers {
     ) {
         let line = |lane, max_waiting| {
             let outlet = Arc::<Mutex<Outlet>>::default();
-            let dialler = Dialler {
+            let keeper = Keeper {
                 peer,
                 address: address.to_owned(),
                 hello: Hello { lane, cluster, target: Some(uuid) },
                 outlet: outlet.clone(),
                 inbox: self.inbox.clone(),
+                dialer: self.dialer.clone(),
             };
-            let _dialling = AbortOnDropHandle::new(tokio::spawn(dialler.run()));
+            let _dialling = AbortOnDropHandle::new(tokio::spawn(keeper.run()));
             Line { outlet, max_waiting, _dialling }
         };
         let data = line(Lane::Peer, MAX_WAITING_DATA);
@@ -116,12 +119,12 @@ impl Drop for Line {
     }
 }
 
-impl Dialler {
+impl Keeper {
     /// A broken connection is dialled again at once: a refusal then shows that the peer has died.
     async fn run(self) {
-        let mut pause = Duration::ZERO;
+        let (mut pause, mut was_denied) = (Duration::ZERO, false);
         loop {
-            match connect::<PeerMessage, ()>(&self.address, self.hello).await {
+            match self.dialer.connect::<PeerMessage, ()>(&self.address, self.hello).await {
                 Ok((_, sender, mut receiver)) => {
                     let since = Instant::now();
                     self.put_to_use(sender.clone()).await;
@@ -131,6 +134,11 @@ impl Dialler {
                     if since.elapsed() > pause {
                         pause = Duration::ZERO;
                     }
+                }
+                // The very OSD that is wanted answers, so this is no news of its death.
+                Err(ConnectError::Denied(reason)) if !std::mem::replace(&mut was_denied, true) => {
+                    let Self { peer, address, .. } = &self;
+                    tracing::warn!(peer = %peer.osd, address, "cannot use a peer: {reason}");
                 }
                 Err(error) => self.report(&error).await,
             }

@@ -24,7 +24,7 @@ struct Listener {
 
 impl Listener {
     async fn start() -> Self {
-        let listener = http::bind("127.0.0.1:0").await.unwrap();
+        let listener = http::bind("127.0.0.1:0", None, None).await.unwrap();
         let address = listener.local_addr().unwrap().to_string();
         let (hand_over, accepted) = mpsc::unbounded_channel();
         let accept = async move |upgrade: Upgrade| {
@@ -34,7 +34,8 @@ impl Listener {
             })
         };
         let router = Router::new().route(PEER_PATH, get(accept));
-        let serving = tokio::spawn(http::serve(listener, router, std::future::pending()));
+        let serving =
+            tokio::spawn(http::serve(listener, router, Default::default(), std::future::pending()));
         Self { address, accepted, serving: AbortOnDropHandle::new(serving) }
     }
 
@@ -48,7 +49,7 @@ impl Listener {
 
 fn dial(listener: &Listener, uuid: Uuid) -> (Peers, Inbox) {
     let (sender, inbox) = Inbox::new();
-    let mut peers = Peers::new(sender);
+    let mut peers = Peers::new(sender, Dialer::default());
     peers.open(PEER, None, uuid, &listener.address);
     (peers, inbox)
 }

@@ -4,13 +4,13 @@ use std::path::PathBuf;
 
 use anyhow::{Result, bail};
 use clap::Subcommand;
-use reqwest::Method;
+use shoal_admin::{Api, Dialer, Method};
 use shoal_monitor::{Consent, Recovery};
 use shoal_protocol::api::{MonitorRole, MonitorView};
 
+use crate::access::ClusterSecret;
 use crate::cli::examples;
 use crate::output::{Format, fields, list, table};
-use shoal_admin::Api;
 
 #[derive(Subcommand)]
 pub(crate) enum Command {
@@ -39,6 +39,8 @@ pub(crate) enum Command {
         /// With --confirm: even if this monitor was removed, replaced, or left out of a recovery
         #[arg(long)]
         even_if_dismissed: bool,
+        #[command(flatten)]
+        secret: ClusterSecret,
     },
 }
 
@@ -56,13 +58,14 @@ impl Command {
                     )
                 })
             }
-            Self::Recover { data, confirm, even_if_dismissed } => {
+            Self::Recover { data, confirm, even_if_dismissed, secret } => {
+                let dialer = Dialer::of_daemon(secret.credentials()?.as_ref());
                 let consent = match (confirm, even_if_dismissed) {
                     (false, _) => Consent::Preview,
                     (true, false) => Consent::Confirmed,
                     (true, true) => Consent::EvenIfDismissed,
                 };
-                format.show(&shoal_monitor::recover(&data, consent).await?, describe)?;
+                format.show(&shoal_monitor::recover(&data, consent, &dialer).await?, describe)?;
                 if !confirm {
                     bail!(
                         "nothing was changed. Recovery gives up the other monitors, and changes \

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use console::style;
-use reqwest::Method;
+use shoal_admin::{Api, Method};
 use shoal_client::Pool;
 use shoal_map::{OsdId, Version};
 use shoal_protocol::api::{Applied, PgQuery, PgSummary};
@@ -17,7 +17,6 @@ use super::timeline::{Timeline, View};
 use super::writer::Writer;
 use crate::local::{LocalCluster, POOL};
 use crate::output::{say, section};
-use shoal_admin::Api;
 
 const RECOVERY_SLEEP_SECONDS: f64 = 1.0;
 /// After this, healing runs at full speed, so that a large folder takes no longer than it must.
@@ -156,7 +155,7 @@ impl<'a> Stage<'a> {
     ) -> Result<(u64, u64)> {
         let mut totals = [0, 0];
         for osd in self.api.osdmap(None).await?.osds.iter().filter(|osd| osd.up && counts(osd.id)) {
-            let metrics = self.api.ask(&osd.address, "/metrics").await?.text().await?;
+            let metrics = self.api.ask(&osd.address, "/metrics").await?;
             for (total, unit) in totals.iter_mut().zip(["objects", "bytes"]) {
                 let series = format!("shoal_recovered_{unit}_total{{kind=\"{}\"}} ", kind.name());
                 let value = metrics

@@ -15,7 +15,7 @@ use shoal_protocol::api::{OsdMapView, PoolSettings, PoolView};
 
 pub(crate) use self::daemon::Daemon;
 use crate::output::list;
-use shoal_admin::Api;
+use shoal_admin::{Api, Dialer};
 
 pub(crate) const MONITORS: usize = 3;
 pub(crate) const POOL: &str = "data";
@@ -36,7 +36,7 @@ impl LocalCluster {
         std::fs::create_dir_all(&logs)
             .with_context(|| format!("cannot create {}", logs.display()))?;
         let (monitors, osds) = addresses.split_at(MONITORS);
-        let api = Api::new(monitors.iter().map(ToString::to_string).collect())?;
+        let api = Api::new(Dialer::default(), monitors.iter().map(ToString::to_string).collect());
         let all = api.monitors().join(",");
 
         let daemon = |role: &str, index: usize, address: SocketAddr, arguments: &[&str]| {

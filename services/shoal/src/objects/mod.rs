@@ -11,7 +11,7 @@ pub(crate) mod transfer;
 use anyhow::{Result, anyhow};
 use clap::{Args, Subcommand};
 use serde_json::json;
-use shoal_client::{Client, Condition, Error, Pool, Version, Versions, Written};
+use shoal_client::{Condition, Error, Pool, Version, Versions, Written};
 use shoal_map::ParseIdError;
 
 use crate::cli::examples;
@@ -100,7 +100,7 @@ impl Named {
 
 pub(crate) async fn connect(api: &Api, pool: &str) -> Result<Pool> {
     api.require_monitor().await?;
-    Ok(Client::new(api.monitors().to_vec()).pool(pool))
+    Ok(api.client().pool(pool))
 }
 
 /// Says which object an error is about.
@@ -111,7 +111,7 @@ fn about(pool: &Pool, name: &str) -> impl FnOnce(Error) -> anyhow::Error {
                 "pool {pool} has no object {name:?}; `shoal ls --pool {pool}` lists its objects"
             )
         }
-        (error @ Error::NoSuchPool(_), _) => error.into(),
+        (error @ (Error::NoSuchPool(_) | Error::Unauthorized(_)), _) => error.into(),
         (error @ Error::ConditionFailed { .. }, pool) => {
             anyhow!(
                 "{name:?} is unchanged, as {error}; see `shoal stat --pool {pool} {}`",

@@ -2,7 +2,7 @@
 
 use anyhow::{Context, Result};
 use clap::Subcommand;
-use reqwest::Method;
+use shoal_admin::{Api, Method};
 use shoal_map::{OptionKind, OptionSpec};
 use shoal_protocol::api::Config;
 
@@ -10,7 +10,6 @@ use super::show_applied;
 use crate::cli::examples;
 use crate::output::{Format, table};
 use crate::parse;
-use shoal_admin::Api;
 
 #[derive(Subcommand)]
 pub(crate) enum Command {

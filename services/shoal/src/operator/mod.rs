@@ -6,6 +6,7 @@ mod osd;
 mod pg;
 mod pool;
 mod status;
+mod token;
 
 use anyhow::Result;
 use clap::Subcommand;
@@ -39,6 +40,10 @@ pub(crate) enum Command {
     #[command(subcommand)]
     #[command(after_help = examples!("shoal config ls", "shoal config set osd_max_backfills 2"))]
     Config(config::Command),
+    /// Make, list and revoke tokens
+    #[command(subcommand)]
+    #[command(after_help = examples!("shoal token create gallery --pool photos", "shoal token ls"))]
+    Token(token::Command),
     Daemon(daemon::Daemon),
 }
 
@@ -50,6 +55,7 @@ impl Command {
             Self::Pool(command) => command.run(api, format).await,
             Self::Pg(command) => command.run(api, format).await,
             Self::Config(command) => command.run(api, format).await,
+            Self::Token(command) => command.run(api, format).await,
             Self::Daemon(command) => command.run(api, format).await,
         }
     }

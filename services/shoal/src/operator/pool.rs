@@ -2,15 +2,14 @@
 
 use anyhow::{Context, Result, bail};
 use clap::Subcommand;
-use reqwest::Method;
 use serde_json::json;
+use shoal_admin::{Api, Method};
 use shoal_protocol::api::{PgSummary, PoolSettings, PoolView};
 
 use super::show_applied;
 use crate::cli::examples;
 use crate::output::{Format, bytes, count, table};
 use crate::parse;
-use shoal_admin::Api;
 
 #[derive(Subcommand)]
 pub(crate) enum Command {

@@ -1,0 +1,33 @@
+//! Keeps web pages away from a daemon that has no credentials.
+//!
+//! A browser on the same machine can reach loopback, and sends there whatever a page tells it to.
+
+use http::StatusCode;
+use http::header::{HOST, ORIGIN};
+use http::request::Parts;
+
+use crate::address::{host_of, is_loopback};
+use crate::http::ApiError;
+
+/// `addresses` are those that the daemon was given.
+pub(super) fn refuse_foreign(request: &Parts, addresses: &[String]) -> Result<(), ApiError> {
+    let all = |name| request.headers.get_all(name).iter().map(|it| it.to_str().unwrap_or("?"));
+    let is_given =
+        |host| addresses.iter().any(|it| host_of(it).eq_ignore_ascii_case(host_of(host)));
+    let mut hosts = all(HOST.as_str()).chain(request.uri.authority().map(|it| it.as_str()));
+    let host = all(HOST.as_str()).next();
+    let cause = if !hosts.all(|host| is_loopback(host) || is_given(host)) {
+        // A page's own name can be made to resolve to loopback.
+        "its Host is not a loopback name, nor one that the daemon was given; use 127.0.0.1"
+    } else if !all(ORIGIN.as_str()).all(|it| host.is_some() && it.strip_prefix("http://") == host) {
+        "it has the Origin of another site"
+    } else if !all("sec-fetch-site").all(|site| matches!(site, "none" | "same-origin")) {
+        "its Sec-Fetch-Site says that another site sent it"
+    } else {
+        return Ok(());
+    };
+    let message = format!(
+        "a daemon with no credentials refuses what a web page could have sent, and {cause}"
+    );
+    Err(ApiError::new(StatusCode::FORBIDDEN, "foreign_page", message))
+}

@@ -1,0 +1,60 @@
+//! Routes that list, make and revoke tokens.
+
+use axum::extract::State;
+use axum::http::header::CACHE_CONTROL;
+use axum::response::{IntoResponse, Response};
+use shoal_map::{OsdMap, Token, TokenId};
+use shoal_monitor_core::{Answer, OperatorRequest};
+use shoal_net::http::{ApiError, Json, Path};
+use shoal_protocol::api::{Applied, CreatedToken, NewToken, TokenView};
+
+use super::{Api, ApiResult};
+use crate::ask::Reply;
+
+pub(super) async fn list(State(api): State<Api>) -> ApiResult<Vec<TokenView>> {
+    api.read(|cluster| {
+        let map = cluster.map();
+        let mut tokens: Vec<_> = map.tokens().map(|token| view(map, token)).collect();
+        tokens.sort_by(|a, b| a.name.cmp(&b.name));
+        Ok(tokens)
+    })
+    .await
+}
+
+pub(super) async fn create(
+    State(api): State<Api>,
+    Json(NewToken { name, pool, read_only }): Json<NewToken>,
+) -> Result<Response, ApiError> {
+    let credentials = api.gate.credentials().ok_or_else(|| {
+        let message = "this cluster is open to all, so a token would limit nobody; start every \
+                       daemon with --cluster-secret and --admin-token";
+        ApiError::conflict("no_credentials", message)
+    })?;
+    let cluster = api.monitor.cluster_id().ok_or_else(|| api.no_quorum())?;
+    let id = TokenId(fastrand::u64(..));
+    let view = TokenView { name: name.clone(), id: id.to_string(), pool: pool.clone(), read_only };
+    let request = OperatorRequest::CreateToken { id, name, pool, may_write: !read_only };
+    let token = credentials.token_text(cluster, id, api.apply(request).await?.epoch);
+    Ok(([(CACHE_CONTROL, "no-store")], Json(CreatedToken { view, token })).into_response())
+}
+
+pub(super) async fn revoke(State(api): State<Api>, Path(name): Path<String>) -> ApiResult<Applied> {
+    let applied = api.apply(OperatorRequest::RevokeToken(name)).await?;
+    // So that the monitor that confirms it no longer takes the token.
+    api.gate.map_since(applied.epoch).await;
+    Ok(Json(applied))
+}
+
+impl Api {
+    async fn apply(&self, request: OperatorRequest) -> Result<Applied, ApiError> {
+        match self.monitor.change(request).await {
+            Ok(Reply::Changed(Answer::Applied(applied))) => Ok(applied),
+            other => Err(self.failure(other)),
+        }
+    }
+}
+
+fn view(map: &OsdMap, Token { id, name, grant }: &Token) -> TokenView {
+    let pool = grant.pool.and_then(|pool| Some(map.pool(pool)?.name.clone()));
+    TokenView { name: name.clone(), id: id.to_string(), pool, read_only: !grant.may_write }
+}
