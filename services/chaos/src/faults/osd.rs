@@ -145,7 +145,7 @@ impl Stage<'_, '_> {
     }
 }
 
-/// A successor would inherit no reweight, and an upmap would keep the old OSD from being purged.
+/// A successor inherits no reweight and no upmap, so the operator would lose those.
 fn is_replaceable(map: &OsdMapView, osd: &OsdView) -> bool {
     osd.reweight == 1.0 && map.pg_upmap.iter().all(|upmap| !upmap.osds.contains(&osd.id))
 }
