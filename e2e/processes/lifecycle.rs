@@ -1,5 +1,7 @@
 //! What an orchestrator relies on: seats, readiness, and asking before an OSD is taken away.
 
+use shoal_protocol::api::{OsdView, Safety};
+
 use crate::harness::{Cluster, Process, eventually, only_if, random_objects, shoal};
 
 async fn start_in_seat(cluster: &mut Cluster, index: usize, folder: &str) {
@@ -10,7 +12,7 @@ async fn start_in_seat(cluster: &mut Cluster, index: usize, folder: &str) {
     command.args(["--capacity", "10GiB", "--data"]).arg(cluster.site.path(folder));
     let process = Process::spawn(&mut command, &cluster.site.path(&format!("{folder}.seat.log")));
     cluster.running.insert(format!("osd-{index}"), process);
-    let is_seated = |osd: &shoal_protocol::api::OsdView| osd.up && !osd.seat.is_empty();
+    let is_seated = |osd: &OsdView| osd.up && !osd.seat.is_empty();
     cluster.map_where("a boot in the seat", |map| map.osds.iter().any(is_seated)).await;
 }
 
@@ -60,7 +62,13 @@ async fn an_osd_is_safe_to_destroy_once_it_is_drained() {
     cluster.put_all(&random_objects("object-", 40, 1000)).await;
     cluster.run("osd safe-to-destroy 3").await.fails("not safe to destroy");
     cluster.run("osd out 3").await.says("out");
-    cluster.clean().await;
+    eventually("the OSD to be released", async || {
+        only_if(
+            cluster.monitor().call("GET /v1/safe-to-destroy?osds=3").await.json(),
+            |it: &Safety| it.safe,
+        )
+    })
+    .await;
     cluster.run("osd safe-to-destroy 3").await.says("Yes");
     cluster.monitor().call("GET /v1/safe-to-destroy?osds=9").await.refused(404);
     for query in ["", "?osds=", "?osds=1,,2", "?osds=x"] {

@@ -171,6 +171,10 @@ impl PgStatus<'_> {
         }
     }
 
+    pub(crate) fn strays(&self) -> &[OsdId] {
+        self.report.filter(|_| self.is_current).map_or(&[], |report| &report.strays)
+    }
+
     pub(crate) fn summary(self) -> PgSummary {
         PgSummary {
             pgid: self.id.to_string(),

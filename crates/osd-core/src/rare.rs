@@ -43,6 +43,7 @@ rare! {
     OwnCopyDamaged,
     DamageUnrepairable,
     DamageFoundBeforeRemoval,
+    StrayKeptForDamage,
     ScrubRepaired,
     LostRevert,
     LostDelete,

@@ -18,6 +18,7 @@ const API_TIMEOUT: Duration = Duration::from_secs(5);
 /// context could be any cluster.
 pub fn connect() -> Result<Client> {
     // It fails only if a provider is installed already.
+    #[expect(deprecated, reason = "the other provider needs more than a C compiler to build")]
     let _ = rustls::crypto::ring::default_provider().install_default();
     let mut config = Config::incluster()
         .context("this runs only in a Kubernetes pod that has a service account token")?;

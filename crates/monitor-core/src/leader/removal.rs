@@ -34,12 +34,14 @@ pub(super) fn of_replaced(cluster: &Cluster, statistics: &Statistics) -> Vec<Req
 /// `None` if the OSD is safe to destroy.
 pub(super) fn risk(cluster: &Cluster, statistics: &Statistics, osd: OsdId) -> Option<String> {
     let map = cluster.map();
-    let (mut waiting, mut unfound, mut unclean) = (Vec::new(), 0_u64, 0);
+    let (mut waiting, mut unfound, mut unclean, mut unreleased) =
+        (Vec::new(), 0_u64, 0, Vec::new());
     for pg in map.pgs().map(|pg| statistics.pg(cluster, pg)) {
         if pg.blocked_by(map).contains(&osd) {
             waiting.push(pg.id);
             unfound = unfound.saturating_add(pg.count(|report| report.unfound));
         }
+        unreleased.extend(pg.strays().contains(&osd).then_some(pg.id));
         unclean += u64::from(!pg.state.contains(PgState::ACTIVE | PgState::CLEAN));
     }
     if !waiting.is_empty() {
@@ -52,10 +54,12 @@ pub(super) fn risk(cluster: &Cluster, statistics: &Statistics, osd: OsdId) -> Op
     } else if unclean > 0 {
         Some(format!("with {} not active and clean, some may be lost", counted(unclean, "PG")))
     } else if !rules::is_unused(map, osd) {
+        Some(format!("it is still in, so data may be lost; `shoal osd out {}` releases it", osd.0))
+    } else if !unreleased.is_empty() {
         Some(format!(
-            "it is still in, or an upmap names it, so data may be lost; `shoal osd out {}` and \
-             `shoal osd rm-pg-upmap` release it",
-            osd.0
+            "it keeps its copies of {} ({}) until those that stay have been read back",
+            counted(unreleased.len() as u64, "PG"),
+            listed(&unreleased)
         ))
     } else {
         None

@@ -81,15 +81,16 @@ fn danger(map: &OsdMap, pg: &PgStatus<'_>, stopping: &BTreeSet<OsdId>) -> Option
     let is_recovering = [PgState::RECOVERY_WAIT, PgState::RECOVERING, PgState::RECOVERY_TOOFULL]
         .into_iter()
         .any(|state| pg.state.contains(state));
-    // Peering and log recovery may rest on an OSD that does not act, and the reports do not say
-    // on which.
+    let may_be_source =
+        is_member || pg.sets.up.iter().chain(pg.strays()).any(|osd| stopping.contains(osd));
     match () {
         () if stopping.is_empty() => None,
         () if is_member && staying < map.pool_of(pg.id)?.min_size.into() => {
             Some(Danger::BelowMinSize)
         }
         () if is_member && !pg.state.contains(PgState::ACTIVE) => Some(Danger::Inactive),
+        // It may be asking any OSD that once held it.
         () if pg.state.contains(PgState::PEERING) => Some(Danger::Inactive),
-        () => is_recovering.then_some(Danger::Recovering),
+        () => (is_recovering && may_be_source).then_some(Danger::Recovering),
     }
 }

@@ -71,10 +71,10 @@ pub(crate) fn drop_useless_pg_temp(map: &OsdMap) -> Vec<Change> {
     useless.map(|(&pg, _)| Change::PgTemp { pg, osds: Vec::new() }).collect()
 }
 
-/// Whether the map puts no copy on the OSD.
+/// Whether the map puts no copy on the OSD. An upmap that names an OSD that is out has no effect.
 pub(crate) fn is_unused(map: &OsdMap, id: OsdId) -> bool {
     map.osd(id).is_some_and(|osd| !osd.is_in)
-        && !map.pg_temp().values().chain(map.pg_upmap().values()).any(|osds| osds.contains(&id))
+        && !map.pg_temp().values().any(|osds| osds.contains(&id))
 }
 
 /// Whether placement can choose the OSD.

@@ -145,6 +145,7 @@ impl Rig {
             bytes_remaining: 0,
             last_epoch_clean: if state.contains(PgState::CLEAN) { self.epoch() } else { Epoch(0) },
             blocked_by: Vec::new(),
+            strays: Vec::new(),
         }
     }
 

@@ -32,11 +32,14 @@ fn osds_may_stop_while_every_pg_keeps_min_size() {
 }
 
 #[test]
-fn none_may_stop_while_a_pg_is_unreported_or_in_log_recovery() {
+fn no_possible_source_may_stop_while_a_pg_is_unreported_or_in_log_recovery() {
     let mut rig = Rig::with_pg("abcd", &[0, 1, 2]);
     assert!(!rig.may_stop(&[0]) && !rig.may_stop(&[3]));
-    rig.report(0, rig.pg_report(PgState::ACTIVE | PgState::RECOVERING));
+    let recovering = rig.pg_report(PgState::ACTIVE | PgState::RECOVERING);
+    rig.report(0, PgReport { strays: ids(&[3]), ..recovering.clone() });
     assert!(!rig.may_stop(&[0]) && !rig.may_stop(&[3]));
+    rig.report(0, recovering);
+    assert!(!rig.may_stop(&[0]) && rig.may_stop(&[3]));
     rig.report(0, rig.pg_report(PgState::ACTIVE | PgState::BACKFILLING));
     assert!(rig.may_stop(&[0]));
     rig.new_term();
@@ -50,6 +53,8 @@ fn an_osd_is_safe_to_destroy_once_it_is_out_and_every_pg_is_clean() {
     assert!(!is_safe(&rig, &[2]));
     rig.operate(OperatorRequest::Out(OsdId(2))).unwrap();
     assert!(is_safe(&rig, &[2]) && !is_safe(&rig, &[1, 2]));
+    rig.report(0, PgReport { strays: ids(&[2]), ..rig.pg_report(clean()) });
+    assert!(!is_safe(&rig, &[2]));
     rig.report(0, rig.pg_report(PgState::ACTIVE | PgState::BACKFILLING));
     assert!(!is_safe(&rig, &[2]));
 }

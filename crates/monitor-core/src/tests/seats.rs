@@ -57,3 +57,13 @@ fn an_old_volume_that_returns_before_the_purge_takes_its_seat_back() {
     rig.boot_in(2, "pod");
     assert_eq!(rig.out(), [3]);
 }
+
+#[test]
+fn an_upmap_does_not_keep_a_replaced_osd() {
+    let mut rig = Rig::with_empty_seat();
+    rig.operate(OperatorRequest::PgUpmap { pg: PG, osds: ids(&[0, 2]) }).unwrap();
+    rig.boot_in(3, "pod");
+    let primary = rig.map().primary(PG).unwrap();
+    rig.report(primary.0, rig.pg_report(clean()));
+    assert!(rig.map().osd(OsdId(2)).is_none() && rig.map().pg_upmap().is_empty());
+}

@@ -73,9 +73,9 @@ impl Pg {
     pub(crate) fn lag(&self, me: OsdId) -> Lag {
         match self.role {
             _ if self.members().all(|member| member != me) => Lag::None,
+            _ if !self.copy.is_whole() => Lag::Healing,
             Role::Peering(_) | Role::Replica(Replica::Stray) => Lag::Peering,
-            _ if self.copy.is_whole() => Lag::None,
-            _ => Lag::Healing,
+            _ => Lag::None,
         }
     }
 

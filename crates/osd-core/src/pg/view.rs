@@ -33,6 +33,7 @@ impl Pg {
             bytes_remaining: 0,
             last_epoch_clean: self.copy.history.last_epoch_clean.min(map.epoch()),
             blocked_by: self.blocked_by(map),
+            strays: Vec::new(),
         };
         match &self.role {
             Role::Replica(_) => return None,

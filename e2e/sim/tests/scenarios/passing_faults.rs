@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use shoal_map::Flag;
+use shoal_protocol::api::PoolSettings;
 use shoal_protocol::pg::PgAction;
 use shoal_sim::{Cluster, Setup, put, read};
 use shoal_store_model::StoreOp;
@@ -100,5 +101,19 @@ fn a_copy_that_a_repair_has_overruled_is_not_served_while_the_good_one_is_unread
         cluster.run_for(PAST_A_RETRY);
         cluster.undo_damage(1, "object");
         assert_eq!(cluster.finish_read(ticket).unwrap(), "new");
+    });
+}
+
+#[test]
+fn a_stray_that_could_not_give_back_the_last_good_copy_is_kept() {
+    scenario(copies(2), &[0, 1], |cluster| {
+        cluster.write("object", put("data"));
+        [0, 1].into_iter().for_each(|osd| cluster.damage(osd, "object"));
+        cluster.change_pool(PoolSettings { size: Some(1), ..Default::default() });
+        cluster.place(PG, &[0]);
+        cluster.run_for(PAST_A_RETRY);
+        cluster.undo_damage(1, "object");
+        cluster.wait_clean();
+        assert_eq!(cluster.stored(0, "object").unwrap(), "data");
     });
 }

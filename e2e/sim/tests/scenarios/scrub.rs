@@ -201,7 +201,7 @@ fn a_stray_that_returns_late_still_gives_back_the_last_good_copy() {
         [0, 1].into_iter().for_each(|osd| cluster.damage(osd, "object"));
         cluster.kill_and_wait_down(2);
         shrink_to_osd_0(cluster);
-        cluster.wait_for("osd.1 to delete its copy", |it| it.stored_copy(1, PG).is_none());
+        cluster.run_for(A_WHILE);
         cluster.start(2);
         cluster.wait_for("osd.2 to delete its copy", |it| it.stored_copy(2, PG).is_none());
         assert_eq!(cluster.stored(0, "object").unwrap(), "data");

@@ -1,10 +1,10 @@
 //! Keeps the OSDs' PodDisruptionBudget in step with what the cluster can do without.
 //!
 //! The exempt pods are named in the budget's own selector. So one versioned update changes
-//! everything, and two stewards, as during an upgrade, cannot undo each other unseen.
+//! everything, and several stewards cannot undo each other unseen.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::time::Duration;
+use std::time::{Duration, UNIX_EPOCH};
 
 use anyhow::{Context, Result};
 use k8s_openapi::api::apps::v1::StatefulSet;
@@ -14,7 +14,7 @@ use kube::{Api, Client, Resource, ResourceExt};
 use serde_json::{Value, json};
 use shoal_map::OsdId;
 use shoal_protocol::api::{OsdMapView, Status};
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{sleep, timeout};
 
 use super::drains::{self, Allowance, OsdPod};
 use crate::Remarks;
@@ -40,10 +40,11 @@ struct Keeper<'a> {
 }
 
 pub(super) async fn keep(shoal: &shoal_admin::Api, client: &Client, osd_set: &str) {
-    let (mut remarks, started) = (Remarks::default(), Instant::now());
+    let mut remarks = Remarks::default();
     let mut keeper = None;
     loop {
-        let turn = (started.elapsed().as_secs() / TURN.as_secs()) as usize;
+        // By the wall clock, so that several stewards agree.
+        let turn = (UNIX_EPOCH.elapsed().unwrap_or_default().as_secs() / TURN.as_secs()) as usize;
         let mut step = async || match &keeper {
             Some(keeper) => Keeper::step(keeper, turn).await,
             None => keeper.insert(Keeper::new(shoal, client, osd_set).await?).step(turn).await,
@@ -119,18 +120,16 @@ impl<'a> Keeper<'a> {
             let node = pod.spec.as_ref().and_then(|spec| spec.node_name.clone());
             OsdPod {
                 osd: map.osds.iter().find(|osd| osd.up && osd.seat == name).map(|osd| osd.id),
-                cordoned_on: node.filter(|node| cordoned.contains(node)),
+                is_cordoned: node.as_ref().is_some_and(|node| cordoned.contains(node)),
+                node: node.unwrap_or_default(),
                 is_going: pod.metadata.deletion_timestamp.is_some()
                     || !budget["status"]["disruptedPods"][&name].is_null(),
                 name,
             }
         };
         let pods: Vec<OsdPod> = pods.iter().map(describe).collect();
-        if pods.iter().all(|pod| pod.cordoned_on.is_none()) {
-            return Ok(match self.can_spare_any(&map, &pods).await? {
-                true => (Allowance::AnyOne, "any one OSD may be evicted".to_owned()),
-                false => (Allowance::NONE, "OSDs may be evicted only from cordoned nodes".into()),
-            });
+        if pods.iter().all(|pod| !pod.is_cordoned) && self.can_spare_any(&map, &pods).await? {
+            return Ok((Allowance::AnyOne, "any one OSD may be evicted".to_owned()));
         }
         let ok_to_stop = async |osds: &BTreeSet<OsdId>| {
             let ids: Vec<String> = osds.iter().map(|osd| osd.0.to_string()).collect();

@@ -2,7 +2,7 @@
 //!
 //! A drain cordons its node first. The pods there are exempted from the budget, as many as the
 //! cluster can do without at once, and all others are held. With no node cordoned, a clean cluster
-//! lets any one pod go.
+//! lets any one pod go. Otherwise each node has a turn, since some drains cordon nothing.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -22,8 +22,8 @@ pub(super) struct OsdPod {
     pub(super) name: String,
     /// The OSD that is up in its seat.
     pub(super) osd: Option<OsdId>,
-    /// Its node, if that is cordoned.
-    pub(super) cordoned_on: Option<String>,
+    pub(super) node: String,
+    pub(super) is_cordoned: bool,
     /// Its eviction or deletion has been accepted.
     pub(super) is_going: bool,
 }
@@ -43,7 +43,7 @@ impl Allowance {
     }
 }
 
-/// The pods on cordoned nodes that may go, and the reason for each that may not.
+/// The pods that may go, and the reason for each candidate that may not.
 ///
 /// Nothing tells which of several cordoned nodes is being drained, so they come first by turns.
 pub(super) async fn exempt(
@@ -52,12 +52,14 @@ pub(super) async fn exempt(
     ok_to_stop: impl AsyncFn(&BTreeSet<OsdId>) -> Result<Safety>,
 ) -> Result<(BTreeSet<String>, Vec<String>)> {
     let mut by_node: BTreeMap<&str, Vec<&OsdPod>> = BTreeMap::new();
-    for (node, pod) in pods.iter().filter_map(|pod| Some((pod.cordoned_on.as_deref()?, pod))) {
-        by_node.entry(node).or_default().push(pod);
+    let sees_cordon = pods.iter().any(|pod| pod.is_cordoned);
+    for pod in pods.iter().filter(|pod| pod.is_cordoned || !sees_cordon) {
+        by_node.entry(&pod.node).or_default().push(pod);
     }
     let mut nodes: Vec<_> = by_node.into_values().collect();
     let first = turn.checked_rem(nodes.len()).unwrap_or_default();
     nodes.rotate_left(first);
+    nodes.truncate(if sees_cordon { usize::MAX } else { 1 });
 
     let going = pods.iter().filter(|pod| pod.is_going);
     let mut stopping: BTreeSet<OsdId> = going.filter_map(|pod| pod.osd).collect();
@@ -84,7 +86,8 @@ mod tests {
         let pod = |(number, node): (u32, char)| OsdPod {
             name: number.to_string(),
             osd: Some(OsdId(number)),
-            cordoned_on: cordoned.contains(node).then(|| node.to_string()),
+            node: node.to_string(),
+            is_cordoned: cordoned.contains(node),
             is_going: false,
         };
         (0..).zip("aabc".chars()).map(pod).collect()
@@ -105,10 +108,16 @@ mod tests {
 
     #[tokio::test]
     async fn one_cordoned_node_goes_whole_and_several_go_by_turns() {
-        assert_eq!(may_go(&pods(""), 0).await, "");
         assert_eq!(may_go(&pods("a"), 1).await, "01");
         assert_eq!(may_go(&pods("ac"), 0).await, "01");
         assert_eq!(may_go(&pods("ac"), 1).await, "3");
+    }
+
+    #[tokio::test]
+    async fn with_no_cordon_in_sight_each_node_has_a_turn() {
+        for (turn, free) in ["01", "2", "3", "01"].into_iter().enumerate() {
+            assert_eq!(may_go(&pods(""), turn).await, free);
+        }
     }
 
     #[tokio::test]

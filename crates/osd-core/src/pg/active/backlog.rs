@@ -11,7 +11,6 @@ use shoal_protocol::pg::{Missing, RecoveryKind};
 
 use super::Active;
 use super::rops::{Batch, Item, Route};
-use crate::pg::peering::Answer;
 use crate::pg::{Context, LocalCopy};
 use crate::shared::Urgency;
 
@@ -174,9 +173,8 @@ impl Active {
         let replicas = (self.replicas.iter())
             .filter(|(_, replica)| !replica.missing.contains_key(object))
             .map(|(osd, replica)| (*osd, replica.last_backfill.covers(object), false));
-        let strays = self.strays.iter().map(|(osd, Answer { info, .. })| {
-            (*osd, info.last_backfill.covers(object) && info.last_update >= need, true)
-        });
+        let strays =
+            self.strays.iter().map(|(osd, stray)| (*osd, stray.should_have(object, need), true));
         let tried = self.backlog.tried.get(object);
         let untried = replicas
             .chain(strays)

@@ -77,6 +77,7 @@ impl Active {
         }
         cx.reached(Rare::DamageUnrepairable);
         cx.warn(format!("no OSD has a good copy of {object:?}"));
+        self.keep_strays_for(cx, object);
         cx.copy.drop_doubt(object);
         self.backlog.forget(object);
         self.backlog.unrepairable.insert(object.clone(), cx.now + REPAIR_RETRY);

@@ -77,6 +77,7 @@ impl Active {
             total.bytes += copy.likely_size(missing.need);
         }
         report.usage = Some(total);
+        report.strays = self.strays.keys().copied().collect();
         report.unfound = self.backlog.unfound.len() as u64;
 
         let sets = self.replicas.values().map(|replica| &replica.missing).chain([&copy.missing]);

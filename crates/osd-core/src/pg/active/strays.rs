@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use shoal_map::{Epoch, OsdId, Time, Version};
-use shoal_protocol::object::Digests;
+use shoal_protocol::object::{Digests, ObjectId};
 use shoal_protocol::peer::ToReplica;
 use shoal_protocol::pg::Cursor;
 
@@ -18,7 +18,7 @@ use crate::budget::Share;
 use crate::completion::ReadFor;
 use crate::pg::Context;
 
-/// For an object so damaged that it names no version to fetch. A scrub's repair can mend it.
+/// After an object could not be fetched though a stray may have it.
 const RETRY: Duration = Duration::from_secs(60);
 
 #[derive(Debug)]
@@ -26,6 +26,8 @@ pub(super) struct ReadBack {
     /// With the epoch of each one's boot. A stray that turns up later was no source for the
     /// objects read so far, so it waits for the next pass.
     strays: BTreeMap<OsdId, Epoch>,
+    /// Where the latest page began.
+    page_start: Cursor,
     done_to: Cursor,
     is_reading: bool,
     /// The reads may have seen writes up to here, which count only once they cannot be rewound.
@@ -50,8 +52,6 @@ impl Active {
             }
         }
         if is_clean && self.read_back.is_none() && !self.strays.is_empty() {
-            // These strays may have what could not be repaired before.
-            self.backlog.unrepairable.clear();
             let boots = self.strays.iter().map(|(&osd, stray)| (osd, stray.up_from));
             self.read_back = Some(ReadBack::new(boots.collect()));
         }
@@ -64,25 +64,40 @@ impl Active {
 
     /// `since` was committed when the read began.
     pub(super) fn on_read_back(&mut self, cx: &mut Context<'_>, since: Version, page: Digests) {
-        let Some(mut pass) = self.read_back.take() else { return };
-        let mut is_settled = true;
-        for (object, read) in &page.entries {
+        let Some(pass) = &mut self.read_back else { return };
+        (pass.done_to, pass.rests_on, pass.is_reading) = (end_of(&page), cx.copy.log.head(), false);
+        for (object, read) in page.entries {
             let Err(unreadable) = read else { continue };
             cx.reached(Rare::DamageFoundBeforeRemoval);
             cx.warn(format!(
                 "cannot read {object:?}, so it is looked for before strays are deleted"
             ));
             match unreadable.version {
-                _ if self.backlog.unrepairable.contains_key(object) => {}
-                Some(version) => is_settled &= self.fetch_again(cx, object, version, since),
-                None => (is_settled, pass.rests_until) = (false, cx.now + RETRY),
+                Some(version) if self.fetch_again(cx, &object, version, since) => {}
+                Some(_) => self.read_page_again(cx.now),
+                // A scrub's repair can still mend it.
+                None => self.read_page_again(cx.now + RETRY),
             }
         }
-        if is_settled {
-            (pass.done_to, pass.rests_on) = (end_of(&page), cx.copy.log.head());
+    }
+
+    /// For a damaged object that no OSD has given back. A stray that should have it may have
+    /// failed for a passing reason, so it stays until the object is mended, replaced or deleted.
+    pub(super) fn keep_strays_for(&mut self, cx: &mut Context<'_>, object: &ObjectId) {
+        let need = cx.copy.missing[object].need;
+        let mut tried = self.backlog.tried.get(object).into_iter().flatten();
+        let may_have_it = |osd| self.strays.get(osd).is_some_and(|it| it.should_have(object, need));
+        if tried.any(|(osd, held)| held.is_none() && may_have_it(osd)) {
+            cx.reached(Rare::StrayKeptForDamage);
+            self.read_page_again(cx.now + RETRY);
         }
-        pass.is_reading = false;
-        self.read_back = Some(pass);
+    }
+
+    fn read_page_again(&mut self, not_before: Time) {
+        if let Some(pass) = &mut self.read_back {
+            pass.done_to = pass.page_start.clone();
+            pass.rests_until = pass.rests_until.max(not_before);
+        }
     }
 }
 
@@ -90,6 +105,7 @@ impl ReadBack {
     fn new(strays: BTreeMap<OsdId, Epoch>) -> Self {
         Self {
             strays,
+            page_start: Cursor::Start,
             done_to: Cursor::Start,
             is_reading: false,
             rests_on: Version::ZERO,
@@ -104,7 +120,7 @@ impl ReadBack {
             cx.shared.alarms.insert((self.rests_until, cx.pg));
         } else if cx.hold_scrub_share(&mut self.share) {
             cx.read_digests(self.done_to.clone(), true, ReadFor::ReadBack { since });
-            self.is_reading = true;
+            (self.page_start, self.is_reading) = (self.done_to.clone(), true);
         }
     }
 }

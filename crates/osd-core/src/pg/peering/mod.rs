@@ -10,7 +10,8 @@ mod prior;
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use shoal_map::{Epoch, OsdId, Time};
+use shoal_map::{Epoch, OsdId, Time, Version};
+use shoal_protocol::object::ObjectId;
 use shoal_protocol::peer::{Reset, ToPrimary, ToReplica};
 use shoal_protocol::pg::{History, PgInfo, PgState};
 
@@ -300,5 +301,9 @@ impl Answer {
     pub(super) fn new(cx: &mut Context<'_>, from: OsdId, info: PgInfo, holds_copy: bool) -> Self {
         cx.copy.history.merge(info.history);
         Self { info, holds_copy, up_from: cx.map.running_since(from).unwrap_or_default() }
+    }
+
+    pub(super) fn should_have(&self, object: &ObjectId, version: Version) -> bool {
+        self.info.last_backfill.covers(object) && self.info.last_update >= version
     }
 }
