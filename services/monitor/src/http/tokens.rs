@@ -3,12 +3,12 @@
 use axum::extract::State;
 use axum::http::header::CACHE_CONTROL;
 use axum::response::{IntoResponse, Response};
-use shoal_map::{OsdMap, Token, TokenId};
+use shoal_map::{OsdMap, Pool, Token, TokenId};
 use shoal_monitor_core::{Answer, OperatorRequest};
 use shoal_net::http::{ApiError, Json, Path};
 use shoal_protocol::api::{Applied, CreatedToken, NewToken, TokenView};
 
-use super::{Api, ApiResult};
+use super::{Api, ApiResult, invalid};
 use crate::ask::Reply;
 
 pub(super) async fn list(State(api): State<Api>) -> ApiResult<Vec<TokenView>> {
@@ -30,6 +30,13 @@ pub(super) async fn create(
                        daemon with --cluster-secret and --admin-token";
         ApiError::conflict("no_credentials", message)
     })?;
+    Pool::validate_name(&name).map_err(|_| {
+        invalid(
+            "a token's name is 1 to 64 letters, digits or any of - _ . and starts with a \
+                 letter or a digit",
+        )
+    })?;
+    pool.as_deref().map(Pool::validate_name).transpose().map_err(invalid)?;
     let cluster = api.monitor.cluster_id().ok_or_else(|| api.no_quorum())?;
     let id = TokenId(fastrand::u64(..));
     let view = TokenView { name: name.clone(), id: id.to_string(), pool: pool.clone(), read_only };
@@ -39,6 +46,12 @@ pub(super) async fn create(
 }
 
 pub(super) async fn revoke(State(api): State<Api>, Path(name): Path<String>) -> ApiResult<Applied> {
+    // What is not a name may be the token itself, which must reach no log, Raft's included.
+    let Json(tokens) = list(State(api.clone())).await?;
+    if tokens.iter().all(|token| token.name != name) {
+        let message = "there is no token of that name; `shoal token ls` lists the names";
+        return Err(ApiError::not_found("no_such_token", message));
+    }
     let applied = api.apply(OperatorRequest::RevokeToken(name)).await?;
     // So that the monitor that confirms it no longer takes the token.
     api.gate.map_since(applied.epoch).await;
