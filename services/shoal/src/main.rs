@@ -18,6 +18,7 @@ mod signals;
 
 use std::num::NonZero;
 use std::process::ExitCode;
+use std::time::Duration;
 
 use anyhow::{Context, Result};
 
@@ -25,6 +26,8 @@ use crate::cli::Cli;
 
 /// Disks have threads of their own, so a few workers are enough for the network.
 const MAX_WORKER_THREADS: usize = 4;
+/// A look-up of a name cannot be cancelled, and takes half a minute when DNS is failing.
+const EXIT_PATIENCE: Duration = Duration::from_secs(2);
 
 fn main() -> ExitCode {
     match run(Cli::from_command_line()) {
@@ -41,10 +44,12 @@ fn main() -> ExitCode {
 
 fn run(cli: Cli) -> Result<()> {
     let cores = std::thread::available_parallelism().map_or(1, NonZero::get);
-    tokio::runtime::Builder::new_multi_thread()
+    let runtime = tokio::runtime::Builder::new_multi_thread()
         .worker_threads(cores.min(MAX_WORKER_THREADS))
         .enable_all()
         .build()
-        .context("cannot start the runtime")?
-        .block_on(cli.run())
+        .context("cannot start the runtime")?;
+    let result = runtime.block_on(cli.run());
+    runtime.shutdown_timeout(EXIT_PATIENCE);
+    result
 }
