@@ -13,6 +13,8 @@ fn demo(site: &Site, folder: &str) -> Command {
     fs::create_dir_all(site.path("tmp")).unwrap();
     let mut command = shoal(&format!("demo {folder}"));
     command.current_dir(site.path("")).env("TMPDIR", site.path("tmp"));
+    // These are for another cluster.
+    command.env("SHOAL_TOKEN_FILE", "absent").env("SHOAL_ADMIN_TOKEN", "short");
     command
 }
 

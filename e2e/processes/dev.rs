@@ -16,6 +16,7 @@ fn dev(site: &Site, line: &str) -> Command {
     command.arg("--data").arg(site.path(&"deep/".repeat(25)));
     // Meant for some other cluster.
     command.env("SHOAL_ADVERTISE", site.osd(20).to_string());
+    command.envs(["SHOAL_TOKEN", "SHOAL_CLUSTER_SECRET"].map(|variable| (variable, "short")));
     command
 }
 

@@ -57,7 +57,7 @@ async fn a_frozen_primary_is_replaced_and_gives_no_stale_read_when_it_wakes() {
     use serde_json::json;
     use shoal_protocol::api::Located;
 
-    use crate::harness::Wire;
+    use crate::harness::{ADMIN_TOKEN, Wire};
     use crate::thrash::{Cut, Node, Rig};
 
     let rig = Rig::start(1, 3).await;
@@ -84,7 +84,8 @@ async fn a_frozen_primary_is_replaced_and_gives_no_stale_read_when_it_wakes() {
         let others = rig.daemons().filter(|&node| wakes_cut_off && node != primary);
         let partition = rig.network.partition(others.flat_map(|it| Cut::both_ways(primary, it)));
         pool.put("object", "fresh").await.unwrap();
-        let mut waiting = Wire::open(osd.address, &read, &["Connection: close"]).await;
+        let bearer = format!("Authorization: Bearer {ADMIN_TOKEN}");
+        let mut waiting = Wire::open(osd.address, &read, &["Connection: close", &bearer]).await;
         rig.signal(primary, Signal::CONT);
 
         let (status, body) = (waiting.status().await, Bytes::from(waiting.closed().await));

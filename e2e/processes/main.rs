@@ -1,5 +1,6 @@
 //! Tests of the `shoal` binary as real processes, with real disks and sockets.
 
+mod access;
 mod bad_folders;
 mod bad_input;
 mod client;

@@ -27,7 +27,7 @@ pub(crate) use self::limits::most;
 pub(crate) use self::network::{Cut, Node};
 pub(crate) use self::rig::Rig;
 use self::workload::Workload;
-use crate::harness::{Cluster, Http, POOL, eventually};
+use crate::harness::{Cluster, POOL, eventually};
 
 const MONITORS: usize = 3;
 const OSDS: usize = 5;
@@ -52,7 +52,8 @@ async fn nothing_is_lost_or_stale_under_random_faults() {
     let (workload, is_over) = (Workload::new(), Cell::new(false));
     let faults = Faults::new(&rig, Duration::from_secs(seconds));
     let rust = || Client::Rust(rig.pool().with_timeout(OP_TIMEOUT));
-    let http = || Client::Http((0..OSDS).map(|id| Http::new(rig.front(Node::Osd(id)))).collect());
+    let http =
+        || Client::Http((0..OSDS).map(|id| rig.osds[id].at(rig.front(Node::Osd(id)))).collect());
     let clients = join_all((0..CLIENTS).map(|index| {
         workload.run(if index % 2 == 0 { rust() } else { http() }, rng.fork(), &is_over)
     }));

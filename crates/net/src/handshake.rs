@@ -81,13 +81,13 @@ impl Lane {
     }
 
     /// The most that a listener decodes of one message, apart from its attachments. A list takes
-    /// many times more memory once decoded, and anyone may call on the first two lanes.
+    /// many times more memory once decoded, and any token may call on the first two lanes.
     pub(crate) fn request_body_limit(self) -> usize {
         match self {
             // A batch of small omap entries, with attributes and conditions.
             Self::Client => 5 * MIB,
             // A report on every PG that a cluster can have.
-            Self::Monitor => 8 * MIB,
+            Self::Monitor => 10 * MIB,
             Self::Peer | Self::Heartbeat | Self::Raft => self.frame_limit(),
         }
     }

@@ -32,14 +32,21 @@ impl Cluster {
 
     /// OSD `n` gets id `n`.
     pub(crate) async fn without_pool(monitors: usize, osds: usize) -> Self {
-        let site = Site::new().await;
-        let monitors: Vec<Http> =
-            (0..monitors).map(|index| Http::new(site.monitor(index))).collect();
-        let mut cluster = Self { running: BTreeMap::new(), monitors, osds: Vec::new(), site };
+        Self::on(Site::new().await, monitors, osds).await
+    }
+
+    pub(crate) fn unstarted(site: Site, monitors: usize) -> Self {
+        let monitors = (0..monitors).map(|index| site.http(site.monitor(index))).collect();
+        Self { running: BTreeMap::new(), monitors, osds: Vec::new(), site }
+    }
+
+    /// As [`Self::without_pool`], with the site's credentials and variables.
+    pub(crate) async fn on(site: Site, monitors: usize, osds: usize) -> Self {
+        let mut cluster = Self::unstarted(site, monitors);
         (0..cluster.monitors.len()).for_each(|index| cluster.spawn_monitor(index));
         cluster.map().await;
         for index in 0..osds {
-            cluster.osds.push(Http::new(cluster.site.osd(index)));
+            cluster.osds.push(cluster.site.http(cluster.site.osd(index)));
             cluster.start_osd(index).await;
         }
         cluster
@@ -151,7 +158,7 @@ impl Cluster {
     }
 
     pub(crate) fn client(&self) -> Client {
-        Client::new(self.monitor_list().split(',').map(str::to_owned).collect())
+        self.site.client(self.monitor_list().split(',').map(str::to_owned).collect())
     }
 
     /// Through a new client.
@@ -171,6 +178,7 @@ impl Cluster {
     pub(crate) fn command(&self, line: &str) -> Command {
         let mut command = shoal(line);
         command.env("SHOAL_MONITORS", self.monitor_list()).current_dir(self.site.path(""));
+        command.envs(self.site.token.map(|token| ("SHOAL_TOKEN", token)));
         command
     }
 
@@ -180,6 +188,7 @@ impl Cluster {
 
     fn spawn(&mut self, name: String, mut command: Command) {
         command.arg("--data").arg(self.site.path(&name));
+        self.site.configure(&mut command);
         let process = Process::spawn(&mut command, &self.site.path(&format!("{name}.log")));
         assert!(self.running.insert(name, process).is_none());
     }

@@ -16,6 +16,7 @@ use super::PATIENCE;
 #[derive(Clone)]
 pub(crate) struct Http {
     client: reqwest::Client,
+    token: Option<String>,
     pub(crate) address: SocketAddr,
 }
 
@@ -33,8 +34,18 @@ impl Http {
     pub(crate) fn new(address: SocketAddr) -> Self {
         Self {
             client: reqwest::Client::builder().no_proxy().timeout(PATIENCE).build().unwrap(),
+            token: None,
             address,
         }
+    }
+
+    pub(crate) fn with_token(&self, token: Option<&str>) -> Self {
+        Self { token: token.map(str::to_owned), ..self.clone() }
+    }
+
+    /// With the same token.
+    pub(crate) fn at(&self, address: SocketAddr) -> Self {
+        Self { address, ..self.clone() }
     }
 
     /// `request` is a method and a path.
@@ -49,6 +60,7 @@ impl Http {
             self.client.request(method.parse().unwrap(), format!("http://{}{path}", self.address));
         let builder =
             headers.iter().fold(builder, |builder, (name, value)| builder.header(*name, *value));
+        let builder = self.token.iter().fold(builder, |builder, token| builder.bearer_auth(token));
         let response = builder.body(body.into()).send().await?;
         let (status, headers) = (response.status().as_u16(), response.headers().clone());
         let request = request.chars().take(200).collect();
@@ -134,6 +146,12 @@ impl Wire {
 
     pub(crate) async fn send(&mut self, bytes: &[u8]) {
         self.0.write_all(bytes).await.unwrap();
+    }
+
+    /// Whether anything comes back for these bytes.
+    pub(crate) async fn try_exchange(&mut self, bytes: &[u8]) -> bool {
+        self.0.write_all(bytes).await.is_ok()
+            && matches!(timeout(PATIENCE, self.0.read(&mut [0; 4096])).await.unwrap(), Ok(1..))
     }
 
     pub(crate) async fn finish_sending(&mut self) {

@@ -15,7 +15,7 @@ use bytes::Bytes;
 pub(crate) use self::cluster::{Cluster, POOL};
 pub(crate) use self::http::{Http, Wire, encode};
 pub(crate) use self::process::{Process, Run, is_running, shoal};
-pub(crate) use self::site::Site;
+pub(crate) use self::site::{ADMIN_TOKEN, CLUSTER_SECRET, Site};
 
 /// Only a failing test ever waits this long.
 pub(crate) const PATIENCE: Duration = Duration::from_secs(90);

@@ -1,10 +1,18 @@
 //! A folder and some addresses that belong to one test.
 
+use std::ffi::OsString;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr, TcpListener};
 use std::path::PathBuf;
+use std::process::Command;
 
+use shoal_client::{Client, Secret};
 use tempfile::TempDir;
 use tokio::sync::{Semaphore, SemaphorePermit};
+
+use super::Http;
+
+pub(crate) const CLUSTER_SECRET: &str = "the-cluster-secret-of-a-test";
+pub(crate) const ADMIN_TOKEN: &str = "the-admin-token-of-the-same-test";
 
 /// More clusters at once would only starve each other's heartbeats.
 static SITES: Semaphore = Semaphore::const_new(4);
@@ -15,6 +23,10 @@ pub(crate) struct Site {
     folder: TempDir,
     /// The first port of the site's block. Holding it keeps other tests, of any process, away.
     claim: TcpListener,
+    /// For its daemons.
+    variables: Vec<(&'static str, OsString)>,
+    /// What its callers send.
+    pub(super) token: Option<&'static str>,
     _permit: SemaphorePermit<'static>,
 }
 
@@ -23,7 +35,40 @@ impl Site {
     pub(crate) async fn new() -> Self {
         let _permit = SITES.acquire().await.unwrap();
         let claim = (0..1000).find_map(|_| claim()).expect("a block of loopback ports is free");
-        Self { folder: tempfile::tempdir().unwrap(), claim, _permit }
+        Self {
+            folder: tempfile::tempdir().unwrap(),
+            claim,
+            variables: Vec::new(),
+            token: None,
+            _permit,
+        }
+    }
+
+    /// Its daemons have credentials, and its callers the admin token.
+    pub(crate) async fn secured() -> Self {
+        let mut site = Self::new().await;
+        site.token = Some(ADMIN_TOKEN);
+        site.with("SHOAL_CLUSTER_SECRET", CLUSTER_SECRET).with("SHOAL_ADMIN_TOKEN", ADMIN_TOKEN)
+    }
+
+    pub(crate) fn with(mut self, variable: &'static str, value: impl Into<OsString>) -> Self {
+        self.variables.push((variable, value.into()));
+        self
+    }
+
+    pub(crate) fn configure(&self, daemon: &mut Command) {
+        daemon.envs(self.variables.iter().cloned());
+    }
+
+    pub(crate) fn http(&self, address: SocketAddr) -> Http {
+        Http::new(address).with_token(self.token)
+    }
+
+    pub(crate) fn client(&self, monitors: Vec<String>) -> Client {
+        match self.token {
+            Some(token) => Client::with_token(monitors, &Secret::new(token).unwrap()),
+            None => Client::new(monitors),
+        }
     }
 
     pub(crate) fn path(&self, name: &str) -> PathBuf {

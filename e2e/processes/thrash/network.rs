@@ -2,8 +2,8 @@
 
 use std::fmt;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Mutex};
 
 use tokio::io::{self, AsyncReadExt, AsyncWriteExt};
 use tokio::net::tcp::{ReadHalf, WriteHalf};
@@ -34,6 +34,7 @@ pub(crate) struct Network {
     cuts: watch::Sender<Vec<Cut>>,
     held: Arc<AtomicU64>,
     refused: Arc<AtomicU64>,
+    recording: Arc<Mutex<Option<Vec<u8>>>>,
 }
 
 /// Its cuts are mended when it is dropped.
@@ -85,6 +86,16 @@ impl Network {
         let cuts = Vec::from_iter(cuts);
         self.cuts.send_modify(|all| all.extend(&cuts));
         Partition { network: self.clone(), cuts }
+    }
+
+    pub(crate) fn start_recording(&self) {
+        *self.recording.lock().unwrap() = Some(Vec::new());
+    }
+
+    /// All that has passed since [`Self::start_recording`], in any direction.
+    pub(crate) fn recording(&self) -> String {
+        let bytes = self.recording.lock().unwrap().clone().unwrap();
+        bytes.into_iter().map(|byte| if byte.is_ascii() { byte as char } else { '?' }).collect()
     }
 
     /// How often bytes were held, and how many connections were refused.
@@ -142,6 +153,9 @@ impl Network {
         let mut buffer = vec![0; 64 << 10];
         loop {
             let length = source.read(&mut buffer).await.unwrap_or(0);
+            if let Some(recording) = &mut *self.recording.lock().unwrap() {
+                recording.extend_from_slice(&buffer[..length]);
+            }
             if self.cuts.borrow().contains(&cut) {
                 self.held.fetch_add(1, Ordering::Relaxed);
                 self.until(cut, false).await;

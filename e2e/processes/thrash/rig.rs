@@ -1,5 +1,5 @@
-//! A cluster whose daemons reach each other only through proxies, and on which several faults can
-//! work at once.
+//! A cluster with credentials, whose daemons reach each other only through proxies, and on which
+//! several faults can work at once.
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;
@@ -9,7 +9,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use rustix::process::Signal;
-use shoal_client::{Client, Pool};
+use shoal_client::Pool;
 use shoal_protocol::api::PgSummary;
 use tokio::time::timeout;
 use tokio_util::task::AbortOnDropHandle;
@@ -34,12 +34,12 @@ pub(crate) struct Rig {
 impl Rig {
     /// OSD `n` gets id `n`.
     pub(crate) async fn start(monitors: usize, osds: usize) -> Self {
-        let site = Site::new().await;
+        let site = Site::secured().await;
         let rig = Self {
             running: RefCell::default(),
             network: Network::default(),
-            monitors: (0..monitors).map(|index| Http::new(site.monitor(index))).collect(),
-            osds: (0..osds).map(|index| Http::new(site.osd(index))).collect(),
+            monitors: (0..monitors).map(|index| site.http(site.monitor(index))).collect(),
+            osds: (0..osds).map(|index| site.http(site.osd(index))).collect(),
             library: preload::compile(&site, include_str!("caller.c")),
             site,
         };
@@ -67,6 +67,7 @@ impl Rig {
         command.arg("--data").arg(self.site.path(&node.to_string()));
         command.env("LD_PRELOAD", &self.library);
         command.env("CALLER_ADDRESS", node.caller_address().to_string());
+        self.site.configure(&mut command);
         let proxy = self.network.proxy(node, front, http.address).await;
         let process = Process::spawn(&mut command, &self.site.path(&format!("{node}.log")));
         assert!(self.running.borrow_mut().insert(node, (process, proxy)).is_none());
@@ -115,7 +116,7 @@ impl Rig {
 
     /// Through a new client, which partitions can cut off as [`Node::Clients`].
     pub(crate) fn pool(&self) -> Pool {
-        Client::new(self.fronts()).pool(POOL)
+        self.site.client(self.fronts()).pool(POOL)
     }
 
     /// For the harness's checks, once the faults are over. The proxies run until they are dropped.
@@ -136,7 +137,7 @@ impl Rig {
     }
 
     /// The address that the daemon advertises.
-    pub(super) fn front(&self, node: Node) -> SocketAddr {
+    pub(crate) fn front(&self, node: Node) -> SocketAddr {
         let position = self.daemons().position(|daemon| daemon == node).unwrap();
         self.site.osd(self.osds.len() + position)
     }

@@ -58,7 +58,7 @@ fn gate(cluster_secret: Option<&str>) -> (Gate, Maps) {
 fn commit(maps: &Maps, change: Change) {
     maps.send_modify(|map| {
         let map = Arc::make_mut(map.as_mut().unwrap());
-        map.apply(&Increment { epoch: map.epoch().next(), changes: vec![change] });
+        map.apply(&Increment { epoch: map.epoch().next(), unix_time_ms: 0, changes: vec![change] });
     });
 }
 

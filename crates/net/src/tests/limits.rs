@@ -54,6 +54,7 @@ fn the_largest_real_requests_fit_with_room_to_spare() {
         bytes_remaining: many,
         last_epoch_clean: Epoch(many),
         blocked_by: vec![OsdId(9999); 2 * usize::from(Pool::MAX_SIZE)],
+        strays: vec![OsdId(9999); 3],
     };
     assert!(fits(Lane::Monitor, &vec![report; 65_536]));
 }

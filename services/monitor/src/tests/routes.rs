@@ -94,13 +94,7 @@ async fn a_pg_is_relayed_from_its_primary_or_described_by_the_monitor() {
 
     let view = || PgQuery { state: "active".to_owned(), epoch: Epoch(4), ..PgQuery::default() };
     let primary = axum::Router::new().route("/v1/admin/pgs/1.0", get(async move || Json(view())));
-    let listener = shoal_net::http::bind(&address, None, None).await.unwrap();
-    tokio::spawn(shoal_net::http::serve(
-        listener,
-        primary,
-        Default::default(),
-        std::future::pending(),
-    ));
+    stand_in(&address, primary).await;
     monitors.until(0, "GET /v1/pgs/1.0", |query| query["state"] == "active").await;
 
     ok("POST /v1/osds/0/out", "").await;
@@ -132,13 +126,7 @@ async fn an_action_names_its_osd_and_stays_in_doubt_when_the_quorum_goes() {
         ApiError::unavailable("outcome_unknown", "it was interrupted")
     };
     let primary = axum::Router::new().route("/v1/admin/pgs/1.0/repair", post(act));
-    let listener = shoal_net::http::bind(&address, None, None).await.unwrap();
-    tokio::spawn(shoal_net::http::serve(
-        listener,
-        primary,
-        Default::default(),
-        std::future::pending(),
-    ));
+    stand_in(&address, primary).await;
     let url = format!("http://{}/v1/pgs/1.0/repair", monitors.addresses[0]);
     let asking = tokio::spawn(monitors.client.post(url).send());
     let named = timeout(PATIENCE, named.recv()).await.unwrap().flatten();
@@ -160,4 +148,10 @@ async fn only_the_leader_exports_the_figures_of_pgs() {
         assert_eq!(has(r#"shoal_pgs{state="stale"} 32"#), index == leader);
         assert_eq!(has("shoal_objects_degraded 0"), index == leader);
     }
+}
+
+async fn stand_in(address: &str, primary: axum::Router) {
+    let listener = shoal_net::http::bind(address, None, None).await.unwrap();
+    let gate = shoal_net::Gate::default();
+    tokio::spawn(shoal_net::http::serve(listener, primary, gate, std::future::pending()));
 }
