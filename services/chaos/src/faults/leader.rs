@@ -1,6 +1,7 @@
 //! The death of the monitors' leader during a backfill.
 
 use anyhow::{Context, Result};
+use k8s_openapi::api::core::v1::Pod;
 use kube::ResourceExt;
 use shoal_admin::Method;
 use shoal_map::{OsdId, PgId, Version};
@@ -45,10 +46,11 @@ impl Stage<'_, '_> {
         self.changes.restore(MIN_LOG_ENTRIES).await?;
 
         let killed = self.history.map.epoch;
-        let deposed = self.depose(pg).await?;
+        let (deposed, pod) = self.depose(pg).await?;
         let elected = persist(async || self.api.osdmap(None).await).await?.epoch;
         self.changes.revert(|_| true).await?;
         self.until_healed().await?;
+        self.until_gone(&self.release.monitors, &pod).await?;
         // The status alone could still be counting the old pod.
         let is_whole = async |stage: &Self| {
             stage.api.ask(&deposed.address, "/readyz").await.map(|_| stage.is_whole())
@@ -72,8 +74,8 @@ impl Stage<'_, '_> {
         Ok((*pg, kept.copied().chain([target]).collect(), target))
     }
 
-    /// Gives the monitor that has lost the lead.
-    async fn depose(&mut self, pg: PgId) -> Result<MonitorView> {
+    /// Gives the monitor that has lost the lead, and the pod that it had.
+    async fn depose(&mut self, pg: PgId) -> Result<(MonitorView, Pod)> {
         let (release, seats) = (self.release, self.release.monitors.seats());
         for _ in 0..MAX_DELETIONS {
             let of_all = async |stage: &Self| stage.leader(|monitor| monitor.up).await;
@@ -82,16 +84,19 @@ impl Stage<'_, '_> {
             let pod = persist(find).await?;
             let account = format!("deleting the leader, {}, while {pg} backfills", pod.name_any());
             self.strike(&pod, account).await?;
-            self.until_gone(&release.monitors, &pod).await?;
 
-            let of_any = async |stage: &Self| stage.leader(|_| true).await;
-            let new = self.until_found(Cause::NoConvergence, "a leader", of_any).await?;
+            // A pod can linger long after its process, so a new leader does not wait for that.
+            let of_outcome = async |stage: &Self| {
+                let is_gone = release.is_gone(&release.monitors, &pod).await?;
+                Ok(stage.leader(|_| true).await?.filter(|new| is_gone || new.id != old.id))
+            };
+            let new = self.until_found(Cause::NoConvergence, "a new leader", of_outcome).await?;
             if new.id != old.id {
                 let time = self.after_strike(self.timeline.elapsed());
                 self.record.times.seconds_to_leader = Some(time);
                 self.timeline
                     .milestone("ChaosNewLeader", format!("{} has taken over", new.address));
-                return Ok(old);
+                return Ok((old, pod));
             }
         }
         let message = format!("the same monitor led again after each of {MAX_DELETIONS} deletions");

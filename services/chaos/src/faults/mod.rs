@@ -17,7 +17,7 @@ use crate::failure::{Cause, persist};
 use crate::history::Change;
 use crate::limits::require_bearable;
 use crate::plan::{Fault, Lot};
-use crate::release::{Set, uid_of};
+use crate::release::Set;
 use crate::replicas::Counters;
 use crate::report::{FaultReport, seconds};
 use crate::stage::Stage;
@@ -92,9 +92,7 @@ impl Stage<'_, '_> {
     /// What the map shows could have another cause, so the pod's end is checked too.
     async fn until_gone(&mut self, set: &Set, pod: &Pod) -> Result<()> {
         let name = pod.name_any();
-        let is_gone = async |stage: &Self| {
-            Ok(stage.release.pod(set, &name).await?.is_none_or(|now| uid_of(&now) != uid_of(pod)))
-        };
+        let is_gone = async |stage: &Self| stage.release.is_gone(set, pod).await;
         self.until(Cause::FaultMissed, &format!("the pod {name} to end"), is_gone).await
     }
 

@@ -135,11 +135,11 @@ impl Stage<'_, '_> {
         self.until_seen(Cause::FaultMissed, Change::Down(*osd)).await?;
         let down = self.history.map.epoch;
         self.timeline.milestone("ChaosOsdDown", format!("the monitors marked {osd} down"));
-        self.until_gone(&self.release.osds, pod).await?;
         Ok(Version { epoch: down, counter: 0 })
     }
 
     async fn let_back(&mut self, victim: &Victim) -> Result<()> {
+        self.until_gone(&self.release.osds, &victim.pod).await?;
         self.changes.revert(|entry| matches!(entry, Entry::Hold { .. })).await?;
         self.until_seen(Cause::NoConvergence, Change::Up(victim.osd)).await
     }

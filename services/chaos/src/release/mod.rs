@@ -54,7 +54,7 @@ impl Release {
         })
     }
 
-    pub(crate) async fn pod(&self, set: &Set, name: &str) -> Result<Option<Pod>> {
+    async fn pod(&self, set: &Set, name: &str) -> Result<Option<Pod>> {
         set.require_seat(name)?;
         let pod = self.pods.get_opt(name).await.with_context(|| format!("cannot read {name}"))?;
         pod.map(|pod| set.require_pod(&pod.metadata).map(|()| pod)).transpose()
@@ -81,6 +81,10 @@ impl Release {
             "{address} is no pod of {}; --monitors and --release must name the same release",
             set.0.name_any()
         )))
+    }
+
+    pub(crate) async fn is_gone(&self, set: &Set, pod: &Pod) -> Result<bool> {
+        Ok(self.pod(set, &pod.name_any()).await?.is_none_or(|now| uid_of(&now) != uid_of(pod)))
     }
 
     pub(crate) async fn claim(&self, seat: &str) -> Result<Option<PersistentVolumeClaim>> {
