@@ -110,6 +110,10 @@ async fn a_purge_needs_confirmation_unless_it_is_safe_and_is_for_good() {
 
     order(&cluster, "osd out 3").await;
     cluster.healed(&objects).await;
+    // The monitors hear a little later that its copies are gone.
+    let ask =
+        async || only_if(cluster.run("osd safe-to-destroy 3").await, |it| it.status.success());
+    eventually("osd.3 to be safe to destroy", ask).await;
     cluster.kill_osd(3).await;
     order(&cluster, "osd purge 3").await;
     assert_eq!(cluster.map().await.osds.len(), 3);
