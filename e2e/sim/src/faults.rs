@@ -41,7 +41,7 @@ impl Cluster {
         self.wait_for("an OSD to be marked down", |cluster| !cluster.is_up(osd));
     }
 
-    /// The OSD dies with its disk, and a new one starts in its place, at the same address.
+    /// The OSD dies with its disk, and a new one starts in its place, at the same address and seat.
     /// Returns the new one's number.
     pub fn wipe(&mut self, osd: u32) -> u32 {
         self.kill(osd);
@@ -49,9 +49,10 @@ impl Cluster {
         (disk.store, disk.used_bytes) = Default::default();
         let new = self.make_osd();
         let old = &self.osds[osd as usize];
-        let place = (old.address.clone(), old.location.clone(), old.disk.capacity_bytes);
+        let place =
+            (old.address.clone(), old.location.clone(), old.seat.clone(), old.disk.capacity_bytes);
         let node = &mut self.osds[new as usize];
-        (node.address, node.location, node.disk.capacity_bytes) = place;
+        (node.address, node.location, node.seat, node.disk.capacity_bytes) = place;
         self.start(new);
         new
     }

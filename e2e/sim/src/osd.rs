@@ -23,6 +23,7 @@ pub(crate) struct OsdNode {
     pub(crate) id: Option<OsdId>,
     pub(crate) address: String,
     pub(crate) location: Location,
+    pub(crate) seat: String,
     pub(crate) disk: Disk,
     pub(crate) answers: BTreeMap<Ticket, Result<String, PgActionError>>,
     pub(crate) process: Option<Process>,
@@ -61,6 +62,8 @@ impl OsdNode {
             id: None,
             address: format!("osd-{index}:6800"),
             location: Location { zone: "default".into(), host: format!("host-{index}") },
+            // Half of them have none, so that their successors leave the purge to the operator.
+            seat: if index.is_multiple_of(2) { format!("seat-{index}") } else { String::new() },
             disk: Disk {
                 store,
                 used_bytes: 0,
@@ -80,7 +83,7 @@ impl OsdNode {
             id: self.id,
             nonce: world.rng.u64(..),
             address: self.address.clone(),
-            seat: String::new(),
+            seat: self.seat.clone(),
             location: self.location.clone(),
             capacity_bytes: NOMINAL_CAPACITY,
             unix_ms: 1 + world.now.since(Time::ZERO).as_millis() as u64,

@@ -122,7 +122,7 @@ impl Osd {
         let is_beat = self.next_beat <= now;
         if is_beat {
             self.next_beat = now + REPORT_INTERVAL;
-            self.early.expire(now);
+            self.early.expire(now, &mut self.shared);
             self.ask_to_boot();
         }
         if let Life::Running(running) = &mut self.life {

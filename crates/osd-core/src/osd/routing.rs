@@ -1,7 +1,9 @@
 //! Takes each message and completion to its PG, or holds it until its map has come.
 
+use std::time::Duration;
+
 use shoal_map::{Epoch, MapUpdate, PgId, Time};
-use shoal_protocol::client::{ClientToOsd, OsdToClient};
+use shoal_protocol::client::{ClientToOsd, OsdToClient, Outcome};
 use shoal_protocol::peer::{PeerBody, PeerMessage};
 use shoal_protocol::pg::{PgAction, PgActionError, Usage};
 use shoal_store_model::{ReadError, ReadResult};
@@ -10,11 +12,14 @@ use super::Osd;
 use super::boot::Life;
 use crate::completion::Committed;
 use crate::pg::{self, Host};
-use crate::shared::{Admitted, Parked, Wait};
+use crate::shared::{Admitted, Parked, Shared, Wait};
 use crate::{AfterCommit, AfterRead, Effect, Notice, Rare, Session, Ticket};
 
 /// Past this, early messages are dropped, and their links send them again.
 const MAX_EARLY_MESSAGES: usize = 4096;
+/// A client may name any epoch. Its request must not hold room for ever, nor run long after its
+/// token was revoked. One that still waits sends it again.
+const MAX_EARLY_WAIT: Duration = Duration::from_secs(5);
 /// Maps go to a peer on the heartbeat connection, which must stay light.
 const MAX_SHARED_INCREMENTS: usize = 16;
 
@@ -26,8 +31,12 @@ pub(super) struct Early {
 }
 
 impl Early {
-    pub(super) fn expire(&mut self, now: Time) {
+    pub(super) fn expire(&mut self, now: Time, shared: &mut Shared) {
         self.requests.retain(|parked| parked.still_waits(now));
+        let is_overdue = |it: &mut Parked| now.since(it.request.caller.arrived) > MAX_EARLY_WAIT;
+        for parked in self.requests.extract_if(.., is_overdue) {
+            shared.answer(parked.request.caller, Outcome::Busy);
+        }
     }
 }
 
@@ -160,5 +169,42 @@ impl Osd {
             }
             _ => self.shared.redirect(request.caller, epoch),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use shoal_map::{Location, PoolId};
+    use shoal_protocol::client::{Attempt, KeyRange, Op, Request};
+
+    use super::*;
+    use crate::{Event, OsdConfig};
+
+    #[test]
+    fn a_request_for_an_epoch_that_never_comes_is_turned_away() {
+        let config = OsdConfig {
+            uuid: Default::default(),
+            id: None,
+            nonce: 1,
+            address: "osd:6800".into(),
+            location: Location { zone: String::new(), host: "host".into() },
+            seat: String::new(),
+            capacity_bytes: 1 << 30,
+            unix_ms: 1,
+        };
+        let mut osd = Osd::new(Time::ZERO, config, Vec::new());
+        let request = Request {
+            attempt: Attempt { client: 1, call: 1, number: 1 },
+            epoch: Epoch(u64::MAX),
+            pg: PgId { pool: PoolId(1), seed: 0 },
+            patience: Duration::MAX,
+            op: Op::List(KeyRange { prefix: String::new(), after: None, limit: 1 }),
+        };
+        osd.handle(Time::ZERO, Event::Client(Session(1), ClientToOsd::Request(request)));
+        assert!(osd.poll(Time::ZERO + MAX_EARLY_WAIT).is_empty());
+        assert!(matches!(
+            osd.poll(Time::ZERO + 2 * MAX_EARLY_WAIT)[..],
+            [Effect::Client(_, OsdToClient::Reply { outcome: Outcome::Busy, .. })]
+        ));
     }
 }

@@ -39,6 +39,7 @@ pub(crate) struct Caller {
     session: Session,
     pub(crate) attempt: Attempt,
     pub(crate) epoch: Epoch,
+    pub(crate) arrived: Time,
     deadline: Time,
     _share: Share,
 }
@@ -63,7 +64,14 @@ impl Shared {
             (Err(refusal), _) => Outcome::Refused(refusal),
             (Ok(()), None) => Outcome::Busy,
             (Ok(()), Some(_share)) => {
-                let caller = Caller { session, attempt, epoch, deadline: now + patience, _share };
+                let caller = Caller {
+                    session,
+                    attempt,
+                    epoch,
+                    arrived: now,
+                    deadline: now + patience,
+                    _share,
+                };
                 return Some(Admitted { caller, pg, op, is_hollow: false });
             }
         };
