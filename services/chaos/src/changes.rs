@@ -2,7 +2,7 @@
 
 use std::time::{Duration, SystemTime};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, anyhow};
 use futures_util::future::join_all;
 use k8s_openapi::api::core::v1::PersistentVolumeClaim;
 use kube::ResourceExt;
@@ -139,9 +139,22 @@ impl<'a> Changes<'a> {
             }
             persist(async || self.delete_pool(pool).await).await
         };
-        timeout(UNDO_TIMEOUT, undo).await.context("no answer in time")??;
+        let undone = timeout(UNDO_TIMEOUT, undo).await;
+        undone.unwrap_or_else(|_| Err(anyhow!("out of time"))).with_context(|| self.leftovers())?;
         (self.pool, self.journal) = (None, Journal::new(&self.objects));
         Ok(())
+    }
+
+    fn leftovers(&self) -> String {
+        let describe = |entry| match entry {
+            Entry::Option { name, before, .. } => format!("{name}, which was {before}"),
+            Entry::Hold { seat, .. } => format!("the hold on {seat}"),
+            Entry::Wipe { seat, .. } => {
+                format!("the wipe of {seat} (if it stays Pending, delete it)")
+            }
+        };
+        let entries = self.journal.entries().into_iter().map(describe);
+        entries.chain([format!("the pool {POOL}")]).collect::<Vec<_>>().join("; ")
     }
 
     async fn record(&self, entry: &Entry) -> Result<()> {

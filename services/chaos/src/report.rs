@@ -144,7 +144,7 @@ impl Report {
         });
         self.undone = undone.is_ok();
         let leftover = undone.err().map(|error| {
-            let message = format!("not all was undone ({error:#}); the next run will undo it");
+            let message = format!("left for the next run to undo: {error:#}");
             Cause::NotUndone.because(message)
         });
         let errors: Vec<Error> = [loss, played.err(), leftover].into_iter().flatten().collect();
