@@ -61,7 +61,7 @@ osd:
   tolerations: []
   affinity: {}
 
-# It applies `pools` and `options`, and tells node drains which OSDs may go.
+# Two small pods, which apply `pools` and `options` and tell node drains which OSDs may go.
 steward:
   resources:
     requests: {cpu: 10m, memory: 32Mi}
@@ -91,7 +91,7 @@ networkPolicy:
 
 rbac:
   # With false, the chart makes nothing outside its namespace. OSDs then know their host but not
-  # their zone, and a drain evicts one OSD at a time, and only from a clean cluster.
+  # their zone, and a drain may have to wait for its node's turn.
   readNodes: true
 
 # An experiment runs once, in the install or upgrade that changes any of the first four values.

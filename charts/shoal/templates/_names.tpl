@@ -36,7 +36,7 @@ app.kubernetes.io/managed-by: {{ .Release.Service }}
 helm.sh/chart: {{ printf "shoal-%s" .Chart.Version | replace "+" "_" }}
 {{- end -}}
 
-{{/* Takes a suffix for the name as an optional third item. */}}
+{{/* The name ends in the component, or in a third item if there is one. */}}
 {{- define "shoal.metadata" -}}
 {{- $ := first . -}}
 name: {{ include "shoal.name" $ }}-{{ last . }}

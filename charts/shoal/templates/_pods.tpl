@@ -28,15 +28,7 @@ priorityClassName: {{ quote . }}
 {{- with $own.nodeSelector | default $.Values.nodeSelector }}
 nodeSelector: {{- toYaml . | nindent 2 }}
 {{- end }}
-{{- $tolerations := $own.tolerations | default $.Values.tolerations | default list }}
-{{- if eq $component "steward" }}
-{{- /* It has no volume, so it need not wait five minutes for a lost node. */}}
-{{- range list "not-ready" "unreachable" }}
-{{- $brief := dict "key" (print "node.kubernetes.io/" .) "operator" "Exists" "effect" "NoExecute" "tolerationSeconds" 10 }}
-{{- $tolerations = append $tolerations $brief }}
-{{- end }}
-{{- end }}
-{{- with $tolerations }}
+{{- with $own.tolerations | default $.Values.tolerations }}
 tolerations: {{- toYaml . | nindent 2 }}
 {{- end }}
 {{- end -}}
@@ -95,7 +87,7 @@ zone label.
 {{- define "shoal.spread" -}}
 {{- $selector := dict "matchLabels" (include "shoal.selector" . | fromYaml) | toJson -}}
 podAntiAffinity:
-  {{- if eq (get (first .).Values (last .)).spread "required" }}
+  {{- if eq (dig "spread" "" (get (first .).Values (last .))) "required" }}
   requiredDuringSchedulingIgnoredDuringExecution:
     - {topologyKey: kubernetes.io/hostname, labelSelector: {{ $selector }}}
   {{- end }}

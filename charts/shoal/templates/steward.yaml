@@ -4,8 +4,9 @@ apiVersion: apps/v1
 kind: Deployment
 metadata: {{- include "shoal.metadata" $it | nindent 2 }}
 spec:
-  replicas: 1
-  # The old one serves drains until the new one has applied its settings.
+  # Two, so that a lost node leaves one to take back a permission to evict.
+  replicas: 2
+  # An old one serves drains until a new one has applied its settings.
   strategy:
     rollingUpdate: {maxSurge: 1, maxUnavailable: 0}
   revisionHistoryLimit: 1
@@ -18,6 +19,7 @@ spec:
       annotations: {{- merge $checksum (.Values.podAnnotations | default dict) | toYaml | nindent 8 }}
     spec:
       {{- include "shoal.podSpec" $it | nindent 6 }}
+      affinity: {{- include "shoal.spread" $it | nindent 8 }}
       containers:
         - {{ include "shoal.container" $it | indent 10 | trim }}
           args:
