@@ -4,7 +4,9 @@ use std::collections::BTreeMap;
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use crate::harness::{Cluster, Run, Site, random_objects, shoal};
+use serde_json::json;
+
+use crate::harness::{CLUSTER_SECRET, Cluster, Run, Site, random_objects, shoal};
 
 async fn run_on(folder: &Path, line: &str) -> Run {
     let mut command = shoal(line);
@@ -47,9 +49,20 @@ async fn a_second_process_on_a_folder_or_a_port_is_refused() {
 
 #[tokio::test]
 async fn a_folder_from_another_cluster_is_refused() {
+    refuses_foreign_folders(Site::new().await, "").await;
+}
+
+#[tokio::test]
+async fn a_folder_from_another_cluster_with_the_same_secret_is_refused() {
+    let flags = format!("--cluster-secret {CLUSTER_SECRET}");
+    refuses_foreign_folders(Site::secured().await, &flags).await;
+}
+
+async fn refuses_foreign_folders(site: Site, flags: &str) {
     let foreign = tempfile::tempdir().unwrap();
     let (osd, monitor) = (foreign.path().join("osd-0"), foreign.path().join("mon-2"));
-    let mut other = Cluster::start(3, 3).await;
+    let mut other = Cluster::on(site, 3, 3).await;
+    other.set_pool(json!({"pg_num": 8})).await;
     other.put_all(&random_objects("foreign-", 8, 100)).await;
     other.kill_all();
     fs::rename(other.site.path("osd-0"), &osd).unwrap();
@@ -68,11 +81,11 @@ async fn a_folder_from_another_cluster_is_refused() {
     let monitors = cluster.monitor_list();
 
     let untouched = contents(&osd);
-    let line = format!("osd --listen {} --monitors {monitors}", cluster.site.osd(9));
+    let line = format!("osd --listen {} --monitors {monitors} {flags}", cluster.site.osd(9));
     run_on(&osd, &line).await.fails("another cluster");
 
     let identity = fs::read(monitor.join("identity.json")).unwrap();
-    let line = format!("monitor --listen {} --peers {monitors}", cluster.site.monitor(2));
+    let line = format!("monitor --listen {} --peers {monitors} {flags}", cluster.site.monitor(2));
     run_on(&monitor, &line).await.fails("another cluster");
     assert_eq!(fs::read(monitor.join("identity.json")).unwrap(), identity);
     assert_eq!(cluster.map().await, before);

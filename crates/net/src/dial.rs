@@ -96,7 +96,7 @@ impl Dialer {
         socket::configure(&socket)?;
         // An open daemon trusts no name but its own, whatever the name resolves to.
         let host = socket.peer_addr()?.to_string();
-        self.start(Stream::Plain(socket), host, to).await
+        self.start(Stream::Plain(socket, None), host, to).await
     }
 
     fn proving(claim: Claim, secret: &Secret) -> Self {

@@ -151,10 +151,9 @@ impl Keeper {
 
     async fn reach(&self, index: usize, denials: &Denials) -> Connection {
         let address = &self.monitors[index];
-        let hello = Hello { lane: Lane::Monitor, cluster: self.cluster, target: None };
         let (mut failures, mut last_reason) = (0, String::new());
         loop {
-            let error = match self.dialer.connect(address, hello).await {
+            let error = match self.connect(address).await {
                 Ok(connection) => return connection,
                 Err(error) => error,
             };
@@ -167,6 +166,21 @@ impl Keeper {
                 }
             }
             pause(&mut failures).await;
+        }
+    }
+
+    async fn connect(&self, address: &str) -> Result<Connection, ConnectError> {
+        let hello = Hello { lane: Lane::Monitor, cluster: self.cluster, target: None };
+        match self.dialer.connect(address, hello).await {
+            // A refusal in the TLS handshake proves nothing and names no cluster. A monitor that
+            // shares the credentials says which is its own to a caller that asks for none.
+            Err(refusal @ ConnectError::WrongDaemon(_)) if hello.cluster.is_some() => {
+                let any = self.dialer.connect(address, Hello { cluster: None, ..hello }).await;
+                let connection: Connection = any.map_err(|_| refusal)?;
+                hello.check(connection.0)?;
+                Ok(connection)
+            }
+            result => result,
         }
     }
 

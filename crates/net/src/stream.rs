@@ -1,22 +1,33 @@
 //! A connection's bytes, with or without TLS.
 
 use std::io::{self, IoSlice};
+use std::ops::Range;
 use std::pin::Pin;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
 
-use tokio::io::{AsyncRead, AsyncWrite, BufReader, ReadBuf};
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 use tokio::net::tcp::{OwnedReadHalf, OwnedWriteHalf};
 use tokio_rustls::TlsStream;
+
+use crate::http::strangers::Meter;
 
 /// rustls by itself reads 4 KiB to a system call.
 const CIPHERTEXT_BUFFER_BYTES: usize = 64 << 10;
 
 /// Through a tunnel, one TLS session is inside another.
 pub(crate) enum Stream {
-    Plain(TcpStream),
-    Tls(Box<TlsStream<BufReader<Stream>>>),
+    /// A listener's has a meter.
+    Plain(TcpStream, Option<Meter>),
+    Tls(Box<TlsStream<ReadAhead>>),
+}
+
+/// A read buffer that takes no memory while its stream is metered.
+pub(crate) struct ReadAhead {
+    stream: Stream,
+    buffer: Vec<u8>,
+    unread: Range<usize>,
 }
 
 /// The halves of a plain stream share nothing. Those of TLS share the session, and each holds it
@@ -30,17 +41,17 @@ pub(crate) type ReadHalf = Half<OwnedReadHalf>;
 pub(crate) type WriteHalf = Half<OwnedWriteHalf>;
 
 impl Stream {
-    pub(crate) fn tls(session: impl Into<TlsStream<BufReader<Self>>>) -> Self {
+    pub(crate) fn tls(session: impl Into<TlsStream<ReadAhead>>) -> Self {
         Self::Tls(Box::new(session.into()))
     }
 
     /// Ready to carry TLS.
-    pub(crate) fn buffered(self) -> BufReader<Self> {
-        BufReader::with_capacity(CIPHERTEXT_BUFFER_BYTES, self)
+    pub(crate) fn buffered(self) -> ReadAhead {
+        ReadAhead { stream: self, buffer: Vec::new(), unread: 0..0 }
     }
 
     pub(crate) fn split(self) -> (ReadHalf, WriteHalf) {
-        if let Self::Plain(socket) = self {
+        if let Self::Plain(socket, _) = self {
             let (read, write) = socket.into_split();
             return (Half::Plain(read), Half::Plain(write));
         }
@@ -50,16 +61,22 @@ impl Stream {
 
     pub(crate) fn socket(&self) -> &TcpStream {
         match self {
-            Self::Plain(socket) => socket,
-            Self::Tls(session) => session.get_ref().0.get_ref().socket(),
+            Self::Plain(socket, _) => socket,
+            Self::Tls(session) => session.get_ref().0.stream.socket(),
         }
     }
 
     fn write_with<T>(&mut self, write: impl FnOnce(Writer) -> T) -> T {
         match self {
-            Self::Plain(socket) => write(Pin::new(socket)),
+            Self::Plain(socket, _) => write(Pin::new(socket)),
             Self::Tls(session) => write(Pin::new(session)),
         }
+    }
+}
+
+impl ReadAhead {
+    fn write_with<T>(&mut self, write: impl FnOnce(Writer) -> T) -> T {
+        self.stream.write_with(write)
     }
 }
 
@@ -91,7 +108,8 @@ impl WriteHalf {
 impl AsyncRead for Stream {
     fn poll_read(self: Pin<&mut Self>, cx: &mut Context, into: &mut ReadBuf) -> Polled<()> {
         match self.get_mut() {
-            Self::Plain(socket) => Pin::new(socket).poll_read(cx, into),
+            Self::Plain(socket, Some(meter)) => meter.poll_read(socket, cx, into),
+            Self::Plain(socket, None) => Pin::new(socket).poll_read(cx, into),
             Self::Tls(session) => match Pin::new(session).poll_read(cx, into) {
                 // Frames and bodies say how long they are, so an abrupt end can hide nothing.
                 Poll::Ready(Err(error)) if error.kind() == io::ErrorKind::UnexpectedEof => {
@@ -100,6 +118,27 @@ impl AsyncRead for Stream {
                 other => other,
             },
         }
+    }
+}
+
+impl AsyncRead for ReadAhead {
+    fn poll_read(self: Pin<&mut Self>, cx: &mut Context, into: &mut ReadBuf) -> Polled<()> {
+        let Self { stream, buffer, unread } = self.get_mut();
+        if matches!(stream, Stream::Plain(_, Some(meter)) if !meter.is_lifted()) {
+            return Pin::new(stream).poll_read(cx, into);
+        }
+        if Range::is_empty(unread) {
+            if buffer.is_empty() {
+                *buffer = vec![0; CIPHERTEXT_BUFFER_BYTES];
+            }
+            let mut space = ReadBuf::new(buffer);
+            ready!(Pin::new(stream).poll_read(cx, &mut space))?;
+            *unread = 0..space.filled().len();
+        }
+        let count = unread.len().min(into.remaining());
+        into.put_slice(&buffer[unread.start..][..count]);
+        unread.start += count;
+        Poll::Ready(Ok(()))
     }
 }
 
@@ -141,7 +180,7 @@ macro_rules! write_through {
         }
     )+};
 }
-write_through!(Stream, WriteHalf);
+write_through!(Stream, ReadAhead, WriteHalf);
 
 type Writer<'a> = Pin<&'a mut (dyn AsyncWrite + Unpin)>;
 type Polled<T> = Poll<io::Result<T>>;

@@ -2,6 +2,7 @@
 //!
 //! The monitor passes bytes on, and the caller and the OSD shake hands inside as they always do.
 
+use std::io;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use axum::extract::FromRequestParts;
@@ -11,9 +12,10 @@ use http::request::Parts;
 use http::{HeaderMap, HeaderValue, StatusCode};
 use hyper_util::rt::TokioIo;
 use shoal_map::ClusterId;
-use tokio::io::copy_bidirectional_with_sizes;
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, split};
 use tokio::net::TcpStream;
 use tokio::sync::OwnedSemaphorePermit;
+use tokio::time::sleep;
 use uuid::Uuid;
 
 use crate::accept::Handover;
@@ -61,7 +63,7 @@ impl TunnelRequest {
             socket::configure(&far)?;
             Ok(far)
         };
-        let mut far = match in_time(connecting).await {
+        let far = match in_time(connecting).await {
             Ok(far) => far,
             Err(error) => {
                 let message = format!("this monitor cannot reach the OSD ({error}); try again");
@@ -69,12 +71,9 @@ impl TunnelRequest {
             }
         };
         self.0.spawn(async move |near, closed| {
-            let mut near = TokioIo::new(near);
-            let copying =
-                copy_bidirectional_with_sizes(&mut near, &mut far, BUFFER_BYTES, BUFFER_BYTES);
-            let copied = closed.run_until_cancelled(copying).await;
+            let joined = closed.run_until_cancelled(join(TokioIo::new(near), far)).await;
             drop(permit);
-            copied.transpose().map(drop)
+            joined.unwrap_or(Ok(()))
         });
         (StatusCode::SWITCHING_PROTOCOLS, headers()).into_response()
     }
@@ -139,6 +138,34 @@ impl Tunnels {
             _ => ConnectError::Unavailable(format!("no monitor gives a tunnel to it: {failure}")),
         })
     }
+}
+
+/// Neither end can keep a tunnel that the other has left.
+async fn join(caller: impl AsyncRead + AsyncWrite, mut osd: TcpStream) -> io::Result<()> {
+    let ((from_caller, to_caller), (from_osd, to_osd)) = (split(caller), osd.split());
+    let asking = async {
+        pass_on(from_caller, to_osd).await?;
+        // For the last answers.
+        sleep(socket::STALL_TIMEOUT).await;
+        Ok(())
+    };
+    tokio::select! {
+        ended = pass_on(from_osd, to_caller) => ended,
+        ended = asking => ended,
+    }
+}
+
+async fn pass_on(
+    mut from: impl AsyncRead + Unpin,
+    mut to: impl AsyncWrite + Unpin,
+) -> io::Result<()> {
+    let mut buffer = Vec::with_capacity(BUFFER_BYTES);
+    while from.read_buf(&mut buffer).await? > 0 {
+        to.write_all(&buffer).await?;
+        to.flush().await?;
+        buffer.clear();
+    }
+    to.shutdown().await
 }
 
 fn headers() -> HeaderMap {

@@ -92,7 +92,7 @@ async fn unusable_certificates_are_refused_and_without_one_there_is_no_https() {
     assert_eq!(curl(site, "a", ADMIN_TOKEN, &url).await, "000");
     for (flags, reason) in [
         ("--tls-cert a.crt", "both"),
-        ("--tls-cert absent --tls-key a.key", "\"absent\""),
+        ("--tls-cert absent --tls-key a.key", "the file that --tls-cert names"),
         ("--tls-cert a.key --tls-key a.key", "no certificate"),
         ("--tls-cert a.crt --tls-key a.crt", "no unencrypted private key"),
         ("--tls-cert a.crt --tls-key b.key", "not a usable key"),

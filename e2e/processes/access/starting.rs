@@ -38,6 +38,28 @@ async fn unsafe_or_incomplete_flags_are_refused() {
 }
 
 #[tokio::test]
+async fn a_key_that_is_given_in_place_of_its_path_is_not_shown() {
+    let site = Site::new().await;
+    let key = "-----BEGIN PRIVATE KEY-----\nhidden\n-----END PRIVATE KEY-----";
+    let line = format!("osd --monitors {} --cluster-secret {CLUSTER_SECRET}", site.monitor(0));
+    for (flag, variable) in [("--tls-key", "SHOAL_TLS_KEY"), ("--tls-cert", "SHOAL_TLS_CERT")] {
+        for is_typed in [false, true] {
+            let mut command = shoal(&line);
+            command.arg("--data").arg(site.path("osd"));
+            command.envs([("SHOAL_TLS_KEY", "/dev/null"), ("SHOAL_TLS_CERT", "/dev/null")]);
+            if is_typed {
+                command.args([flag, key])
+            } else {
+                command.env(variable, key)
+            };
+            let run = Run::of(command, b"").await;
+            run.fails(&format!("the file that {flag} names"));
+            assert!(!run.stderr.contains("hidden"), "{}", run.stderr);
+        }
+    }
+}
+
+#[tokio::test]
 async fn daemons_listen_on_every_address_and_read_secrets_from_files() {
     let site = Site::new().await;
     fs::write(site.path("secret"), format!("{CLUSTER_SECRET}\r\n")).unwrap();

@@ -64,10 +64,10 @@ pub(crate) struct DaemonAccess {
     #[arg(long, help_heading = "Credentials", value_name = "PATH")]
     admin_token_file: Option<OsString>,
     /// A certificate chain in PEM, for HTTPS; it is read again when it changes
-    #[arg(long, help_heading = "Credentials", value_name = "PATH")]
+    #[arg(long, help_heading = "Credentials", value_name = "PATH", allow_hyphen_values = true)]
     tls_cert: Option<PathBuf>,
     /// The certificate's private key, in PEM
-    #[arg(long, help_heading = "Credentials", value_name = "PATH")]
+    #[arg(long, help_heading = "Credentials", value_name = "PATH", allow_hyphen_values = true)]
     tls_key: Option<PathBuf>,
 }
 

@@ -1,7 +1,7 @@
 //! The supplied certificate, for HTTPS.
 
 use std::fmt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -15,6 +15,8 @@ use tokio::time::sleep;
 use super::{CredentialsError, keys};
 
 const LOOK_INTERVAL: Duration = Duration::from_secs(1);
+const CHAIN_FLAG: &str = "--tls-cert";
+const KEY_FLAG: &str = "--tls-key";
 
 pub(super) struct Certificate {
     /// Of the chain and of the key.
@@ -30,7 +32,7 @@ struct Loaded {
 impl Certificate {
     pub(super) fn load(chain: PathBuf, key: PathBuf) -> Result<Self, CredentialsError> {
         let paths = [chain, key];
-        let loaded = Loaded::parse(&paths, read(&paths)?)?;
+        let loaded = Loaded::parse(read(&paths)?)?;
         Ok(Self { paths, loaded: watch::Sender::new(loaded) })
     }
 
@@ -55,7 +57,7 @@ impl Certificate {
     fn reload(&self) -> Result<(), CredentialsError> {
         let texts = read(&self.paths)?;
         if texts != self.loaded.borrow().texts {
-            self.loaded.send_replace(Loaded::parse(&self.paths, texts)?);
+            self.loaded.send_replace(Loaded::parse(texts)?);
             tracing::info!(path = ?self.paths[0], "serving a new certificate");
         }
         Ok(())
@@ -64,15 +66,15 @@ impl Certificate {
 
 impl Loaded {
     /// The parser's own errors are dropped, because they quote lines of the file.
-    fn parse(paths: &[PathBuf; 2], texts: [Vec<u8>; 2]) -> Result<Self, CredentialsError> {
+    fn parse(texts: [Vec<u8>; 2]) -> Result<Self, CredentialsError> {
         let chain = CertificateDer::pem_slice_iter(&texts[0]).collect::<Result<Vec<_>, _>>();
         let chain = chain.ok().filter(|chain| !chain.is_empty());
-        let chain = chain.ok_or_else(|| unusable(&paths[0], "it holds no certificate in PEM"))?;
+        let chain = chain.ok_or_else(|| unusable(CHAIN_FLAG, "it holds no certificate in PEM"))?;
         let key = PrivateKeyDer::from_pem_slice(&texts[1])
-            .map_err(|_| unusable(&paths[1], "it holds no unencrypted private key in PEM"))?;
+            .map_err(|_| unusable(KEY_FLAG, "it holds no unencrypted private key in PEM"))?;
         let config = keys::server_builder().with_no_client_auth().with_single_cert(chain, key);
         let mut config = config.map_err(|error| {
-            unusable(&paths[1], format!("it is not a usable key of {:?} ({error})", paths[0]))
+            unusable(KEY_FLAG, format!("it is not a usable key of the certificate ({error})"))
         })?;
         config.alpn_protocols = vec![b"http/1.1".into(), b"http/1.0".into()];
         Ok(Self { texts, config: Arc::new(config) })
@@ -86,10 +88,10 @@ impl fmt::Debug for Certificate {
 }
 
 fn read([chain, key]: &[PathBuf; 2]) -> Result<[Vec<u8>; 2], CredentialsError> {
-    let read = |path: &Path| std::fs::read(path).map_err(|error| unusable(path, error));
-    Ok([read(chain)?, read(key)?])
+    let read = |flag, path| std::fs::read(path).map_err(|error| unusable(flag, error));
+    Ok([read(CHAIN_FLAG, chain)?, read(KEY_FLAG, key)?])
 }
 
-fn unusable(path: &Path, reason: impl ToString) -> CredentialsError {
-    CredentialsError::Certificate { path: path.to_owned(), reason: reason.to_string() }
+fn unusable(flag: &'static str, reason: impl ToString) -> CredentialsError {
+    CredentialsError::Certificate { flag, reason: reason.to_string() }
 }

@@ -25,8 +25,9 @@ pub enum CredentialsError {
     SameSecret,
     #[error("the admin token cannot be one that `shoal token create` made; make a random one")]
     MadeToken,
-    #[error("cannot use {path:?} for HTTPS: {reason}")]
-    Certificate { path: PathBuf, reason: String },
+    /// The path is not quoted, since it may be the key itself.
+    #[error("cannot use the file that {flag} names for HTTPS: {reason}")]
+    Certificate { flag: &'static str, reason: String },
 }
 
 impl Credentials {

@@ -11,6 +11,7 @@ use tokio_rustls::LazyConfigAcceptor;
 
 use super::Gate;
 use super::keys::{self, Claim};
+use crate::http::strangers::Meter;
 use crate::stream::Stream;
 
 /// The alerts by which a listener tells Shoal's own callers why it will not shake hands.
@@ -33,10 +34,14 @@ pub(crate) enum Entry {
 }
 
 impl Gate {
-    pub(crate) async fn enter(&self, socket: TcpStream) -> io::Result<(Stream, Entry)> {
+    pub(crate) async fn enter(
+        &self,
+        socket: TcpStream,
+        meter: Meter,
+    ) -> io::Result<(Stream, Entry)> {
         let mut first = [0];
         socket.peek(&mut first).await?;
-        let stream = Stream::Plain(socket);
+        let stream = Stream::Plain(socket, Some(meter));
         if first != [TLS_HANDSHAKE_RECORD] {
             return Ok((stream, Entry::Plain));
         }

@@ -4,10 +4,10 @@ use std::future::pending;
 use std::sync::Arc;
 use std::time::Duration;
 
-use axum::RequestPartsExt;
 use axum::extract::{MatchedPath, RawPathParams, Request, State};
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
+use axum::{Extension, RequestPartsExt};
 use http::header::AUTHORIZATION;
 use http::request::Parts;
 use http::{HeaderMap, Method, StatusCode};
@@ -22,13 +22,18 @@ use super::entry::Entry;
 use super::keys::Claim;
 use super::{Audience, Caller, Credentials, pages};
 use crate::handshake::{Addressee, WRONG_DAEMON};
-use crate::http::{ApiError, BodyReader};
+use crate::http::server::close_after;
+use crate::http::strangers::Visit;
+use crate::http::{ApiError, BodyReader, Seat};
+use crate::socket::STALL_TIMEOUT;
 use crate::{Identity, PEER_PATH};
 
 /// For probes and scrapers, which have no token.
 const PUBLIC_PATHS: [&str; 3] = ["/healthz", "/readyz", "/metrics"];
 /// For the map that has a new token. It is within a caller's time for connecting.
 const MAP_PATIENCE: Duration = Duration::from_secs(3);
+/// For the whole of a body that comes with no valid token.
+const DISCARD_PATIENCE: Duration = STALL_TIMEOUT.saturating_mul(2);
 
 /// Decides who may use a daemon's port. The default has no credentials, and is of no daemon.
 #[derive(Clone)]
@@ -79,13 +84,13 @@ impl Gate {
     }
 
     /// `None` is anyone, on a public route.
-    async fn admit(&self, request: &mut Parts) -> Result<Option<Caller>, ApiError> {
+    async fn identify(&self, request: &Parts, visit: &Visit) -> Result<Option<Caller>, ApiError> {
         let Some(credentials) = self.credentials() else {
             pages::refuse_foreign(request, &self.0.addresses)?;
+            visit.excuse();
             return Ok(Some(Caller(Rank::Daemon)));
         };
-        let route = request.extensions.get::<MatchedPath>().cloned();
-        let route = route.as_ref().map(MatchedPath::as_str);
+        let route = request.extensions.get().map(MatchedPath::as_str);
         let is_read = matches!(request.method, Method::GET | Method::HEAD);
         if is_read && route.is_some_and(|route| PUBLIC_PATHS.contains(&route)) {
             return Ok(None);
@@ -101,7 +106,13 @@ impl Gate {
             }
             Entry::Plain | Entry::Https => self.check_bearer(credentials, &request.headers)?,
         };
-        let caller = self.caller(claim).await?;
+        visit.excuse();
+        self.caller(claim).await.map(Some)
+    }
+
+    async fn authorize(&self, caller: &Caller, request: &mut Parts) -> Result<(), ApiError> {
+        let route = request.extensions.get::<MatchedPath>().cloned();
+        let route = route.as_ref().map(MatchedPath::as_str);
         // With no route, all that it can get is a 404.
         if let (Some(route), Rank::Token { .. }) = (route, &caller.0) {
             let audience = self.0.audiences.iter().find(|it| it.0 == route).map(|it| it.1);
@@ -110,7 +121,7 @@ impl Gate {
             let pool = parameters.as_ref().and_then(|all| Some(all.iter().next()?.1));
             caller.check_route(audience, &request.method, pool).map_err(ApiError::forbidden)?;
         }
-        Ok(Some(caller))
+        Ok(())
     }
 
     fn refuse_upgrade(&self, headers: &HeaderMap) -> ApiError {
@@ -173,23 +184,39 @@ impl Default for Gate {
     }
 }
 
-pub(crate) async fn guard(State(gate): State<Gate>, request: Request, next: Next) -> Response {
-    let (mut parts, body) = request.into_parts();
-    match gate.admit(&mut parts).await {
-        Ok(caller) => {
-            if let Some(caller) = caller {
-                parts.extensions.insert(caller);
+pub(crate) async fn guard(
+    State(gate): State<Gate>,
+    Extension(seat): Extension<Seat>,
+    request: Request,
+    next: Next,
+) -> Response {
+    let ((mut parts, body), visit) = (request.into_parts(), &seat.visit);
+    let (mut response, may_stay) = match gate.identify(&parts, visit).await {
+        Ok(Some(caller)) => {
+            if let Err(refusal) = gate.authorize(&caller, &mut parts).await {
+                BodyReader::new(body).discard().await;
+                return refuse(&parts, refusal);
             }
-            next.run(Request::from_parts(parts, body)).await
+            parts.extensions.insert(caller);
+            (next.run(Request::from_parts(parts, body)).await, true)
         }
+        Ok(None) => (next.run(Request::from_parts(parts, body)).await, visit.may_ask_again()),
         Err(refusal) => {
-            // Not the path itself, which a careless caller may have put a token in.
-            let route = parts.extensions.get::<MatchedPath>().map(MatchedPath::as_str);
-            tracing::debug!(route, %refusal, "refusing a request");
-            BodyReader::new(body).discard().await;
-            refusal.into_response()
+            visit.discard(body, DISCARD_PATIENCE).await;
+            (refuse(&parts, refusal), false)
         }
+    };
+    if !may_stay {
+        close_after(&mut response);
     }
+    response
+}
+
+fn refuse(request: &Parts, refusal: ApiError) -> Response {
+    // Not the path itself, which a careless caller may have put a token in.
+    let route = request.extensions.get().map(MatchedPath::as_str);
+    tracing::debug!(route, %refusal, "refusing a request");
+    refusal.into_response()
 }
 
 fn bearer(headers: &HeaderMap) -> Option<&str> {

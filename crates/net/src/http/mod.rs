@@ -6,6 +6,7 @@ mod error;
 mod extract;
 pub(crate) mod seats;
 pub(crate) mod server;
+pub(crate) mod strangers;
 
 use axum::response::{IntoResponse, Response};
 use http::header::CONTENT_TYPE;

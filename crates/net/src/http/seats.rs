@@ -6,6 +6,8 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio_util::sync::CancellationToken;
 
+use super::strangers::{Lobby, Visit};
+
 const MAX_CONNECTIONS: u64 = 8192;
 const WANTED_OPEN_FILES: u64 = 8 * MAX_CONNECTIONS;
 
@@ -13,19 +15,21 @@ const WANTED_OPEN_FILES: u64 = 8 * MAX_CONNECTIONS;
 pub(crate) struct Seats {
     all: Arc<Semaphore>,
     ordinary: Arc<Semaphore>,
+    lobby: Arc<Lobby>,
 }
 
 /// One of a server's limited connections. An upgraded connection takes it along.
 #[derive(Clone, Debug)]
 pub(crate) struct Seat {
     pub(crate) server_ended: CancellationToken,
+    pub(crate) visit: Arc<Visit>,
     permits: Arc<(OwnedSemaphorePermit, Option<OwnedSemaphorePermit>)>,
 }
 
 impl Seats {
     pub(crate) fn new(count: usize) -> Self {
         let [all, ordinary] = [count, count - count / 4].map(|it| Arc::new(Semaphore::new(it)));
-        Self { all, ordinary }
+        Self { all, ordinary, lobby: Lobby::new() }
     }
 
     /// Callers get at most half of the open files, so that they cannot starve the store of them.
@@ -43,7 +47,7 @@ impl Seats {
         server_ended: CancellationToken,
     ) -> Seat {
         let ordinary = self.ordinary.clone().try_acquire_owned().ok();
-        Seat { server_ended, permits: Arc::new((vacancy, ordinary)) }
+        Seat { server_ended, visit: self.lobby.visit(), permits: Arc::new((vacancy, ordinary)) }
     }
 }
 

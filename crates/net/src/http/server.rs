@@ -5,11 +5,11 @@ use std::net::SocketAddr;
 use std::pin::pin;
 use std::time::Duration;
 
-use axum::Router;
 use axum::body::Body;
 use axum::extract::Request;
 use axum::middleware::{self, Next};
 use axum::response::{IntoResponse, Response};
+use axum::{Extension, Router};
 use http::header::CONNECTION;
 use http::{HeaderValue, Method, StatusCode};
 use hyper::body::Incoming;
@@ -23,6 +23,7 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use super::seats::{Seat, Seats};
+use super::strangers::Meter;
 use super::{ApiError, BodyReader};
 use crate::access::gate::guard;
 use crate::address::is_unspecified;
@@ -109,8 +110,15 @@ pub(crate) async fn serve_on(
             let stream = accept(&listener).await;
             let seat = seats.take(vacancy, ended.clone());
             let router = if seat.is_reserve() { &reserve_router } else { &router };
-            let serving =
-                serve_one(stream, router.clone(), gate.clone(), seat, draining.child_token());
+            let (router, gate, draining) = (router.clone(), gate.clone(), draining.child_token());
+            let serving = async move {
+                let visit = seat.visit.clone();
+                tokio::select! {
+                    biased;
+                    () = serve_one(stream, router, gate, seat, draining) => {}
+                    () = visit.outstayed() => tracing::debug!("cutting off a slow stranger"),
+                }
+            };
             connections.spawn(ended.child_token().run_until_cancelled_owned(serving));
         }
     };
@@ -157,7 +165,7 @@ async fn serve_one(
 ) {
     let router = TowerToHyperService::new(router);
     let patience = if seat.is_reserve() { RESERVE_PATIENCE } else { socket::STALL_TIMEOUT };
-    let entering = Box::pin(timeout(patience, gate.enter(socket)));
+    let entering = Box::pin(timeout(patience, gate.enter(socket, Meter::new(seat.visit.clone()))));
     let (stream, entry) = match draining.run_until_cancelled(entering).await {
         Some(Ok(Ok(entered))) => entered,
         Some(Ok(Err(error))) => return tracing::debug!(%error, "a TLS handshake failed"),
@@ -190,19 +198,29 @@ async fn serve_one(
 }
 
 /// Only an upgraded connection keeps a reserve seat.
-async fn serve_in_reserve(request: Request, next: Next) -> Response {
-    let mut response = if RESERVE_PATHS.contains(&request.uri().path()) {
-        next.run(request).await
+async fn serve_in_reserve(
+    Extension(seat): Extension<Seat>,
+    request: Request,
+    next: Next,
+) -> Response {
+    // No route that is served here takes a body, so nothing further in gets to wait for one.
+    let (parts, body) = request.into_parts();
+    seat.visit.discard(body, RESERVE_PATIENCE).await;
+    let mut response = if RESERVE_PATHS.contains(&parts.uri.path()) {
+        next.run(Request::from_parts(parts, Body::empty())).await
     } else {
-        let _ = timeout(RESERVE_PATIENCE, BodyReader::new(request.into_body()).discard()).await;
         let message = "this daemon has too many connections, and nothing changed; try again, use \
                        fewer connections, or raise its limit on open files";
         ApiError::unavailable("busy", message).into_response()
     };
     if response.status() != StatusCode::SWITCHING_PROTOCOLS {
-        response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
+        close_after(&mut response);
     }
     response
+}
+
+pub(crate) fn close_after(response: &mut Response) {
+    response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
 }
 
 async fn no_such_route(body: Body) -> ApiError {

@@ -10,6 +10,7 @@ use shoal_protocol::codec::Payload;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::sync::watch;
+use tokio::time::timeout;
 use tokio_rustls::TlsConnector;
 use uuid::Uuid;
 
@@ -21,9 +22,9 @@ use crate::{
     MonitorLink, PEER_PATH, Premises, Secret, SecretError, Tunnel,
 };
 
-const OURS: &str = "the-secret-of-this-cluster";
+pub(super) const OURS: &str = "the-secret-of-this-cluster";
 const THEIRS: &str = "the-secret-of-another-cluster";
-const ADMIN: &str = "the-token-of-the-administrator";
+pub(super) const ADMIN: &str = "the-token-of-the-administrator";
 const READER: Token =
     Token { id: TokenId(7), name: String::new(), grant: Grant { pool: None, may_write: false } };
 
@@ -38,12 +39,12 @@ fn credentials(cluster_secret: &str) -> Credentials {
     Credentials::new(secret(cluster_secret), admin_token).unwrap()
 }
 
-fn member(cluster_secret: &str) -> Dialer {
+pub(super) fn member(cluster_secret: &str) -> Dialer {
     Dialer::of_daemon(Some(&credentials(cluster_secret)))
 }
 
 /// Its map is at epoch 1, and has no token.
-fn gate(cluster_secret: Option<&str>) -> (Gate, Maps) {
+pub(super) fn gate(cluster_secret: Option<&str>) -> (Gate, Maps) {
     let (latest, maps) = watch::channel(Some(Arc::new(OsdMap::new(LISTENER.cluster.unwrap()))));
     let premises = Premises {
         credentials: cluster_secret.map(credentials),
@@ -254,6 +255,19 @@ async fn a_link_is_denied_only_when_no_monitor_takes_it() {
     };
     assert!(matches!(link(&own.address).recv().await, LinkEvent::Connected(_)));
     assert!(matches!(link(&dead.0).recv().await, LinkEvent::Denied(_)));
+}
+
+#[tokio::test]
+async fn a_link_reports_another_cluster_only_if_the_monitor_proves_it() {
+    let ours = Some(ClusterId(Uuid::from_u128(77)));
+    let stranger = Daemon::<u8, u8>::behind(gate(Some(THEIRS)).0, LISTENER).await;
+    let wiped = Daemon::<u8, u8>::behind(gate(Some(OURS)).0, LISTENER).await;
+    let link = |to: &String| MonitorLink::new(member(OURS), vec![to.clone()], ours);
+    let (mut unproven, mut proven) = (link(&stranger.address), link(&wiped.address));
+    let patience = crate::socket::STALL_TIMEOUT;
+    let event = timeout(10 * patience, proven.recv()).await.unwrap();
+    assert!(matches!(event, LinkEvent::WrongCluster { .. }), "{event:?}");
+    timeout(patience, unproven.recv()).await.unwrap_err();
 }
 
 #[test]

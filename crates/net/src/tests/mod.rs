@@ -6,6 +6,8 @@ mod frames;
 mod limits;
 mod monitor_link;
 mod server;
+mod strangers;
+mod tunnels;
 
 use std::future::pending;
 

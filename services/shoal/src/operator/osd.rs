@@ -4,7 +4,6 @@ use std::collections::BTreeMap;
 
 use anyhow::{Context, Result, ensure};
 use clap::Subcommand;
-use reqwest::Method;
 use shoal_map::{Flag, OsdId, PgId};
 use shoal_protocol::api::{Located, OsdMapView, OsdView, PgSummary, PoolView, Safety, Upmap};
 
@@ -12,7 +11,7 @@ use super::{pool, show_applied};
 use crate::cli::examples;
 use crate::output::{Format, bytes, columns, fields, list, osd_set, section, table};
 use crate::parse;
-use shoal_admin::{Api, pg_of};
+use shoal_admin::{Api, Method, pg_of};
 
 #[derive(Subcommand)]
 pub(crate) enum Command {
