@@ -25,7 +25,6 @@ rare! {
     DivergentCreation,
     DivergentWhileMissing,
     DivergentOverwrite,
-    RelabelledInMerge,
     BackfillRestarted,
     BackfillResumed,
     BackfillPassedUnfound,

@@ -27,7 +27,8 @@ pub struct RequestId(pub [u8; 16]);
 pub enum LogOp {
     Modify,
     Delete,
-    /// The operator gave up on the object's version, for the contents of this older one.
+    /// The operator gave up on the object's version, and it is at this older one again. To give it
+    /// the entry's version instead would hide its last copy, should the entry be rewound.
     LostRevert {
         to: Version,
     },
@@ -64,8 +65,6 @@ pub struct Missing {
     pub need: Version,
     /// Zero if the copy holds none.
     pub have: Version,
-    /// `need` is a lost-revert to this version, so a copy of that will do as well.
-    pub revert_to: Option<Version>,
 }
 
 /// A place in hash order. Objects up to and including it lie before it.
@@ -193,13 +192,17 @@ impl RequestId {
 impl LogEntry {
     /// The object's version after this entry, if it exists then.
     pub fn object_version(&self) -> Option<Version> {
-        (!matches!(self.op, LogOp::Delete | LogOp::LostDelete { .. })).then_some(self.version)
+        match self.op {
+            LogOp::Modify => Some(self.version),
+            LogOp::LostRevert { to } => Some(to),
+            LogOp::Delete | LogOp::LostDelete { .. } => None,
+        }
     }
 }
 
 impl Missing {
     pub fn new(need: Version, have: Version) -> Self {
-        Self { need, have, revert_to: None }
+        Self { need, have }
     }
 }
 

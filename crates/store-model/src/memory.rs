@@ -125,10 +125,6 @@ impl MemoryCopy {
             StoreOp::Mutate { object, prior_version, version, mutation } => {
                 self.mutate(object, prior_version, version, mutation)?;
             }
-            StoreOp::Relabel { object, from, to } => {
-                self.require_version(&object, from)?;
-                self.objects.entry(object).and_modify(|stored| stored.version = to);
-            }
             StoreOp::RemoveObject(object) => drop(self.objects.remove(&object)),
             StoreOp::Receive(chunk) => self.receive(chunk)?,
             StoreOp::DiscardPartial => self.partial.clear(),

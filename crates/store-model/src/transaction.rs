@@ -29,12 +29,6 @@ pub enum StoreOp {
         version: Version,
         mutation: Mutation,
     },
-    /// Changes only the object's version, which must be `from`.
-    Relabel {
-        object: ObjectId,
-        from: Version,
-        to: Version,
-    },
     /// Does nothing if the object is absent.
     RemoveObject(ObjectId),
     /// Chunks gather out of sight, and the last one replaces the object with them. A first chunk

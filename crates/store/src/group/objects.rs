@@ -66,26 +66,6 @@ impl Group<'_> {
         }
     }
 
-    pub(super) fn relabel(
-        &mut self,
-        copy: CopyId,
-        object: ObjectId,
-        from: Version,
-        to: Version,
-    ) -> Result<()> {
-        match self.stored_at(copy, &object, from)? {
-            Some(Stored::Whole(old)) => {
-                self.ledger.counters.dead_bytes += old.attribute_bytes();
-                self.index(copy, &object, Some(old.size), Some(&Manifest { version: to, ..old }));
-            }
-            Some(Stored::Damaged(old)) => {
-                self.keep_damaged(copy, &object, &old, &Named { version: to, ..old });
-            }
-            None => {}
-        }
-        Ok(())
-    }
-
     pub(super) fn receive(&mut self, copy: CopyId, chunk: Chunk) -> Result<()> {
         let Chunk { object, meta, start, data, omap, next } = chunk;
         let key = Kind::Partial.of_copy_and_object(copy, &object);

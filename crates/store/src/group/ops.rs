@@ -35,7 +35,6 @@ impl Group<'_> {
             StoreOp::Mutate { object, prior_version, version, mutation } => {
                 self.mutate(copy, object, prior_version, version, mutation)?;
             }
-            StoreOp::Relabel { object, from, to } => self.relabel(copy, object, from, to)?,
             StoreOp::RemoveObject(object) => self.replace(copy, &object, None)?,
             StoreOp::Receive(chunk) => self.receive(copy, chunk)?,
             StoreOp::DiscardPartial => self.discard_partial(Kind::Partial.of_copy(copy))?,

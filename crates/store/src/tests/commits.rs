@@ -62,8 +62,7 @@ fn a_broken_invariant_stores_nothing_and_ends_all_reports() {
     };
     let mut fixture = Fixture::new(TINY);
     for (op, expected) in [
-        (write_at("a", 0, noise(0, 1)), wrong_prior.clone()),
-        (StoreOp::Relabel { object: object("a"), from: VERSION, to: VERSION }, wrong_prior),
+        (write_at("a", 0, noise(0, 1)), wrong_prior),
         (StoreOp::Receive(last_half), out_of_place.clone()),
         (StoreOp::Receive(Chunk { next: None, ..first_half("a") }), out_of_place),
         (StoreOp::RemoveCopy, InvariantBroken::CopyNotEmpty(COPY)),

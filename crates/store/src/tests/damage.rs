@@ -85,9 +85,6 @@ fn an_object_with_a_damaged_manifest_is_listed_and_stays_damaged_under_patches()
     is_damaged_at(VERSION, 100);
     fixture.commit([write_at("bad", 0, noise(3, 120))]);
     is_damaged_at(VERSION, 120);
-    let to = Version::new(2, 2);
-    fixture.commit([StoreOp::Relabel { object: object("bad"), from: VERSION, to }]);
-    is_damaged_at(to, 120);
 }
 
 #[test]

@@ -174,12 +174,10 @@ impl World {
             }),
             140..160 => StoreOp::RemoveLogEntries(self.log_counter()..=self.log_counter()),
             160..200 => {
-                let revert_to = self.rng.bool().then_some(prior_version);
-                let missing = Missing { need: version, have: prior_version, revert_to };
+                let missing = Missing::new(version, prior_version);
                 StoreOp::SetMissing(object, self.rng.bool().then_some(missing))
             }
             200..320 => return self.receive(copy, hashes, object),
-            320..360 => StoreOp::Relabel { object, from: prior_version, to: version },
             _ => mutate(self.patch(current.size)),
         }]
     }

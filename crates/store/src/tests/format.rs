@@ -35,11 +35,7 @@ fn every_kind_of_record_keeps_its_bytes() {
             size: 7,
         })
     };
-    let missing = Missing {
-        need: Version::new(1, 2),
-        have: Version::new(3, 4),
-        revert_to: Some(Version::new(5, 6)),
-    };
+    let missing = Missing::new(Version::new(1, 2), Version::new(3, 4));
     let mut chunk = first_half("p");
     chunk.data = vec![1; 50].into();
     chunk.next = Some(Progress { offset: 50, omap_after: Some("key".into()) });

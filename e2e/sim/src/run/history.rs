@@ -57,9 +57,10 @@ struct Contents {
 /// One write, however many calls carried its request id.
 struct Request<'a> {
     op: &'a Op,
-    /// From the first call that may have run to the first that was acknowledged.
-    span: Span,
-    acknowledged: Option<Version>,
+    /// When the first call that may have run began.
+    began: i64,
+    /// When each version was first acknowledged.
+    acknowledged: BTreeMap<Version, i64>,
 }
 
 impl Run {
@@ -115,7 +116,7 @@ impl Object {
 
     /// `entries` are all that were ever logged for it, in order of version.
     fn judge(&self, entries: &[&LogEntry]) -> Result<(), String> {
-        let requests = self.requests()?;
+        let requests = self.requests();
         let contents = contents(entries, &requests)?;
         let mut steps = changes(entries, &requests)?;
         for (span, seen) in &self.seen {
@@ -144,7 +145,7 @@ impl Object {
     }
 
     /// Those that may have run.
-    fn requests(&self) -> Result<BTreeMap<RequestId, Request<'_>>, String> {
+    fn requests(&self) -> BTreeMap<RequestId, Request<'_>> {
         let mut requests = BTreeMap::new();
         for (span, op, result) in self.calls() {
             let (Some(id), Ok(_) | Err(CallError::OutcomeUnknown(_)) | Err(CallError::Refused(_))) =
@@ -152,24 +153,19 @@ impl Object {
             else {
                 continue;
             };
-            let never = Span { began: NEVER, ended: NEVER };
-            let request =
-                requests.entry(id).or_insert(Request { op, span: never, acknowledged: None });
+            let blank = Request { op, began: NEVER, acknowledged: BTreeMap::new() };
+            let request = requests.entry(id).or_insert(blank);
             if !matches!(result, Err(CallError::Refused(_))) || self.is_released_by(span) {
-                request.span.began = request.span.began.min(span.began);
+                request.began = request.began.min(span.began);
             }
             if let Ok(Answer::Written { version, .. }) = *result
                 && !self.is_released_by(span)
             {
-                request.span.ended = request.span.ended.min(span.ended);
-                if let Some(first) =
-                    request.acknowledged.replace(version).filter(|it| *it != version)
-                {
-                    return Err(format!("one request was applied at {first} and at {version}"));
-                }
+                let ended = request.acknowledged.entry(version).or_insert(NEVER);
+                *ended = span.ended.min(*ended);
             }
         }
-        Ok(requests)
+        requests
     }
 
     fn is_released_by(&self, span: Span) -> bool {
@@ -220,7 +216,6 @@ fn contents(
     for entry in entries {
         let of = |version| all.get(&version).cloned().ok_or(format!("{entry:?} rests on nothing"));
         let contents = match (entry.op, requests.get(&entry.request).map(|request| request.op)) {
-            (LogOp::LostRevert { to }, _) => of(to)?,
             (LogOp::Modify, Some(Op::Write { write: Write::Put { data, attributes }, .. })) => {
                 Contents {
                     data: data.to_vec(),
@@ -245,39 +240,53 @@ fn changes(
     requests: &BTreeMap<RequestId, Request<'_>>,
 ) -> Result<Vec<(Span, Step)>, String> {
     let mut steps = Vec::new();
-    for entry in entries {
-        // A revert only gives a new version to contents that are current, or else it loses data.
-        if let LogOp::LostRevert { to } = entry.op {
-            let (from, at) = (Some(to), entry.version);
-            let change = Step::Change { from, to: Some(at), at, is_optional: true, request: None };
-            steps.push((Span { began: 0, ended: NEVER }, change));
-        }
-    }
-    for (number, (id, request)) in requests.iter().enumerate() {
+    for (id, request) in requests {
         let Op::Write { condition, write, .. } = request.op else { continue };
-        let is_its_own = |entry: &&&LogEntry| {
-            entry.request == *id && request.acknowledged.is_none_or(|it| it == entry.version)
-        };
-        let logged: Vec<&&LogEntry> = entries.iter().filter(is_its_own).collect();
-        if let Some(version) = request.acknowledged.filter(|_| logged.is_empty()) {
+        let logged: Vec<&LogEntry> =
+            entries.iter().copied().filter(|it| it.request == *id).collect();
+        let is_logged = |version: &&Version| logged.iter().any(|it| it.version == **version);
+        if let Some(version) = request.acknowledged.keys().find(|version| !is_logged(version)) {
             return Err(format!("{version} was acknowledged, but no disk ever had it"));
         }
-        for entry in &logged {
-            let from = Some(entry.prior_version).filter(|&prior| prior != Version::ZERO);
-            if !condition.holds(from) || (from.is_none() && needs_object(write)) {
-                return Err(format!("{entry:?} should have been refused"));
+        // Once the operator has given a write up, a resend of it is a new request.
+        for tries in logged.chunk_by(|a, b| !is_given_up(entries, a.version, b.version)) {
+            let number = steps.len();
+            let ended = |entry: &LogEntry| request.acknowledged.get(&entry.version).copied();
+            let answered: Vec<&LogEntry> =
+                tries.iter().copied().filter(|it| ended(it).is_some()).collect();
+            if let [first, second, ..] = answered[..] {
+                return Err(format!(
+                    "one request was applied at {} and at {}",
+                    first.version, second.version
+                ));
             }
-            let change = Step::Change {
-                from,
-                to: (*write != Write::Delete).then_some(entry.version),
-                at: entry.version,
-                is_optional: request.acknowledged.is_none(),
-                request: (logged.len() > 1).then_some(number),
-            };
-            steps.push((request.span, change));
+            let candidates = if answered.is_empty() { tries } else { &answered };
+            for entry in candidates {
+                let from = Some(entry.prior_version).filter(|&prior| prior != Version::ZERO);
+                if !condition.holds(from) || (from.is_none() && needs_object(write)) {
+                    return Err(format!("{entry:?} should have been refused"));
+                }
+                let change = Step::Change {
+                    from,
+                    to: (*write != Write::Delete).then_some(entry.version),
+                    at: entry.version,
+                    is_optional: answered.is_empty(),
+                    request: (candidates.len() > 1).then_some(number),
+                };
+                steps.push((
+                    Span { began: request.began, ended: ended(entry).unwrap_or(NEVER) },
+                    change,
+                ));
+            }
         }
     }
     Ok(steps)
+}
+
+fn is_given_up(entries: &[&LogEntry], write: Version, before: Version) -> bool {
+    entries.iter().filter(|it| write < it.version && it.version < before).any(|it| {
+        matches!(it.op, LogOp::LostRevert { to: kept } | LogOp::LostDelete { held: kept } if kept < write)
+    })
 }
 
 fn needs_object(write: &Write) -> bool {

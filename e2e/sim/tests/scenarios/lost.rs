@@ -196,7 +196,7 @@ fn a_lost_delete_removes_the_object_and_frees_those_who_wait_for_it() {
 }
 
 #[test]
-fn a_lost_revert_to_the_version_held_relabels_it_and_fetches_nothing() {
+fn a_lost_revert_to_the_version_held_fetches_nothing() {
     scenario(two_copies(), &[0, 1], |cluster| {
         cluster.fill("other", 3, "1 to 3");
         cluster.write("object", put("four"));
@@ -210,7 +210,7 @@ fn a_lost_revert_to_the_version_held_relabels_it_and_fetches_nothing() {
         give_up(cluster, LostMode::Revert).unwrap();
         cluster.wait_clean();
         assert_eq!(cluster.get("object").unwrap(), "four");
-        assert_eq!(cluster.stored_objects(1, PG)["object"].meta.version.counter, 8);
+        assert_eq!(cluster.stored_objects(1, PG)["object"].meta.version.counter, 4);
         assert_eq!(cluster.received(1, RecoveryKind::Recovery).objects, 0);
     });
 }
@@ -238,7 +238,7 @@ fn a_lost_revert_to_a_newer_version_fetches_it_from_the_stray_that_has_it() {
         give_up(cluster, LostMode::Revert).unwrap();
         cluster.wait_clean();
         assert_eq!(cluster.get("object").unwrap(), "six");
-        assert_eq!(cluster.stored_objects(1, PG)["object"].meta.version.counter, 8);
+        assert_eq!(cluster.stored_objects(1, PG)["object"].meta.version.counter, 6);
     });
 }
 

@@ -19,6 +19,10 @@ const ONCE_FAILED: &[&[u64]] = &[
     &[11285, 14447, 16453],
     // A new OSD got one id from the lost monitors, and another from their successors.
     &[1079],
+    // A revert gave the last copy a new version, and was then rewound.
+    &[6928],
+    // The checker took the resend of a write that the operator had given up for a duplicate.
+    &[8728],
 ];
 
 /// In two halves, so that two cores share them.

@@ -150,10 +150,7 @@ impl Active {
         if let Some(missing) = cx.copy.missing.get(object) {
             let source =
                 self.source(object, missing.need, batch.and_then(|batch| batch.route.source()))?;
-            let item = Item {
-                revert_to: missing.revert_to,
-                ..Item::new(object, Some(missing.need), Vec::new())
-            };
+            let item = Item::new(object, Some(missing.need), Vec::new());
             return Some((Route::Pull { source }, item));
         }
         let lacking = self

@@ -35,8 +35,7 @@ impl Active {
         let (mut chunks, mut accepted, mut left_out) = (chunks.into_iter(), Vec::new(), Vec::new());
         for mut item in std::mem::take(&mut rop.batch.items) {
             match chunks.next() {
-                Some(Some(mut chunk)) if item.expects(&chunk) => {
-                    chunk.meta.version = item.version.unwrap_or(chunk.meta.version);
+                Some(Some(chunk)) if item.expects(&chunk) => {
                     item.next = chunk.next.clone();
                     accepted.push(chunk);
                     rop.batch.items.push(item);

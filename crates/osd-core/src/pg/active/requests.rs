@@ -172,7 +172,8 @@ impl Active {
             }
             Err(error) => (Outcome::Refused(Refusal::Damaged(error.cause)), Version::ZERO),
         };
-        self.reply(cx, request.caller, outcome, saw, lease);
+        // An old version may be current only through a revert that can still be rewound.
+        self.reply(cx, request.caller, outcome, saw.max(self.writes.last_repair), lease);
     }
 
     fn serve_again(&mut self, cx: &mut Context<'_>, parked: Vec<Parked>) {

@@ -65,8 +65,6 @@ pub(super) struct Item {
     pub(super) object: ObjectId,
     /// `None` to remove the object from the targets.
     pub(super) version: Option<Version>,
-    /// A version with the same contents.
-    pub(super) revert_to: Option<Version>,
     pub(super) targets: Vec<OsdId>,
     /// Where its next chunk starts; `None` once the last is on its way.
     pub(super) next: Option<Progress>,
@@ -341,19 +339,13 @@ impl Route {
 
 impl Item {
     pub(super) fn new(object: &ObjectId, version: Option<Version>, targets: Vec<OsdId>) -> Self {
-        Self {
-            object: object.clone(),
-            version,
-            revert_to: None,
-            targets,
-            next: Some(Progress::default()),
-        }
+        Self { object: object.clone(), version, targets, next: Some(Progress::default()) }
     }
 
     /// Whether `chunk` is the one that comes next, of the version that is wanted.
     pub(super) fn expects(&self, chunk: &Chunk) -> bool {
         chunk.object == self.object
-            && [self.version, self.revert_to].contains(&Some(chunk.meta.version))
+            && self.version == Some(chunk.meta.version)
             && Some(&chunk.start) == self.next.as_ref()
     }
 }

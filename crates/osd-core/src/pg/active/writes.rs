@@ -33,7 +33,7 @@ pub(super) struct Writes {
     pub(super) committed: Version,
     pub(super) stored_locally: Version,
     /// The latest entry that deleted or reverted a missing object, in place of its recovery.
-    last_repair: Version,
+    pub(super) last_repair: Version,
     objects: BTreeMap<ObjectId, Written>,
     uncommitted: VecDeque<(Version, ObjectId, Share)>,
     uncommitted_bytes: Budget,

@@ -6,7 +6,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use shoal_map::Version;
 use shoal_protocol::object::ObjectId;
-use shoal_protocol::pg::{Cursor, LogEntry, LogOp, Missing};
+use shoal_protocol::pg::{Cursor, LogEntry, Missing};
 use shoal_store_model::StoreOp;
 
 use super::{Log, MissingSet};
@@ -53,12 +53,7 @@ pub(in crate::pg) fn merge(
     for (object, entries) in objects.into_iter().filter(|(object, _)| last_backfill.covers(object))
     {
         let (verdict, case) = entries.judge(missing.get(object).copied());
-        let verdict =
-            verdict.given(verdict.missing.and_then(|missing| log.entry(missing.need.counter)));
         cases.extend(case);
-        cases.extend(
-            matches!(verdict.local, Local::Relabel { .. }).then_some(Rare::RelabelledInMerge),
-        );
         ops.extend(verdict.apply(object, missing));
     }
     Ok(Merged { ops, cases })
@@ -67,8 +62,7 @@ pub(in crate::pg) fn merge(
 /// What a lost-revert does as it is logged, which is what it would do in a merge.
 pub(in crate::pg) fn revert(missing: &mut MissingSet, entry: &LogEntry) -> Vec<StoreOp> {
     let entries = Entries { divergent: Vec::new(), newer: vec![entry] };
-    let verdict = entries.catch_up(missing.get(&entry.object).copied()).given(Some(entry));
-    verdict.apply(&entry.object, missing)
+    entries.judge(missing.get(&entry.object).copied()).0.apply(&entry.object, missing)
 }
 
 /// One object's entries after the last one that both logs share.
@@ -81,53 +75,43 @@ struct Entries<'a> {
 
 #[derive(Clone, Copy)]
 struct Verdict {
-    local: Local,
+    /// The object that is on this disk.
+    keeps_local: bool,
     missing: Option<Missing>,
-}
-
-/// What becomes of the object that is on this disk.
-#[derive(Clone, Copy)]
-enum Local {
-    Keep,
-    Drop,
-    Relabel { from: Version, to: Version },
 }
 
 impl Entries<'_> {
     fn judge(&self, missing: Option<Missing>) -> (Verdict, Option<Rare>) {
-        let Some(first) = self.divergent.first() else { return (self.catch_up(missing), None) };
-        let prior = first.prior_version;
-        let (verdict, case) = match (self.newer.last(), missing, first.op) {
-            (Some(newest), ..) => {
+        let have = missing.map(|missing| missing.have);
+        let (Some(first), Some(last)) = (self.divergent.first(), self.divergent.last()) else {
+            return (self.catch_up(have.unwrap_or(self.newer[0].prior_version)), None);
+        };
+        let (prior, have) =
+            (first.prior_version, have.or(last.object_version()).unwrap_or_default());
+        // The divergent writes never reached this copy's data, or were reverted. What it holds may
+        // be the last copy of a version that still counts.
+        let is_untouched = Version::ZERO < have && have < first.version;
+        let (verdict, case) = match self.newer.last() {
+            Some(_) if is_untouched => (self.catch_up(have), Rare::DivergentSuperseded),
+            Some(newest) => {
                 (Verdict::start_over(newest.object_version()), Rare::DivergentSuperseded)
             }
-            _ if prior == Version::ZERO => (Verdict::start_over(None), Rare::DivergentCreation),
-            // The divergent writes never reached this copy's data.
-            (None, Some(Missing { have, .. }), _) => {
-                let missing = (have != prior).then_some(Missing::new(prior, have));
-                (Verdict { local: Local::Keep, missing }, Rare::DivergentWhileMissing)
-            }
-            // Only the label changed, and this may be the last copy of those contents.
-            (None, None, LogOp::LostRevert { to }) if self.divergent.len() == 1 => {
-                let local = Local::Relabel { from: first.version, to };
-                (
-                    Verdict { local, missing: Some(Missing::new(prior, to)) },
-                    Rare::DivergentOverwrite,
-                )
+            None if prior == Version::ZERO => (Verdict::start_over(None), Rare::DivergentCreation),
+            None if missing.is_some() || is_untouched => {
+                (Verdict::keep(prior, have), Rare::DivergentWhileMissing)
             }
             // A replicated pool keeps nothing to undo a write with.
-            (None, None, _) => (Verdict::start_over(Some(prior)), Rare::DivergentOverwrite),
+            None => (Verdict::start_over(Some(prior)), Rare::DivergentOverwrite),
         };
         (verdict, Some(case))
     }
 
     /// Only the newest version is needed, however many came between.
-    fn catch_up(&self, missing: Option<Missing>) -> Verdict {
+    fn catch_up(&self, have: Version) -> Verdict {
         let need = self.newer.last().and_then(|newest| newest.object_version());
         match need {
             Some(need) if self.newer.iter().all(|entry| entry.object_version().is_some()) => {
-                let have = missing.map_or(self.newer[0].prior_version, |missing| missing.have);
-                Verdict { local: Local::Keep, missing: Some(Missing::new(need, have)) }
+                Verdict::keep(need, have)
             }
             _ => Verdict::start_over(need),
         }
@@ -135,34 +119,17 @@ impl Entries<'_> {
 }
 
 impl Verdict {
-    fn start_over(need: Option<Version>) -> Self {
-        Self { local: Local::Drop, missing: need.map(|need| Missing::new(need, Version::ZERO)) }
+    fn keep(need: Version, have: Version) -> Self {
+        Self { keeps_local: true, missing: (have != need).then_some(Missing::new(need, have)) }
     }
 
-    /// Takes account of the entry that wrote the needed version: if it is a lost-revert, the
-    /// contents that it went back to will do.
-    fn given(self, needed: Option<&LogEntry>) -> Self {
-        match (self.local, self.missing, needed.map(|entry| entry.op)) {
-            (Local::Keep, Some(Missing { need, have, .. }), Some(LogOp::LostRevert { to }))
-                if have == to =>
-            {
-                Self { local: Local::Relabel { from: have, to: need }, missing: None }
-            }
-            (local, Some(missing), Some(LogOp::LostRevert { to })) => {
-                Self { local, missing: Some(Missing { revert_to: Some(to), ..missing }) }
-            }
-            _ => self,
-        }
+    fn start_over(need: Option<Version>) -> Self {
+        Self { keeps_local: false, missing: need.map(|need| Missing::new(need, Version::ZERO)) }
     }
 
     fn apply(self, object: &ObjectId, set: &mut MissingSet) -> Vec<StoreOp> {
-        let mut ops = match self.local {
-            Local::Keep => Vec::new(),
-            Local::Drop => vec![StoreOp::RemoveObject(object.clone())],
-            Local::Relabel { from, to } => {
-                vec![StoreOp::Relabel { object: object.clone(), from, to }]
-            }
-        };
+        let mut ops =
+            Vec::from_iter((!self.keeps_local).then(|| StoreOp::RemoveObject(object.clone())));
         let before = match self.missing {
             Some(missing) => set.insert(object.clone(), missing),
             None => set.remove(object),

@@ -1,7 +1,7 @@
 use proptest::prelude::*;
 use shoal_map::Epoch;
 use shoal_protocol::object::ObjectName;
-use shoal_protocol::pg::{LogSegment, RequestId};
+use shoal_protocol::pg::{LogOp, LogSegment, RequestId};
 
 use super::*;
 
@@ -118,37 +118,41 @@ fn logs_that_do_not_overlap_are_refused_untouched() {
     assert_eq!(own.whole(), log_of(&[CREATED]).whole());
 }
 
-/// The copy has `a` at version 4, and the log has 6, 7 and a lost-revert at 8.
-fn after_lost_revert(to: u64) -> (Vec<StoreOp>, Option<Missing>) {
+/// `a` is written at 4, 6 and 7, and a lost-revert follows at 8 if one is given, in its epoch.
+fn with_revert(revert: Option<(u64, u64)>) -> Log {
     let mut steps = [(1, 'b', true); 7];
     [3, 5, 6].into_iter().for_each(|index| steps[index].1 = 'a');
-    let mut authoritative = log_of(&steps);
-    let seventh = authoritative.entry(7).unwrap().clone();
-    let op = LogOp::LostRevert { to: Version::new(1, to) };
-    authoritative.push(LogEntry {
-        op,
-        version: Version::new(1, 8),
-        prior_version: seventh.version,
-        ..seventh
-    });
+    let mut log = log_of(&steps);
+    let seventh = log.entry(7).unwrap().clone();
+    if let Some((epoch, to)) = revert {
+        let (op, version) = (LogOp::LostRevert { to: Version::new(1, to) }, Version::new(epoch, 8));
+        log.push(LogEntry { op, version, prior_version: seventh.version, ..seventh });
+    }
+    log
+}
+
+/// What a copy that has `a` at version 4 then lacks. It never drops that.
+fn keeping_version_4(mut own: Log, authoritative: &Log) -> Option<Missing> {
     let mut missing = MissingSet::new();
-    let mut ops =
-        merge(&mut log_of(&steps[..5]), &mut missing, &Cursor::End, &authoritative).unwrap().ops;
-    ops.retain(|op| matches!(op, StoreOp::Relabel { .. } | StoreOp::RemoveObject(_)));
-    (ops, missing.remove(&object('a')))
+    let ops = merge(&mut own, &mut missing, &Cursor::End, authoritative).unwrap().ops;
+    assert!(!ops.contains(&StoreOp::RemoveObject(object('a'))));
+    missing.remove(&object('a'))
 }
 
 #[test]
-fn a_lost_revert_to_the_version_held_relabels_it_and_fetches_nothing() {
-    let relabel =
-        StoreOp::Relabel { object: object('a'), from: Version::new(1, 4), to: Version::new(1, 8) };
-    assert_eq!(after_lost_revert(4), (vec![relabel], None));
+fn a_lost_revert_fetches_only_what_is_not_held() {
+    for (to, missing) in [(4, None), (6, need((1, 6), (1, 4)))] {
+        let mut own = with_revert(None);
+        own.rewind(Version::new(1, 5));
+        assert_eq!(keeping_version_4(own, &with_revert(Some((1, to)))), missing);
+    }
 }
 
 #[test]
-fn a_lost_revert_to_another_version_takes_a_copy_of_that() {
-    let missing = Missing { revert_to: Some(Version::new(1, 6)), ..need((1, 8), (1, 4)).unwrap() };
-    assert_eq!(after_lost_revert(6), (Vec::new(), Some(missing)));
+fn a_lost_revert_that_is_rewound_or_superseded_keeps_its_copy() {
+    let own = || with_revert(Some((2, 4)));
+    assert_eq!(keeping_version_4(own(), &with_revert(None)), need((1, 7), (1, 4)));
+    assert_eq!(keeping_version_4(own(), &with_revert(Some((3, 4)))), None);
 }
 
 fn steps(epoch: u64) -> impl Strategy<Value = Vec<Step>> {
