@@ -249,7 +249,7 @@ fn changes(
             return Err(format!("{version} was acknowledged, but no disk ever had it"));
         }
         // Once the operator has given a write up, a resend of it is a new request.
-        for tries in logged.chunk_by(|a, b| !is_given_up(entries, a.version, b.version)) {
+        for tries in logged.chunk_by(|a, b| !is_given_up(entries, a.version, b)) {
             let number = steps.len();
             let ended = |entry: &LogEntry| request.acknowledged.get(&entry.version).copied();
             let answered: Vec<&LogEntry> =
@@ -283,10 +283,20 @@ fn changes(
     Ok(steps)
 }
 
-fn is_given_up(entries: &[&LogEntry], write: Version, before: Version) -> bool {
-    entries.iter().filter(|it| write < it.version && it.version < before).any(|it| {
-        matches!(it.op, LogOp::LostRevert { to: kept } | LogOp::LostDelete { held: kept } if kept < write)
-    })
+/// Whether the operator gave up a version that rests on `write`, and `resend` does not rest on it.
+fn is_given_up(entries: &[&LogEntry], write: Version, resend: &LogEntry) -> bool {
+    let rests_on_write = |entry: &LogEntry| {
+        let prior = |version: &Version| {
+            entries.iter().find(|it| it.version == *version).map(|it| it.prior_version)
+        };
+        std::iter::successors(Some(entry.prior_version), prior).any(|version| version == write)
+    };
+    let gives_it_up = |entry: &&&LogEntry| matches!(entry.op, LogOp::LostRevert { to: kept } | LogOp::LostDelete { held: kept } if kept < write);
+    !rests_on_write(resend)
+        && entries
+            .iter()
+            .filter(gives_it_up)
+            .any(|it| it.version < resend.version && rests_on_write(it))
 }
 
 fn needs_object(write: &Write) -> bool {

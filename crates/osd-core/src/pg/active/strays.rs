@@ -29,6 +29,8 @@ pub(super) struct ReadBack {
     /// Where the latest page began.
     page_start: Cursor,
     done_to: Cursor,
+    /// Takes the place of `done_to` once no read is under way.
+    again_from: Option<Cursor>,
     is_reading: bool,
     /// The reads may have seen writes up to here, which count only once they cannot be rewound.
     rests_on: Version,
@@ -41,6 +43,11 @@ impl Active {
     pub(super) fn advance_read_back(&mut self, cx: &mut Context<'_>) {
         let is_clean = matches!(self.phase, Phase::Clean);
         let committed = self.writes.committed;
+        if let Some(pass) = self.read_back.as_mut().filter(|pass| !pass.is_reading)
+            && let Some(cursor) = pass.again_from.take()
+        {
+            pass.done_to = cursor;
+        }
         let is_done = |pass: &mut ReadBack| {
             is_clean && pass.done_to == Cursor::End && pass.rests_on <= committed
         };
@@ -74,9 +81,9 @@ impl Active {
             ));
             match unreadable.version {
                 Some(version) if self.fetch_again(cx, &object, version, since) => {}
-                Some(_) => self.read_page_again(cx.now),
+                Some(_) => self.read_back_again(&object, cx.now),
                 // A scrub's repair can still mend it.
-                None => self.read_page_again(cx.now + RETRY),
+                None => self.read_back_again(&object, cx.now + RETRY),
             }
         }
     }
@@ -89,13 +96,16 @@ impl Active {
         let may_have_it = |osd| self.strays.get(osd).is_some_and(|it| it.should_have(object, need));
         if tried.any(|(osd, held)| held.is_none() && may_have_it(osd)) {
             cx.reached(Rare::StrayKeptForDamage);
-            self.read_page_again(cx.now + RETRY);
+            self.read_back_again(object, cx.now + RETRY);
         }
     }
 
-    fn read_page_again(&mut self, not_before: Time) {
+    fn read_back_again(&mut self, object: &ObjectId, not_before: Time) {
         if let Some(pass) = &mut self.read_back {
-            pass.done_to = pass.page_start.clone();
+            let is_earlier =
+                pass.page_start.covers(object) || pass.again_from == Some(Cursor::Start);
+            pass.again_from =
+                Some(if is_earlier { Cursor::Start } else { pass.page_start.clone() });
             pass.rests_until = pass.rests_until.max(not_before);
         }
     }
@@ -107,6 +117,7 @@ impl ReadBack {
             strays,
             page_start: Cursor::Start,
             done_to: Cursor::Start,
+            again_from: None,
             is_reading: false,
             rests_on: Version::ZERO,
             rests_until: Time::ZERO,

@@ -137,7 +137,7 @@ impl Active {
             .filter(|&held| {
                 let mut later = log.after(held).filter(|entry| entry.object == *object);
                 later.all(|entry| match entry.op {
-                    LogOp::Modify => entry.prior_version != Version::ZERO,
+                    LogOp::Modify => held <= entry.prior_version,
                     LogOp::LostRevert { to } => held <= to,
                     LogOp::Delete | LogOp::LostDelete { .. } => false,
                 })

@@ -28,7 +28,7 @@ pub(super) fn judge(copies: &[Held], logged: Option<Option<Version>>) -> Option<
             _ => None,
         })
     };
-    // Only a disk that has lost writes holds an old version, so the newest one is right.
+    // A disk that loses a write is left with an older version, unless that write was a revert.
     let rank = |digest: &Digest| (digest.version, count(Held::Whole(*digest)));
     let best = whole().max_by_key(rank)?;
     whole().all(|other| other == best || rank(&other) < rank(&best)).then_some(Held::Whole(best))
