@@ -6,7 +6,6 @@ use std::{fmt, io};
 
 use rustls::ClientConfig;
 use rustls::pki_types::ServerName;
-use tokio::net::TcpStream;
 use tokio::time::timeout;
 use tokio_rustls::TlsConnector;
 use uuid::Uuid;
@@ -17,6 +16,7 @@ use crate::access::entry::{
 use crate::access::keys::{self, Claim};
 use crate::handshake::Addressee;
 use crate::http::HttpConnection;
+use crate::names::Names;
 use crate::stream::Stream;
 use crate::tunnel::Tunnels;
 use crate::{ConnectError, Credentials, Secret, Tunnel, socket};
@@ -30,6 +30,7 @@ pub(crate) const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 pub struct Dialer {
     key: Option<(Claim, Arc<ClientConfig>)>,
     tunnels: Option<Arc<Tunnels>>,
+    pub(crate) names: Arc<Names>,
 }
 
 impl Dialer {
@@ -89,7 +90,7 @@ impl Dialer {
         address: &str,
         to: Addressee,
     ) -> Result<HttpConnection, ConnectError> {
-        let socket = TcpStream::connect(address).await.map_err(|error| match error.kind() {
+        let socket = self.names.connect(address).await.map_err(|error| match error.kind() {
             io::ErrorKind::ConnectionRefused => ConnectError::Refused,
             _ => error.into(),
         })?;
@@ -100,7 +101,7 @@ impl Dialer {
     }
 
     fn proving(claim: Claim, secret: &Secret) -> Self {
-        Self { key: Some((claim, keys::caller_config(secret.expose()))), tunnels: None }
+        Self { key: Some((claim, keys::caller_config(secret.expose()))), ..Self::default() }
     }
 
     async fn start(

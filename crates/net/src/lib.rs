@@ -17,6 +17,7 @@ mod frame;
 mod handshake;
 pub mod http;
 mod monitor_link;
+mod names;
 mod receiver;
 mod sender;
 mod shares;

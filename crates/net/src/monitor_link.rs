@@ -1,6 +1,7 @@
 //! One connection to any of the monitors, replaced whenever it fails.
 
 use std::collections::BTreeMap;
+use std::convert::Infallible;
 use std::future::{pending, ready};
 use std::sync::Mutex;
 use std::time::Duration;
@@ -24,6 +25,7 @@ const STAGGER: Duration = Duration::from_millis(50);
 const SETTLED_AFTER: Duration = Duration::from_secs(1);
 const FIRST_PAUSE: Duration = Duration::from_millis(20);
 const LONGEST_PAUSE: Duration = Duration::from_millis(500);
+const LOOK_UP_INTERVAL: Duration = Duration::from_secs(10);
 const MAX_UNREAD_EVENTS: usize = 64;
 
 /// Keeps a connection to one monitor until it is dropped.
@@ -126,7 +128,10 @@ impl Keeper {
         while let Some((index, connection)) = self.reach_any().await {
             let since = Instant::now();
             self.cluster = self.cluster.or(connection.0.cluster);
-            let reason = self.relay(connection).await;
+            let reason = tokio::select! {
+                reason = self.relay(connection) => reason,
+                never = self.keep_names_fresh() => match never {},
+            };
             tracing::debug!(monitor = self.monitors[index], reason, "leaving a monitor");
             self.monitors.rotate_left(index + 1);
             if since.elapsed() < SETTLED_AFTER {
@@ -134,6 +139,17 @@ impl Keeper {
             } else {
                 brief_connections = 0;
             }
+        }
+    }
+
+    /// So that the other monitors can be reached if this one goes while DNS is failing.
+    async fn keep_names_fresh(&self) -> Infallible {
+        sleep(SETTLED_AFTER).await;
+        loop {
+            for address in &self.monitors {
+                let _ = self.dialer.names.look_up(address).await;
+            }
+            sleep(LOOK_UP_INTERVAL).await;
         }
     }
 
