@@ -5,12 +5,15 @@ import time
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 
+from ledger import Load
 from release import PORTS
 from stage import Stage, fault, setting
 from tools import cordoned, nodes, require, require_equal, wait_for
 from tunnel import exchange, forwarded
 
 DNS_FAULT_SECONDS = 30
+# How long a daemon may take to learn where the monitors are that it is not talking to.
+ADDRESS_REFRESH_SECONDS = 10
 
 
 def lost_quorum(stage: Stage) -> None:
@@ -36,12 +39,15 @@ def lost_quorum(stage: Stage) -> None:
 
 def dns_stale(stage: Stage) -> None:
     """All monitors get new addresses, and DNS gives the old ones for 30 s."""
-    with_bad_dns(stage, "stale", [pod.name for pod in stage.release.pods("monitor")])
+    with bad_dns(stage, "stale", [pod.name for pod in stage.release.pods("monitor")]) as load:
+        load.await_steps()
 
 
 def dns_failing(stage: Stage) -> None:
-    """The leader and an OSD restart, and DNS does not answer for 30 s."""
-    with_bad_dns(stage, "fail", [stage.release.leader(), f"{stage.release.prefix}-osd-0"])
+    """The leader and an OSD restart, DNS does not answer for 30 s, and the rest serve."""
+    time.sleep(ADDRESS_REFRESH_SECONDS + 1)
+    with bad_dns(stage, "fail", [stage.release.leader(), f"{stage.release.prefix}-osd-0"]) as load:
+        load.await_steps()
 
 
 def isolate(stage: Stage) -> None:
@@ -59,11 +65,13 @@ def power_off(stage: Stage) -> None:
     stage.forgive_restarts(node)
 
 
-def with_bad_dns(stage: Stage, kind: str, pods: list[str]) -> None:
+@contextmanager
+def bad_dns(stage: Stage, kind: str, pods: list[str]) -> Iterator[Load]:
     hook, release = setting("E2E_DNS_FAULTS"), stage.release
-    with stage.ledger.under_load(), fault(hook, kind, "heal"):
+    with stage.ledger.under_load() as load, fault(hook, kind, "heal"):
         ends = time.monotonic() + DNS_FAULT_SECONDS
         release.delete_pods(*pods)
+        yield load
         time.sleep(max(ends - time.monotonic(), 0))
         ready = [pod.name for pod in release.pods() if pod.name in pods and pod.is_ready]
         require(len(ready) < len(pods), "every pod came back, so DNS was never at fault")
