@@ -92,8 +92,12 @@ impl Run {
                 continue;
             }
             let id = self.objects[object].id.clone();
+            // If the damaged copies are older, what was removed is a write that was rewound.
+            let journal = &self.cluster.world.journal;
+            let is_newest =
+                |&osd: &u32| self.read_on(osd, object, ByteRange::NONE) == Ok(journal.newest(&id));
             assert!(
-                !self.cluster.world.journal.has_removed_newest(&id),
+                !(journal.has_removed_newest(&id) && damaged.iter().any(is_newest)),
                 "the cluster has deleted the last good copy of {id:?}, and kept damaged ones"
             );
             if self.plan.is_reckless {

@@ -23,6 +23,8 @@ const ONCE_FAILED: &[&[u64]] = &[
     &[6928],
     // The checker took the resend of a write that the operator had given up for a duplicate.
     &[8728],
+    // It took the rewinding of a write for the deletion of a last good copy.
+    &[25176],
 ];
 
 /// In two halves, so that two cores share them.
