@@ -1,0 +1,1 @@
+../charts/shoal/monitoring/alerts.yaml
