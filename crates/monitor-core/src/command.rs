@@ -159,6 +159,10 @@ pub enum RequestError {
     TokenExists(String),
     #[error("a cluster holds at most {MAX_TOKENS} tokens; revoke one first")]
     TooManyTokens,
+    #[error("no OSD is in {0}; `shoal osd tree` lists the zones and hosts")]
+    NoSuchLocation(String),
+    #[error("there is no epoch {epoch}; ask for one of {oldest} to {latest}")]
+    NoSuchEpoch { epoch: Epoch, oldest: Epoch, latest: Epoch },
 }
 
 impl OperatorRequest {

@@ -6,6 +6,8 @@
 
 mod command;
 mod health;
+pub mod history;
+mod insight;
 mod leader;
 mod rules;
 mod state;
@@ -14,8 +16,11 @@ mod subscription;
 #[cfg(test)]
 mod tests;
 pub mod views;
+mod words;
 
 pub use command::{Answer, Command, OperatorRequest, Outcome, Request, RequestError, Verdict};
-pub use leader::{Absence, Effect, Leader};
+pub use health::HEALTH_CODES;
+pub use insight::{Absence, Insight};
+pub use leader::{Effect, Leader};
 pub use state::{Cluster, ClusterState};
 pub use subscription::Subscription;

@@ -1,24 +1,24 @@
 //! What the OSDs have reported to this leader.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use shoal_map::{Epoch, OsdId, OsdMap, PgId, PgSets, Pool, Time};
-use shoal_protocol::api::{PgQuery, PgSummary, RecoveryRate};
-use shoal_protocol::monitor::{Incarnation, PgReport, Report};
+use shoal_protocol::api::{PgQuery, PgSummary};
+use shoal_protocol::monitor::Incarnation;
 use shoal_protocol::pg::{PgState, Usage};
+use shoal_protocol::report::{Pace, PgReport, Report, Slots};
 
 use crate::Cluster;
 
-/// The recovery rate is the mean over this time.
-const RATE_WINDOW: Duration = Duration::from_secs(4);
-const RATE_BUCKET: Duration = Duration::from_millis(100);
+/// Work that turns up within this time of the last belongs to the same healing.
+const LONGEST_LULL: Duration = Duration::from_secs(3);
 
 #[derive(Debug, Default)]
 pub(crate) struct Statistics {
     osds: BTreeMap<OsdId, OsdRecord>,
     pgs: BTreeMap<PgId, PgRecord>,
-    recovered: VecDeque<(Time, Usage)>,
+    progress: Progress,
 }
 
 #[derive(Debug)]
@@ -26,9 +26,13 @@ pub(crate) struct OsdRecord {
     pub(crate) capacity_bytes: u64,
     pub(crate) used_bytes: u64,
     pub(crate) is_refusing_writes: bool,
+    pub(crate) receiving: Usage,
+    pub(crate) pace: Pace,
+    /// `None` until its first periodic report.
+    pub(crate) slots: Option<Slots>,
+    pub(crate) heard: Time,
     up_from: Epoch,
     sequence: u64,
-    recovered: Usage,
 }
 
 #[derive(Debug)]
@@ -37,6 +41,14 @@ struct PgRecord {
     interval: Epoch,
     sequence: u64,
     report: PgReport,
+    /// As of the last time that it had peered.
+    remaining: Usage,
+}
+
+#[derive(Debug, Default)]
+struct Progress {
+    bytes_done: u64,
+    last_seen_work: Time,
 }
 
 /// A PG as the monitor presents it.
@@ -47,6 +59,7 @@ pub(crate) struct PgStatus<'a> {
     /// The last one, which may be of an earlier interval.
     report: Option<&'a PgReport>,
     is_current: bool,
+    pub(crate) remaining: Usage,
 }
 
 impl Statistics {
@@ -56,9 +69,10 @@ impl Statistics {
         now: Time,
         cluster: &Cluster,
         from: Incarnation,
-        report: Report,
+        mut report: Report,
     ) {
-        self.record_osd(now, from, &report);
+        self.record_osd(now, from, &mut report);
+        self.progress.forget_if_over(now);
         for mut pg in report.pgs {
             let Some(interval) = cluster.interval_start(pg.pg) else { continue };
             let old = self.pgs.get(&pg.pg);
@@ -73,11 +87,15 @@ impl Statistics {
             }
             pg.last_epoch_clean = pg.last_epoch_clean.min(report.epoch);
             pg.blocked_by.truncate(usize::from(Pool::MAX_SIZE).pow(2));
+            let before = old.map(|old| old.remaining).unwrap_or_default();
+            let remaining = if pg.usage.is_some() { pg.remaining() } else { before };
+            self.progress.note(now, before, remaining);
             if let Some(old) = old {
                 pg.usage = pg.usage.or(old.report.usage);
                 pg.last_epoch_clean = pg.last_epoch_clean.max(old.report.last_epoch_clean);
             }
-            self.pgs.insert(pg.pg, PgRecord { interval, sequence: report.sequence, report: pg });
+            let sequence = report.sequence;
+            self.pgs.insert(pg.pg, PgRecord { interval, sequence, report: pg, remaining });
         }
     }
 
@@ -100,7 +118,8 @@ impl Statistics {
             None => PgState::PEERING,
         };
         let report = record.map(|record| &record.report);
-        PgStatus { id, state, sets, report, is_current: current.is_some() }
+        let remaining = record.map(|record| record.remaining).unwrap_or_default();
+        PgStatus { id, state, sets, report, is_current: current.is_some(), remaining }
     }
 
     /// No PG needs a map before this epoch. One that has not reported may need any.
@@ -109,50 +128,74 @@ impl Statistics {
         map.pgs().map(clean).min().unwrap_or(map.epoch())
     }
 
-    pub(crate) fn recovery_rate(&self, now: Time, bytes_remaining: u64) -> RecoveryRate {
-        let recent = self.recovered.iter().filter(|(time, _)| now.since(*time) < RATE_WINDOW);
-        let Usage { objects, bytes } = recent.map(|&(_, usage)| usage).fold(Usage::default(), add);
-        let bytes_per_second = bytes.div_ceil(RATE_WINDOW.as_secs());
-        RecoveryRate {
-            objects_per_second: objects.div_ceil(RATE_WINDOW.as_secs()),
-            bytes_per_second,
-            bytes_remaining,
-            eta_seconds: (bytes_remaining > 0 && bytes_per_second > 0)
-                .then(|| bytes_remaining as f64 / bytes_per_second as f64),
-        }
+    pub(crate) fn bytes_done(&self) -> u64 {
+        self.progress.bytes_done
     }
 
-    fn record_osd(&mut self, now: Time, from: Incarnation, report: &Report) {
-        let &Report { sequence, capacity_bytes, used_bytes, is_refusing_writes, recovered, .. } =
-            report;
-        if let Some(old) = self.osds.get(&from.osd).filter(|old| old.up_from == from.up_from) {
-            if old.sequence >= sequence {
-                return;
-            }
-            let gained = Usage {
-                objects: recovered.objects.saturating_sub(old.recovered.objects),
-                bytes: recovered.bytes.saturating_sub(old.recovered.bytes),
-            };
-            match self.recovered.back_mut() {
-                Some((time, sum)) if now.since(*time) < RATE_BUCKET => *sum = add(*sum, gained),
-                _ => self.recovered.push_back((now, gained)),
-            }
-            self.recovered.retain(|(time, _)| now.since(*time) < RATE_WINDOW);
+    fn record_osd(&mut self, now: Time, from: Incarnation, report: &mut Report) {
+        let old = self.osds.get_mut(&from.osd).filter(|old| old.up_from == from.up_from);
+        if old.as_ref().is_some_and(|old| old.sequence >= report.sequence) {
+            return;
         }
-        let up_from = from.up_from;
         let record = OsdRecord {
-            capacity_bytes,
-            used_bytes,
-            is_refusing_writes,
-            up_from,
-            sequence,
-            recovered,
+            capacity_bytes: report.capacity_bytes,
+            used_bytes: report.used_bytes,
+            is_refusing_writes: report.is_refusing_writes,
+            receiving: report.receiving,
+            pace: report.pace,
+            slots: report.slots.take().or_else(|| old?.slots.take()),
+            heard: now,
+            up_from: from.up_from,
+            sequence: report.sequence,
         };
         self.osds.insert(from.osd, record);
     }
 }
 
-impl PgStatus<'_> {
+impl Progress {
+    fn note(&mut self, now: Time, before: Usage, after: Usage) {
+        if before + after != Usage::default() {
+            self.last_seen_work = now;
+        }
+        self.bytes_done = self.bytes_done.saturating_add(before.saturating_sub(after).bytes);
+    }
+
+    fn forget_if_over(&mut self, now: Time) {
+        if now.since(self.last_seen_work) > LONGEST_LULL {
+            self.bytes_done = 0;
+        }
+    }
+}
+
+impl OsdRecord {
+    pub(crate) fn used_ratio(&self) -> f64 {
+        self.used_bytes as f64 / self.capacity_bytes.max(1) as f64
+    }
+}
+
+impl<'a> PgStatus<'a> {
+    /// Its primary's report on the present interval.
+    pub(crate) fn current(&self) -> Option<&'a PgReport> {
+        self.report.filter(|_| self.is_current)
+    }
+
+    /// The same, once that says what each member holds.
+    pub(crate) fn peered(&self) -> Option<&'a PgReport> {
+        let is_in = |state| self.state.contains(state);
+        let unpeered = [PgState::PEERING, PgState::DOWN, PgState::INCOMPLETE];
+        self.current().filter(|_| !unpeered.into_iter().any(is_in))
+    }
+
+    /// The members of its up and acting sets that have all of it, if it has peered.
+    pub(crate) fn whole_copies(&self) -> Option<Vec<OsdId>> {
+        let lacking = &self.peered()?.lacking;
+        let mut members: Vec<_> = self.sets.members().collect();
+        members.sort_unstable();
+        members.dedup();
+        members.retain(|member| lacking.iter().all(|(osd, _)| osd != member));
+        Some(members)
+    }
+
     /// A last known figure, or zero.
     pub(crate) fn count(&self, figure: impl Fn(&PgReport) -> u64) -> u64 {
         self.report.map_or(0, figure)
@@ -164,7 +207,7 @@ impl PgStatus<'_> {
 
     /// The OSDs that the PG waits for.
     pub(crate) fn blocked_by(&self, map: &OsdMap) -> Vec<OsdId> {
-        match self.report.filter(|_| self.is_current) {
+        match self.current() {
             Some(report) => report.blocked_by.clone(),
             None if self.sets.acting.is_empty() => map.placed(self.id).to_vec(),
             None => Vec::new(),
@@ -172,7 +215,7 @@ impl PgStatus<'_> {
     }
 
     pub(crate) fn strays(&self) -> &[OsdId] {
-        self.report.filter(|_| self.is_current).map_or(&[], |report| &report.strays)
+        self.current().map_or(&[], |report| &report.strays)
     }
 
     pub(crate) fn summary(self) -> PgSummary {
@@ -204,8 +247,4 @@ impl PgStatus<'_> {
             ..PgQuery::default()
         }
     }
-}
-
-fn add(a: Usage, b: Usage) -> Usage {
-    Usage { objects: a.objects.saturating_add(b.objects), bytes: a.bytes.saturating_add(b.bytes) }
 }

@@ -80,7 +80,7 @@ pub fn option_value(name: &str, body: &Value) -> Result<f64, RequestError> {
     Ok(value)
 }
 
-fn osd(osd: &Osd) -> OsdView {
+pub(crate) fn osd(osd: &Osd) -> OsdView {
     OsdView {
         id: osd.id,
         uuid: osd.uuid,

@@ -6,7 +6,9 @@ use shoal_map::{Epoch, OsdId, PgId};
 use shoal_protocol::client::{ClientToOsd, OsdToClient};
 use shoal_protocol::monitor::{FromMonitor, Incarnation, ToMonitor};
 use shoal_protocol::peer::PeerMessage;
-use shoal_protocol::pg::{CopyId, PgAction, PgActionError, PgState, RecoveryKind, Usage};
+use shoal_protocol::pg::{
+    CopyId, PgAction, PgActionError, PgState, RecoveryKind, ReserverKind, Usage,
+};
 use shoal_store_model::{Read, ReadError, ReadResult, Transaction};
 use uuid::Uuid;
 
@@ -94,7 +96,27 @@ pub enum Notice {
         reserver: ReserverKind,
         waited: Duration,
     },
+    /// This OSD has no room for a backfill.
+    SlotRejected,
+    SlotPreempted {
+        reserver: ReserverKind,
+    },
+    /// A primary has left one of [`crate::Osd::PRIMARY_PATHS`].
+    StepEnded {
+        path: &'static str,
+        took: Duration,
+    },
     RopStarted,
+    RopEnded {
+        took: Duration,
+    },
+    /// `bytes` were written or read, which is none unless it is done.
+    Answered {
+        kind: RequestKind,
+        result: RequestResult,
+        bytes: u64,
+        took: Duration,
+    },
     Rare(Rare),
     /// This OSD has stored what it received.
     Recovered {
@@ -108,7 +130,15 @@ pub enum Notice {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum ReserverKind {
-    Local,
-    Remote,
+pub enum RequestKind {
+    Read,
+    Write,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum RequestResult {
+    Done,
+    Refused,
+    /// The client was told to send it again.
+    Retry,
 }

@@ -13,6 +13,6 @@ mod reserver;
 mod shared;
 
 pub use completion::{AfterCommit, AfterRead};
-pub use io::{Effect, Event, Notice, ReserverKind, Session, Ticket};
+pub use io::{Effect, Event, Notice, RequestKind, RequestResult, Session, Ticket};
 pub use osd::{Lag, Osd, OsdConfig};
 pub use rare::Rare;

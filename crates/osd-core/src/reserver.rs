@@ -5,8 +5,8 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use shoal_map::{Options, PgId, Time};
-use shoal_protocol::api::{Reservation, ReservationQueue, ReserverDump};
 use shoal_protocol::pg::RecoveryKind;
+use shoal_protocol::report;
 
 #[derive(Debug, Default)]
 pub(crate) struct Reserver {
@@ -93,23 +93,17 @@ impl Reserver {
         self.holders.len()
     }
 
-    pub(crate) fn dump(&self, now: Time, options: &Options) -> ReserverDump {
-        let view = |claim: &Claim| Reservation {
-            item: claim.pg.to_string(),
-            prio: claim.priority,
-            can_preempt: !claim.is_preempted,
+    pub(crate) fn claims(&self, now: Time) -> Vec<report::Claim> {
+        let view = |claim: &Claim, is_granted| report::Claim {
+            pg: claim.pg,
             kind: claim.kind,
-            seconds: now.since(claim.since).as_secs_f64(),
+            priority: claim.priority,
+            is_granted,
+            is_preempted: claim.is_preempted,
+            age: now.since(claim.since),
         };
-        let queued: Vec<Reservation> = self.queue.values().map(view).collect();
-        ReserverDump {
-            max_allowed: options.osd_max_backfills,
-            min_priority: options.osd_min_recovery_priority as u8,
-            queues: (queued.chunk_by(|a, b| a.prio == b.prio))
-                .map(|items| ReservationQueue { priority: items[0].prio, items: items.to_vec() })
-                .collect(),
-            in_progress: self.holders.values().map(view).collect(),
-        }
+        let holders = self.holders.values().map(|claim| view(claim, true));
+        holders.chain(self.queue.values().map(|claim| view(claim, false))).collect()
     }
 
     fn enqueue(&mut self, claim: Claim) {
@@ -123,6 +117,7 @@ impl Reserver {
 #[cfg(test)]
 mod tests {
     use shoal_map::PoolId;
+    use shoal_protocol::pg::ReserverKind;
 
     use super::*;
 
@@ -185,7 +180,8 @@ mod tests {
         let mut reserver = with(&[(1, 190), (2, 190)]);
         assert_eq!(grants(&mut reserver, 1, 0), [1]);
         reserver.request(Time::ZERO, pg(1), RecoveryKind::Backfill, 110);
-        let dump = reserver.dump(Time::ZERO, &Options::default());
+        let slots = report::Slots { local: reserver.claims(Time::ZERO), remote: Vec::new() };
+        let dump = slots.dump(ReserverKind::Local, &Options::default());
         assert_eq!((dump.in_progress[0].item.as_str(), dump.in_progress[0].prio), ("1.1", 110));
         assert_eq!((dump.queues[0].priority, dump.queues[0].items.len()), (190, 1));
     }

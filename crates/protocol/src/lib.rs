@@ -9,6 +9,7 @@ pub mod monitor;
 pub mod object;
 pub mod peer;
 pub mod pg;
+pub mod report;
 
 /// The version of every binary message. The two ends of a connection agree on it first.
 pub const PROTOCOL_VERSION: u16 = 1;

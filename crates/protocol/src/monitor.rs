@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use shoal_map::{Epoch, Location, MapUpdate, OsdId, PgId, PoolId};
 use uuid::Uuid;
 
-use crate::pg::{PgState, Usage};
+use crate::report::Report;
 
 /// An OSD that is up sends a full [`Report`], and repeats its other wishes, this often.
 pub const REPORT_INTERVAL: Duration = Duration::from_secs(1);
@@ -91,42 +91,4 @@ pub enum Failure {
     Silent,
     /// Nothing listens at its address, or something else does.
     Refused,
-}
-
-/// Statistics, and a sign of life. Between the periodic reports, which have every PG that the OSD
-/// leads, it sends those whose state has just changed.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Report {
-    /// Grows with each report of one incarnation.
-    pub sequence: u64,
-    /// The sender's latest map.
-    pub epoch: Epoch,
-    pub capacity_bytes: u64,
-    pub used_bytes: u64,
-    /// It has lately turned a write away for want of room, which it may do below `full_ratio`.
-    pub is_refusing_writes: bool,
-    /// Received through log recovery and backfill since the process started.
-    pub recovered: Usage,
-    pub pgs: Vec<PgReport>,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct PgReport {
-    pub pg: PgId,
-    pub state: PgState,
-    /// Of one whole copy. Unknown until the PG has peered.
-    pub usage: Option<Usage>,
-    /// Copies of objects that should exist and do not.
-    pub degraded: u64,
-    /// Copies that exist, but not yet where placement wants them.
-    pub misplaced: u64,
-    pub unfound: u64,
-    pub scrub_errors: u64,
-    pub bytes_remaining: u64,
-    /// The report's epoch, while the PG is clean.
-    pub last_epoch_clean: Epoch,
-    /// Whom it waits for: to peer, or as possible holders of its unfound objects.
-    pub blocked_by: Vec<OsdId>,
-    /// The other running OSDs whose copies it may yet need. Known once it has peered.
-    pub strays: Vec<OsdId>,
 }

@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use shoal_map::{ObjectHash, Version};
 
 use crate::codec::Payload;
+use crate::pg::Usage;
 
 pub const MAX_NAME_BYTES: usize = 1024;
 pub const MAX_OBJECT_BYTES: u64 = 64 << 20;
@@ -123,6 +124,13 @@ pub struct Chunk {
     pub omap: Vec<OmapEntry>,
     /// Where the next chunk starts, unless this is the last.
     pub next: Option<Progress>,
+}
+
+impl Chunk {
+    /// An object counts with its last chunk.
+    pub fn usage(&self) -> Usage {
+        Usage { objects: self.next.is_none().into(), bytes: self.bytes() as u64 }
+    }
 }
 
 /// An object in brief, for a scrub to compare. It does not depend on how a store lays it out.

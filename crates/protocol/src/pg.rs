@@ -157,6 +157,14 @@ pub enum RecoveryKind {
     Backfill,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum ReserverKind {
+    /// For the PGs that the OSD leads.
+    Local,
+    Remote,
+}
+
 /// A set of conditions, written as in `active+recovering+degraded`.
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct PgState(u32);
@@ -239,6 +247,47 @@ impl PgInfo {
 
     pub fn is_backfilled(&self) -> bool {
         self.last_backfill == Cursor::End
+    }
+}
+
+impl Usage {
+    /// The effort of moving this much, in bytes. An object costs as much as its share of a rop.
+    pub fn work(self) -> u64 {
+        self.bytes.saturating_add(self.objects.saturating_mul(32 << 10))
+    }
+
+    pub fn saturating_sub(self, other: Self) -> Self {
+        Self {
+            objects: self.objects.saturating_sub(other.objects),
+            bytes: self.bytes.saturating_sub(other.bytes),
+        }
+    }
+}
+
+/// It saturates, since the figures may come from other processes.
+impl std::ops::Add for Usage {
+    type Output = Self;
+
+    fn add(self, other: Self) -> Self {
+        Self {
+            objects: self.objects.saturating_add(other.objects),
+            bytes: self.bytes.saturating_add(other.bytes),
+        }
+    }
+}
+
+impl std::iter::Sum for Usage {
+    fn sum<I: Iterator<Item = Self>>(parts: I) -> Self {
+        parts.fold(Self::default(), |sum, part| sum + part)
+    }
+}
+
+impl ReserverKind {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Local => "local",
+            Self::Remote => "remote",
+        }
     }
 }
 

@@ -6,7 +6,10 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use shoal_map::{Epoch, OsdId, PgId};
 use shoal_monitor_core::{Absence, Answer, OperatorRequest, RequestError};
-use shoal_protocol::api::{MonitorView, PgQuery, PgSummary, Safety, Status};
+use shoal_protocol::api::{
+    Explanation, MonitorView, OsdReservations, OsdUsage, PgQuery, PgSummary, Safety, Status,
+    WhatIf, WhatIfParameters,
+};
 use shoal_protocol::monitor::{Boot, FromMonitor, ToMonitor};
 use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
@@ -37,6 +40,10 @@ pub(crate) enum Question {
     Monitors,
     RemoveMonitor(RaftId),
     Safety(Absence, BTreeSet<OsdId>),
+    Explain(PgId),
+    WhatIf(WhatIfParameters),
+    Osds,
+    Reservations,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -55,6 +62,10 @@ pub(crate) enum Reply {
     Monitors(Vec<MonitorView>),
     NotRemoved(RemovalError),
     Safety(Safety),
+    Explanation(Explanation),
+    WhatIf(WhatIf),
+    Osds(Vec<OsdUsage>),
+    Reservations(Vec<OsdReservations>),
 }
 
 /// No leader has answered in time.

@@ -107,15 +107,28 @@ fn handle(monitor: &Monitor, leader: &mut Leader<Caller>, cluster: &Cluster, inp
         }
         Question::Change(request) => return leader.handle_request(caller, request),
         Question::Epoch => Reply::Epoch(cluster.map().epoch()),
-        Question::Status => Reply::Status(leader.status(cluster, monitor.counts())),
         Question::Monitors => Reply::Monitors(monitor.views()),
         // `answer_as_leader` keeps this from coming here.
         Question::RemoveMonitor(_) => Reply::NotLeading,
-        Question::Safety(absence, osds) => {
-            leader.safety(cluster, absence, &osds).map_or_else(Reply::Refused, Reply::Safety)
+        // Any primary can be asked without the reports.
+        Question::Pg(pg) => {
+            leader.insight(cluster).pg_query(pg).map_or_else(Reply::Refused, Reply::Pg)
         }
-        Question::Pgs => Reply::Pgs(leader.pgs(cluster)),
-        Question::Pg(pg) => leader.pg_query(cluster, pg).map_or_else(Reply::Refused, Reply::Pg),
+        _ if !leader.is_informed(cluster) => Reply::NotLeading,
+        Question::Status => Reply::Status(leader.insight(cluster).status(monitor.counts())),
+        Question::Safety(absence, osds) => leader
+            .insight(cluster)
+            .safety(absence, &osds)
+            .map_or_else(Reply::Refused, Reply::Safety),
+        Question::Pgs => Reply::Pgs(leader.insight(cluster).pgs()),
+        Question::Explain(pg) => {
+            leader.insight(cluster).explain(pg).map_or_else(Reply::Refused, Reply::Explanation)
+        }
+        Question::WhatIf(what) => {
+            leader.insight(cluster).what_if(&what).map_or_else(Reply::Refused, Reply::WhatIf)
+        }
+        Question::Osds => Reply::Osds(leader.insight(cluster).osds()),
+        Question::Reservations => Reply::Reservations(leader.insight(cluster).reservations()),
     };
     reply(caller, answer);
 }

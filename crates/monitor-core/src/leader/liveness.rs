@@ -40,7 +40,8 @@ struct Watch {
 #[derive(Debug)]
 struct Accusations {
     lapse: Time,
-    targets: BTreeMap<Incarnation, Failure>,
+    /// Each with when it was first made.
+    targets: BTreeMap<Incarnation, (Failure, Time)>,
 }
 
 /// For each accused OSD, who reports what.
@@ -78,11 +79,34 @@ impl Liveness {
         reporter: Incarnation,
         failures: Vec<(Incarnation, Failure)>,
     ) {
+        let earlier = self.accusations.get(&reporter);
+        let since = |target| earlier.and_then(|it| it.targets.get(&target)).map_or(now, |it| it.1);
         let targets = (failures.into_iter())
             .filter(|&(target, _)| target.osd != reporter.osd && rules::is_running(map, target))
+            .map(|(target, failure)| (target, (failure, since(target))))
             .collect();
         self.accusations
             .insert(reporter, Accusations { lapse: now + ACCUSATION_LIFETIME, targets });
+    }
+
+    /// For how long each running OSD has said that it cannot reach another, by reporter and target.
+    pub(super) fn unreachable(
+        &self,
+        now: Time,
+        map: &OsdMap,
+    ) -> BTreeMap<(OsdId, OsdId), Duration> {
+        (self.accusations.iter())
+            .filter(|(reporter, it)| rules::is_running(map, **reporter) && it.lapse > now)
+            .flat_map(|(reporter, it)| it.targets.iter().map(move |target| (reporter, target)))
+            .filter(|(_, (target, _))| rules::is_running(map, **target))
+            .map(|(from, (to, &(_, since)))| ((from.osd, to.osd), now.since(since)))
+            .collect()
+    }
+
+    /// What counts towards marking out each OSD that is down and in.
+    pub(super) fn down_for(&self, now: Time, map: &OsdMap) -> BTreeMap<OsdId, Duration> {
+        let down = map.osds().filter(|osd| osd.is_in && !osd.is_up);
+        down.map(|osd| (osd.id, now.since(self.watch(osd.id).down_and_in_since))).collect()
     }
 
     pub(super) fn may_boot(&self, clock: &mut Clock, osd: OsdId) -> bool {
@@ -134,7 +158,7 @@ impl Liveness {
         let remains = |osd| !going_down.contains_key(&osd);
         let mut charges = Charges::new();
         for (reporter, accusations) in &self.accusations {
-            for (&target, &failure) in &accusations.targets {
+            for (&target, &(failure, _)) in &accusations.targets {
                 if remains(reporter.osd) && remains(target.osd) && rules::is_running(map, target) {
                     charges.entry(target.osd).or_default().insert(reporter.osd, failure);
                 }

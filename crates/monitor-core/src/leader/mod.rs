@@ -5,14 +5,13 @@ mod clock;
 mod deletions;
 mod liveness;
 mod removal;
-mod safety;
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::collections::{BTreeMap, VecDeque};
 use std::mem;
 use std::time::Duration;
 
 use shoal_map::{DownReason, Epoch, OsdId, PgId, Time};
-use shoal_protocol::api::{Applied, MonitorCounts, PgQuery, PgSummary, Safety, Status};
+use shoal_protocol::api::Applied;
 use shoal_protocol::monitor::{Boot, FromMonitor, Incarnation, OsdRequest, ToMonitor};
 use uuid::Uuid;
 
@@ -20,11 +19,10 @@ use self::ahead::Ahead;
 use self::clock::Clock;
 use self::deletions::Deletions;
 use self::liveness::Liveness;
-pub use self::safety::Absence;
+use crate::insight::Insight;
 use crate::statistics::Statistics;
 use crate::{
-    Answer, Cluster, Command, OperatorRequest, Outcome, Request, RequestError, Verdict, health,
-    rules,
+    Answer, Cluster, Command, OperatorRequest, Outcome, Request, RequestError, Verdict, rules,
 };
 
 /// Of each kind of thing that waits. Beyond it an operator is refused, and others repeat.
@@ -33,6 +31,8 @@ const MAX_WISHES_PER_COMMAND: usize = 4096;
 /// Maps are trimmed this many at a time, or `mon_min_osdmap_epochs` if that is fewer.
 const TRIM_BATCH: usize = 64;
 const TRIM_CHECK_INTERVAL: Duration = Duration::from_secs(1);
+/// Two reports, and the time to find the new leader.
+const LONGEST_BRIEFING: Duration = Duration::from_millis(2500);
 
 /// Made anew for each term, and dropped if a proposal fails.
 ///
@@ -42,6 +42,7 @@ const TRIM_CHECK_INTERVAL: Duration = Duration::from_secs(1);
 #[derive(Debug)]
 pub struct Leader<T> {
     clock: Clock,
+    began: Epoch,
     observed: Epoch,
     liveness: Liveness,
     statistics: Statistics,
@@ -94,6 +95,7 @@ impl<T> Leader<T> {
     pub fn new(now: Time, cluster: &Cluster) -> Self {
         Self {
             clock: Clock::new(now),
+            began: cluster.map().epoch(),
             observed: cluster.map().epoch(),
             liveness: Liveness::default(),
             statistics: Statistics::default(),
@@ -142,7 +144,9 @@ impl<T> Leader<T> {
         let later = mem::take(&mut self.operators);
         for ((to, request), mut verdict) in requests.into_iter().zip(outcome.verdicts) {
             if let Verdict::Refused(RequestError::Unconfirmed { osd, risk }) = &mut verdict {
-                *risk = removal::risk(cluster, &self.statistics, *osd)
+                *risk = self
+                    .insight(cluster)
+                    .risk_of_destroying(*osd)
                     .unwrap_or_else(|| "every PG is clean without it, so none is known".to_owned());
             }
             self.settle(to, request, verdict, epoch);
@@ -178,28 +182,27 @@ impl<T> Leader<T> {
         self.clock.alarm()
     }
 
-    pub fn status(&self, cluster: &Cluster, monitors: MonitorCounts) -> Status {
+    /// Whether the OSDs that were running when this term began have reported, or have had time
+    /// to. Until then its figures are too low.
+    pub fn is_informed(&self, cluster: &Cluster) -> bool {
+        let has_reported = |osd| self.statistics.osd(osd).is_some_and(|it| it.slots.is_some());
+        let mut earlier = cluster.map().osds().filter(|it| it.is_up && it.up_from <= self.began);
+        self.clock.now().since(Time::ZERO) >= LONGEST_BRIEFING
+            || earlier.all(|osd| has_reported(osd.id))
+    }
+
+    /// Answers the operator's questions.
+    pub fn insight<'a>(&'a self, cluster: &'a Cluster) -> Insight<'a> {
         let now = self.clock.now();
-        health::status(now, cluster, &self.statistics, monitors, &self.ahead.recent(now))
-    }
-
-    pub fn pgs(&self, cluster: &Cluster) -> Vec<PgSummary> {
-        cluster.map().pgs().map(|pg| self.statistics.pg(cluster, pg).summary()).collect()
-    }
-
-    /// What the monitor itself knows of a PG, for when no primary answers.
-    pub fn pg_query(&self, cluster: &Cluster, pg: PgId) -> Result<PgQuery, RequestError> {
-        cluster.map().pool_of(pg).ok_or(RequestError::NoSuchPg(pg))?;
-        Ok(self.statistics.pg(cluster, pg).query(cluster))
-    }
-
-    pub fn safety(
-        &self,
-        cluster: &Cluster,
-        absence: Absence,
-        osds: &BTreeSet<OsdId>,
-    ) -> Result<Safety, RequestError> {
-        safety::judge(cluster, &self.statistics, absence, osds)
+        Insight {
+            now,
+            cluster,
+            map: cluster.map(),
+            statistics: &self.statistics,
+            ahead: self.ahead.recent(now),
+            unreachable: self.liveness.unreachable(now, cluster.map()),
+            down_for: self.liveness.down_for(now, cluster.map()),
+        }
     }
 
     fn catch_up(&mut self, now: Time, cluster: &Cluster) {
@@ -299,6 +302,7 @@ impl<T> Leader<T> {
     }
 
     fn change(&mut self, unix_time_ms: u64, cluster: &Cluster) -> Option<Command> {
+        let replaced = self.remove_replaced(cluster);
         let (clock, map) = (&mut self.clock, cluster.map());
         let released = self.boots.extract_if(.., |&uuid, _| {
             map.osd_by_uuid(uuid).is_none_or(|osd| self.liveness.may_boot(clock, osd.id))
@@ -307,11 +311,7 @@ impl<T> Leader<T> {
             released.map(|(_, (to, boot))| (Some(to), Request::Boot(boot))).collect();
         let wishes = std::iter::from_fn(|| self.wishes.pop_first()).take(MAX_WISHES_PER_COMMAND);
         requests.extend(wishes.map(|(_, request)| (None, request)));
-        let overdue = [
-            self.liveness.downs(clock, map),
-            self.liveness.outs(clock, map),
-            removal::of_replaced(cluster, &self.statistics),
-        ];
+        let overdue = [self.liveness.downs(clock, map), self.liveness.outs(clock, map), replaced];
         requests.extend(overdue.into_iter().flatten().map(|request| (None, request)));
         requests.retain(|(_, request)| rules::matters(cluster, request));
         let operators = self.free_operators().into_iter();
@@ -320,8 +320,7 @@ impl<T> Leader<T> {
         if requests.is_empty() && self.questions.is_empty() {
             return None;
         }
-        let proposed =
-            requests.iter().map(|(_, it)| removal::vouch(cluster, &self.statistics, it)).collect();
+        let proposed = requests.iter().map(|(_, it)| self.vouch(cluster, it)).collect();
         self.in_flight = Some(Proposal { requests, questions: mem::take(&mut self.questions) });
         Some(Command::Change { unix_time_ms, requests: proposed })
     }

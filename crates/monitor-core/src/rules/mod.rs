@@ -88,15 +88,24 @@ fn has_same_interval(cluster: &Cluster, map: &OsdMap, pg: PgId, epoch: Epoch) ->
 }
 
 fn may_mark_out(map: &OsdMap, id: OsdId, down_at: Epoch, down_for: Duration) -> bool {
-    let options = map.options();
-    let due = down_for >= options.mon_osd_down_out_interval
+    let due = down_for >= map.options().mon_osd_down_out_interval
         && map.osd(id).is_some_and(|osd| osd.is_in && !osd.is_up && osd.down_at == down_at);
-    if !due || map.has_flag(Flag::NoOut) {
-        return false;
-    }
+    due && bar_to_marking_out(map, id).is_none()
+}
+
+/// What keeps the monitors from marking an OSD out by themselves.
+pub(crate) enum OutBar<'a> {
+    Flag,
+    PoolSize(&'a Pool),
+    MinInRatio,
+}
+
+pub(crate) fn bar_to_marking_out(map: &OsdMap, id: OsdId) -> Option<OutBar<'_>> {
     let left_in = map.osds().filter(|osd| takes_data(osd) && osd.id != id).count();
-    map.pools().all(|pool| left_in >= pool.size.into())
-        && left_in as f64 / map.osds().count() as f64 >= options.mon_osd_min_in_ratio
+    let ratio = left_in as f64 / map.osds().count() as f64;
+    (map.pools().find(|pool| left_in < pool.size.into()).map(OutBar::PoolSize))
+        .or(map.has_flag(Flag::NoOut).then_some(OutBar::Flag))
+        .or((ratio < map.options().mon_osd_min_in_ratio).then_some(OutBar::MinInRatio))
 }
 
 fn pg_temp(map: &OsdMap, pg: PgId, wanted: &[OsdId]) -> Option<Change> {

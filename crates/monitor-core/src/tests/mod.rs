@@ -3,6 +3,7 @@
 mod boots;
 mod deletions;
 mod failures;
+mod history;
 mod maps;
 mod operator;
 mod removal;
@@ -18,10 +19,9 @@ use shoal_map::{
     Change, ClusterId, DownReason, Epoch, Flag, Location, Osd, OsdId, OsdMap, PgId, PoolId, Time,
 };
 use shoal_protocol::api::PoolSettings;
-use shoal_protocol::monitor::{
-    Boot, FromMonitor, Incarnation, OsdRequest, PgReport, Report, ToMonitor,
-};
+use shoal_protocol::monitor::{Boot, FromMonitor, Incarnation, OsdRequest, ToMonitor};
 use shoal_protocol::pg::{PgState, Usage};
+use shoal_protocol::report::{PgReport, Report, Wait};
 use uuid::Uuid;
 
 use crate::*;
@@ -121,32 +121,20 @@ impl Rig {
 
     fn report_of(&mut self, pgs: Vec<PgReport>) -> Report {
         self.counter += 1;
-        let (sequence, epoch, recovered) = (self.counter, self.epoch(), Usage::default());
-        Report {
-            sequence,
-            epoch,
-            capacity_bytes: 100,
-            used_bytes: 10,
-            is_refusing_writes: false,
-            recovered,
-            pgs,
-        }
+        let (sequence, epoch) = (self.counter, self.epoch());
+        Report { sequence, epoch, capacity_bytes: 100, used_bytes: 10, pgs, ..Report::default() }
     }
 
     fn pg_report(&self, state: PgState) -> PgReport {
         PgReport {
-            pg: PG,
-            state,
             usage: Some(Usage { objects: 7, bytes: 700 }),
-            degraded: 0,
-            misplaced: 0,
-            unfound: 0,
-            scrub_errors: 0,
-            bytes_remaining: 0,
             last_epoch_clean: if state.contains(PgState::CLEAN) { self.epoch() } else { Epoch(0) },
-            blocked_by: Vec::new(),
-            strays: Vec::new(),
+            ..PgReport::new(PG, state)
         }
+    }
+
+    fn insight(&self) -> Insight<'_> {
+        self.leader.insight(self.cluster())
     }
 
     fn report(&mut self, osd: u32, pg: PgReport) {

@@ -7,7 +7,7 @@ use super::*;
 
 impl Rig {
     fn safety(&self, absence: Absence, osds: &[u32]) -> Result<Safety, RequestError> {
-        self.leader.safety(self.cluster(), absence, &ids(osds).into_iter().collect())
+        self.insight().safety(absence, &ids(osds).into_iter().collect())
     }
 
     fn may_stop(&self, osds: &[u32]) -> bool {
@@ -32,14 +32,21 @@ fn osds_may_stop_while_every_pg_keeps_min_size() {
 }
 
 #[test]
-fn no_possible_source_may_stop_while_a_pg_is_unreported_or_in_log_recovery() {
+fn a_healing_pg_must_keep_min_size_whole_copies_and_an_unreported_one_everything() {
     let mut rig = Rig::with_pg("abcd", &[0, 1, 2]);
     assert!(!rig.may_stop(&[0]) && !rig.may_stop(&[3]));
-    let recovering = rig.pg_report(PgState::ACTIVE | PgState::RECOVERING);
-    rig.report(0, PgReport { strays: ids(&[3]), ..recovering.clone() });
+    let recovering = |rig: &Rig, osds: &[u32]| PgReport {
+        lacking: ids(osds).into_iter().map(|osd| (osd, Usage { objects: 1, bytes: 1 })).collect(),
+        ..rig.pg_report(PgState::ACTIVE | PgState::RECOVERING)
+    };
+    let stray = ids(&[3]);
+    rig.report(
+        0,
+        PgReport { strays: stray.clone(), sources: stray, ..recovering(&rig, &[0, 1, 2]) },
+    );
     assert!(!rig.may_stop(&[0]) && !rig.may_stop(&[3]));
-    rig.report(0, recovering);
-    assert!(!rig.may_stop(&[0]) && rig.may_stop(&[3]));
+    rig.report(0, recovering(&rig, &[2]));
+    assert!(!rig.may_stop(&[0]) && rig.may_stop(&[2]) && rig.may_stop(&[3]));
     rig.report(0, rig.pg_report(PgState::ACTIVE | PgState::BACKFILLING));
     assert!(rig.may_stop(&[0]));
     rig.new_term();

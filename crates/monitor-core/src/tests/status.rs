@@ -1,5 +1,8 @@
 use shoal_protocol::api::{Health, MonitorCounts, Status};
 
+use shoal_protocol::pg::RecoveryKind;
+use shoal_protocol::report::Pace;
+
 use super::*;
 
 pub(super) fn clean() -> PgState {
@@ -14,7 +17,7 @@ impl Rig {
     }
 
     fn status(&self) -> Status {
-        self.leader.status(self.cluster(), MonitorCounts::default())
+        self.insight().status(MonitorCounts::default())
     }
 
     pub(super) fn codes(&self) -> Vec<String> {
@@ -26,7 +29,7 @@ impl Rig {
     }
 
     fn shown(&self) -> (String, u64) {
-        let pg = self.leader.pgs(self.cluster()).remove(0);
+        let pg = self.insight().pgs().remove(0);
         (pg.state, pg.objects)
     }
 }
@@ -49,7 +52,7 @@ fn a_state_lasts_for_its_interval_and_the_counts_outlast_it() {
     rig.tell(0, OsdRequest::Stopping);
     rig.tell(1, OsdRequest::Stopping);
     assert_eq!(rig.shown(), ("stale".to_owned(), 7));
-    assert_eq!(rig.leader.pg_query(rig.cluster(), PG).unwrap().blocked_by, ids(&[0, 1]));
+    assert_eq!(rig.insight().pg_query(PG).unwrap().blocked_by, ids(&[0, 1]));
 }
 
 #[test]
@@ -119,7 +122,7 @@ fn troubles_of_daemons_have_their_codes() {
 
     let monitors =
         MonitorCounts { total: 3, quorum: vec!["a".into(), "b".into()], ..Default::default() };
-    assert_eq!(rig.leader.status(rig.cluster(), monitors).checks[0].code, "MON_DOWN");
+    assert_eq!(rig.insight().status(monitors).checks[0].code, "MON_DOWN");
 
     for (used_bytes, code) in [(85, "OSD_NEARFULL"), (90, "OSD_BACKFILLFULL"), (95, "OSD_FULL")] {
         let report = Report { used_bytes, ..rig.report_of(Vec::new()) };
@@ -140,20 +143,46 @@ fn too_few_osds_or_hosts_are_told_apart() {
 }
 
 #[test]
-fn the_recovery_rate_follows_recent_reports_and_then_fades() {
+fn progress_follows_the_reports_and_starts_again_after_a_lull() {
     let mut rig = Rig::healthy();
-    rig.report(0, PgReport { bytes_remaining: 5000, ..rig.pg_report(PgState::ACTIVE) });
-    for second in 1..=6 {
-        rig.pass(1.0, &[0, 2]);
-        let recovered = Usage { objects: 10 * second, bytes: 1000 * second };
-        let report = Report { recovered, ..rig.report_of(Vec::new()) };
-        rig.tell(1, OsdRequest::Report(report));
+    let lacks = |rig: &mut Rig, bytes| {
+        let wait = Wait::Healing { kind: RecoveryKind::Recovery, priority: 190, slot: None };
+        let lacking = vec![(OsdId(1), Usage { objects: 0, bytes })];
+        let pgs = vec![PgReport { wait, lacking, ..rig.pg_report(PgState::ACTIVE) }];
+        let pace = Pace { work: 4000, busy: Duration::from_secs(4) };
+        let receiving = Usage { objects: 10, bytes: 1000 };
+        let report = Report { pace, receiving, ..rig.report_of(pgs) };
+        rig.tell(0, OsdRequest::Report(report));
+        let rate = rig.status().recovery;
+        (rate.bytes_done, rate.bytes_remaining, rate.eta_seconds)
+    };
+    assert_eq!(lacks(&mut rig, 5000), (0, 5000, Some(5.0)));
+    assert_eq!(lacks(&mut rig, 2000), (3000, 2000, Some(2.0)));
+    assert_eq!(rig.status().recovery.bytes_per_second, 1000);
+    rig.report(0, PgReport { usage: None, ..rig.pg_report(PgState::PEERING) });
+    assert_eq!(rig.status().recovery.bytes_remaining, 2000);
+    assert_eq!(lacks(&mut rig, 0), (5000, 0, None));
+    rig.pass(5.0, &[1, 2]);
+    assert_eq!(rig.status().recovery.bytes_per_second, 0);
+    assert_eq!(lacks(&mut rig, 1000), (0, 1000, Some(1.0)));
+}
+
+#[test]
+fn a_new_leader_is_informed_once_every_running_osd_has_reported_or_had_time_to() {
+    let mut rig = Rig::healthy();
+    rig.new_term();
+    for osd in [0, 1, 2] {
+        assert!(!rig.leader.is_informed(rig.cluster()));
+        let report = Report { slots: Some(Default::default()), ..rig.report_of(Vec::new()) };
+        rig.tell(osd, OsdRequest::Report(report));
     }
-    let rate = rig.status().recovery;
-    assert_eq!((rate.objects_per_second, rate.bytes_per_second), (10, 1000));
-    assert_eq!(rate.eta_seconds, Some(5.0));
-    rig.pass(5.0, &[0, 2]);
-    assert_eq!(rig.status().recovery.eta_seconds, None);
+    rig.boot(3);
+    assert!(rig.leader.is_informed(rig.cluster()));
+    rig.new_term();
+    rig.pass(2.0, &[]);
+    assert!(!rig.leader.is_informed(rig.cluster()));
+    rig.pass(0.5, &[]);
+    assert!(rig.leader.is_informed(rig.cluster()));
 }
 
 #[test]
@@ -194,20 +223,20 @@ fn a_stuck_or_damaged_pg_ends_in_the_command_to_run() {
     }
 
     rig.tell(2, OsdRequest::Stopping);
-    for (state, unfound, code) in [
-        (PgState::DOWN, 0, "PG_AVAILABILITY"),
-        (PgState::INCOMPLETE, 0, "PG_AVAILABILITY"),
-        (PgState::ACTIVE, 1, "OBJECT_UNFOUND"),
+    for (state, wait, unfound, code) in [
+        (PgState::DOWN, Wait::Down(Vec::new()), 0, "PG_AVAILABILITY"),
+        (PgState::INCOMPLETE, Wait::Incomplete, 0, "PG_AVAILABILITY"),
+        (PgState::ACTIVE, Wait::Unfound, 1, "OBJECT_UNFOUND"),
     ] {
-        rig.report(0, PgReport { blocked_by: ids(&[2]), unfound, ..rig.pg_report(state) });
+        rig.report(0, PgReport { blocked_by: ids(&[2]), wait, unfound, ..rig.pg_report(state) });
         let line = rig.detail(code);
         assert!(
-            line.contains("waiting for osd.2") && line.ends_with("`shoal osd lost 2`"),
+            line.contains("waiting for osd.2") && line.ends_with("`shoal osd lost 2`."),
             "{line}"
         );
     }
     rig.report(0, PgReport { unfound: 1, ..rig.pg_report(PgState::ACTIVE) });
-    assert!(rig.detail("OBJECT_UNFOUND").ends_with("`shoal pg mark-unfound-lost 1.0 revert`"));
+    assert!(rig.detail("OBJECT_UNFOUND").ends_with("`shoal pg mark-unfound-lost 1.0 revert`."));
 }
 
 #[test]

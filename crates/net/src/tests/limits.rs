@@ -1,11 +1,13 @@
+use std::time::Duration;
+
 use serde::Serialize;
 use shoal_map::{Epoch, OsdId, PgId, Pool, PoolId};
 use shoal_protocol::PROTOCOL_VERSION;
 use shoal_protocol::client::Patch;
 use shoal_protocol::codec::{Payload, encode};
-use shoal_protocol::monitor::PgReport;
 use shoal_protocol::object::{MAX_OMAP_KEY_BYTES, MAX_PAGE_ENTRIES};
 use shoal_protocol::pg::{PgState, Usage};
+use shoal_protocol::report::{Lag, PgReport, Wait};
 use tokio::io::AsyncWriteExt;
 use tokio::net::TcpStream;
 
@@ -51,7 +53,11 @@ fn the_largest_real_requests_fit_with_room_to_spare() {
         misplaced: many,
         unfound: many,
         scrub_errors: many,
-        bytes_remaining: many,
+        wait: Wait::Unfound,
+        waited: Duration::from_secs(many),
+        lag: Some(Lag { age: Duration::from_secs(1), is_write: true, osds: vec![OsdId(9999); 3] }),
+        lacking: vec![(OsdId(9999), Usage { objects: many, bytes: many })],
+        sources: vec![OsdId(9999); 3],
         last_epoch_clean: Epoch(many),
         blocked_by: vec![OsdId(9999); 2 * usize::from(Pool::MAX_SIZE)],
         strays: vec![OsdId(9999); 3],

@@ -13,7 +13,7 @@ use std::sync::Arc;
 use shoal_map::{Epoch, Location, MapHistory, Options, OsdId, OsdMap, PgId, Time};
 use shoal_protocol::api::{PgQuery, Reservations};
 use shoal_protocol::monitor::{FromMonitor, OsdRequest, REPORT_INTERVAL, ToMonitor};
-use shoal_protocol::pg::Usage;
+use shoal_protocol::pg::ReserverKind;
 use shoal_store_model::StoredCopy;
 use uuid::Uuid;
 
@@ -65,10 +65,32 @@ pub struct Osd {
     early: Early,
     /// Once a second, everything that the monitor has yet to act on is sent again.
     next_beat: Time,
-    recovered: Usage,
 }
 
 impl Osd {
+    /// Every `state_path` that a primary can be in.
+    pub const PRIMARY_PATHS: &[&str] = &[
+        "Started/Primary/Peering/GetInfo",
+        "Started/Primary/Peering/Down",
+        "Started/Primary/Peering/Incomplete",
+        "Started/Primary/WaitActingChange",
+        "Started/Primary/Peering/GetLog",
+        "Started/Primary/Peering/GetMissing",
+        "Started/Primary/Peering/WaitUpThru",
+        "Started/Primary/Peering/WaitLeases",
+        "Started/Primary/Active/Activating",
+        "Started/Primary/Active/WaitLocalRecoveryReserved",
+        "Started/Primary/Active/WaitRemoteRecoveryReserved",
+        "Started/Primary/Active/Recovering",
+        "Started/Primary/Active/NotRecovering",
+        "Started/Primary/Active/WaitLocalBackfillReserved",
+        "Started/Primary/Active/WaitRemoteBackfillReserved",
+        "Started/Primary/Active/Backfilling",
+        "Started/Primary/Active/NotBackfilling",
+        "Started/Primary/Active/Recovered",
+        "Started/Primary/Active/Clean",
+    ];
+
     pub fn new(now: Time, config: OsdConfig, copies: Vec<StoredCopy>) -> Self {
         let copies: BTreeMap<PgId, LocalCopy> =
             copies.into_iter().map(|copy| (copy.id.pg, LocalCopy::load(now, copy))).collect();
@@ -80,11 +102,11 @@ impl Osd {
             is_stopping: false,
             early: Early::default(),
             next_beat: now + REPORT_INTERVAL,
-            recovered: Usage::default(),
         }
     }
 
     pub fn handle(&mut self, now: Time, event: Event) {
+        self.shared.latest = now;
         match event {
             Event::MonitorConnected => {
                 self.subscribe();
@@ -119,15 +141,18 @@ impl Osd {
 
     /// Runs the timers and whatever the events have made possible.
     pub fn poll(&mut self, now: Time) -> Vec<Effect> {
+        self.shared.latest = now;
         let is_beat = self.next_beat <= now;
         if is_beat {
             self.next_beat = now + REPORT_INTERVAL;
             self.early.expire(now, &mut self.shared);
+            self.shared.pacer.on_beat(now);
             self.ask_to_boot();
         }
         if let Life::Running(running) = &mut self.life {
             running.follow_up(now, &mut self.shared, is_beat);
-            let mut requests = running.requests(now, &mut self.shared, is_beat, self.recovered);
+            self.shared.pacer.tick(now, running.map.options());
+            let mut requests = running.requests(now, &mut self.shared, is_beat);
             requests.extend((self.is_stopping && is_beat).then_some(OsdRequest::Stopping));
             let sign = |request| Effect::Monitor(ToMonitor::Osd { from: running.me, request });
             self.shared.effects.extend(requests.into_iter().map(sign));
@@ -171,16 +196,22 @@ impl Osd {
 
     pub fn reservations(&self, now: Time) -> Reservations {
         let options = self.map().map_or_else(Options::default, |map| map.options().clone());
+        let slots = self.shared.slots(now);
         Reservations {
-            local_reservations: self.shared.local_slots.dump(now, &options),
-            remote_reservations: self.shared.remote_slots.dump(now, &options),
+            local_reservations: slots.dump(ReserverKind::Local, &options),
+            remote_reservations: slots.dump(ReserverKind::Remote, &options),
         }
     }
 
     /// `None` if this OSD is not up, or has nothing to do with the PG.
     pub fn query(&self, now: Time, pg: PgId) -> Option<PgQuery> {
         let running = self.running()?;
-        Some(running.pgs.get(&pg)?.query(now, running.me.osd, &running.map))
+        Some(running.pgs.get(&pg)?.query(
+            now,
+            self.shared.unix_ms(now),
+            running.me.osd,
+            &running.map,
+        ))
     }
 
     fn running(&self) -> Option<&Running> {

@@ -3,8 +3,8 @@
 use std::collections::BTreeSet;
 
 use shoal_map::{PgId, Time};
-use shoal_protocol::monitor::{OsdRequest, Report};
-use shoal_protocol::pg::Usage;
+use shoal_protocol::monitor::OsdRequest;
+use shoal_protocol::report::Report;
 
 use super::running::Running;
 use crate::shared::Shared;
@@ -28,7 +28,6 @@ impl Running {
         now: Time,
         shared: &mut Shared,
         is_beat: bool,
-        recovered: Usage,
     ) -> Vec<OsdRequest> {
         let mut due = std::mem::take(&mut self.reporter.changed);
         if is_beat {
@@ -38,7 +37,10 @@ impl Running {
         let mut requests = shared.wishes.take_unsent(self.me.osd, &self.map);
         requests.extend(self.heartbeats.failures_to_report(is_beat).map(OsdRequest::Failures));
 
-        let pgs: Vec<_> = due.iter().filter_map(|id| self.pgs.get(id)?.report(&self.map)).collect();
+        let pgs: Vec<_> = due
+            .iter()
+            .filter_map(|id| self.pgs.get(id)?.report(now, self.me.osd, &self.map))
+            .collect();
         if is_beat || !pgs.is_empty() {
             self.reporter.sequence += 1;
             requests.push(OsdRequest::Report(Report {
@@ -47,7 +49,9 @@ impl Running {
                 capacity_bytes: shared.space.capacity,
                 used_bytes: shared.space.used,
                 is_refusing_writes: shared.space.is_refusing_writes(now, self.map.options()),
-                recovered,
+                receiving: shared.pacer.receiving(),
+                pace: shared.pacer.pace(),
+                slots: is_beat.then(|| shared.slots(now)),
                 pgs,
             }));
         }

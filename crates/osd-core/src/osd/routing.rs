@@ -116,8 +116,7 @@ impl Osd {
 
     pub(super) fn on_committed(&mut self, now: Time, after: AfterCommit, usage: Usage) {
         if let Committed::Chunks { kind, amount, .. } = after.step {
-            self.recovered.objects += amount.objects;
-            self.recovered.bytes += amount.bytes;
+            self.shared.pacer.received(amount);
             self.shared.notify(Notice::Recovered { kind, amount });
         }
         match &mut self.life {
@@ -204,7 +203,7 @@ mod tests {
         assert!(osd.poll(Time::ZERO + MAX_EARLY_WAIT).is_empty());
         assert!(matches!(
             osd.poll(Time::ZERO + 2 * MAX_EARLY_WAIT)[..],
-            [Effect::Client(_, OsdToClient::Reply { outcome: Outcome::Busy, .. })]
+            [_, Effect::Client(_, OsdToClient::Reply { outcome: Outcome::Busy, .. })]
         ));
     }
 }

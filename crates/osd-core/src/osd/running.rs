@@ -6,12 +6,13 @@ use std::sync::Arc;
 use shoal_map::{Epoch, Intervals, MapHistory, OsdMap, PgId, Time};
 use shoal_protocol::monitor::Incarnation;
 use shoal_protocol::peer::PeerBody;
+use shoal_protocol::pg::ReserverKind;
 
 use super::heartbeat::Heartbeats;
 use super::reporter::Reporter;
+use crate::Notice;
 use crate::pg::{Host, LocalCopy, Pg};
 use crate::shared::{Shared, Urgency};
-use crate::{Notice, ReserverKind};
 
 #[derive(Debug)]
 pub(super) struct Running {
@@ -184,9 +185,12 @@ impl Running {
 
     fn preempt_slot(&mut self, now: Time, shared: &mut Shared) -> bool {
         let options = self.map.options();
-        let holder =
-            shared.local_slots.preempt(options).or_else(|| shared.remote_slots.preempt(options));
-        holder.map(|pg| self.with_pg(now, pg, shared, Pg::on_slot_preempted)).is_some()
+        let local = shared.local_slots.preempt(options).map(|pg| (ReserverKind::Local, pg));
+        let remote = || Some((ReserverKind::Remote, shared.remote_slots.preempt(options)?));
+        let Some((reserver, pg)) = local.or_else(remote) else { return false };
+        shared.notify(Notice::SlotPreempted { reserver });
+        self.with_pg(now, pg, shared, Pg::on_slot_preempted);
+        true
     }
 
     fn wake_scrub(&mut self, shared: &mut Shared) -> bool {

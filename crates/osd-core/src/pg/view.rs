@@ -2,8 +2,8 @@
 
 use shoal_map::{Epoch, OsdId, OsdMap, Time};
 use shoal_protocol::api::{CopyView, PastIntervalView, PgQuery, StateChange};
-use shoal_protocol::monitor::PgReport;
 use shoal_protocol::pg::{Cursor, PgInfo, PgState};
+use shoal_protocol::report::PgReport;
 
 use super::{Host, Pg, Role};
 use crate::Notice;
@@ -17,33 +17,32 @@ pub(super) struct Observed {
     interval: Epoch,
     epoch: Epoch,
     at: Time,
+    /// Earlier than `at` if only the state changed then.
+    step_began: Time,
 }
 
 impl Pg {
     /// `None` unless this OSD is the primary.
-    pub(crate) fn report(&self, map: &OsdMap) -> Option<PgReport> {
+    pub(crate) fn report(&self, now: Time, me: OsdId, map: &OsdMap) -> Option<PgReport> {
         let mut report = PgReport {
-            pg: self.owner.pg,
-            state: self.state().0,
-            usage: None,
-            degraded: 0,
-            misplaced: 0,
-            unfound: 0,
+            waited: self.states.back().map(|seen| now.since(seen.step_began)).unwrap_or_default(),
             scrub_errors: self.copy.history.scrubs.errors,
-            bytes_remaining: 0,
             last_epoch_clean: self.copy.history.last_epoch_clean.min(map.epoch()),
             blocked_by: self.blocked_by(map),
-            strays: Vec::new(),
+            ..PgReport::new(self.owner.pg, self.state().0)
         };
         match &self.role {
             Role::Replica(_) => return None,
-            Role::Peering(_) => {}
-            Role::Active(active) => active.count(&self.copy, self.intervals.current(), &mut report),
+            Role::Peering(peering) => report.wait = peering.wait(),
+            Role::Active(active) => {
+                (report.wait, report.lag) = (active.wait(me), active.lag(now, me));
+                active.count(me, &self.copy, self.intervals.current(), &mut report);
+            }
         }
         Some(report)
     }
 
-    pub(crate) fn query(&self, now: Time, me: OsdId, map: &OsdMap) -> PgQuery {
+    pub(crate) fn query(&self, now: Time, unix_ms: u64, me: OsdId, map: &OsdMap) -> PgQuery {
         let (interval, (state, path)) = (self.intervals.current(), self.state());
         let mut query = PgQuery {
             pgid: self.owner.pg.to_string(),
@@ -75,6 +74,7 @@ impl Pg {
                     state: seen.state.to_string(),
                     state_path: seen.path.to_owned(),
                     seconds_ago: now.since(seen.at).as_secs_f64(),
+                    unix_time_ms: unix_ms.saturating_sub(now.since(seen.at).as_millis() as u64),
                 })
                 .collect(),
             ..PgQuery::default()
@@ -100,11 +100,24 @@ impl Pg {
         let last = self.states.back();
         let is_news = last.is_none_or(|last| (last.state, last.interval) != (state, interval));
         if is_news || last.is_some_and(|last| last.path != path) {
+            let same_step = last.filter(|last| (last.path, last.interval) == (path, interval));
+            let step_began = same_step.map_or(host.now, |last| last.step_began);
+            if let Some(last) = last.filter(|last| same_step.is_none() && last.was_primary()) {
+                let took = host.now.since(last.step_began);
+                host.shared.notify(Notice::StepEnded { path: last.path, took });
+            }
             if self.states.len() == REMEMBERED_STATES {
                 self.states.pop_front();
             }
             let epoch = host.map.epoch();
-            self.states.push_back(Observed { state, path, interval, epoch, at: host.now });
+            self.states.push_back(Observed {
+                state,
+                path,
+                interval,
+                epoch,
+                at: host.now,
+                step_began,
+            });
             if !matches!(self.role, Role::Replica(_)) {
                 host.shared.notify(Notice::PgState { pg: self.owner.pg, state, path });
             }
@@ -129,6 +142,12 @@ impl Pg {
             Role::Active(active) => active.blocked_by(&self.intervals, map),
             Role::Replica(_) => Vec::new(),
         }
+    }
+}
+
+impl Observed {
+    fn was_primary(&self) -> bool {
+        self.state != PgState::default()
     }
 }
 

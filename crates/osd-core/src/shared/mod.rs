@@ -1,6 +1,7 @@
 //! What the PGs of one OSD have in common.
 
 mod link;
+mod pace;
 mod request;
 mod space;
 mod turns;
@@ -9,8 +10,10 @@ mod wishes;
 use std::collections::BTreeSet;
 
 use shoal_map::{PgId, Time};
+use shoal_protocol::report::Slots;
 
 pub(crate) use self::link::Links;
+use self::pace::Pacer;
 pub(crate) use self::request::{Admitted, Caller, Parked, Wait};
 use self::space::Space;
 pub(crate) use self::turns::{Turns, Urgency};
@@ -22,11 +25,14 @@ use crate::{Effect, Notice};
 #[derive(Debug, Default)]
 pub(crate) struct Shared {
     pub(crate) effects: Vec<Effect>,
+    /// Of the events in hand. It is for metrics only.
+    pub(crate) latest: Time,
     pub(crate) links: Links,
     pub(crate) local_slots: Reserver,
     pub(crate) remote_slots: Reserver,
     pub(crate) rops: Budget,
     pub(crate) turns: Turns,
+    pub(crate) pacer: Pacer,
     pub(crate) scrubs: Budget,
     /// PGs to look at again when a scrub ends.
     pub(crate) scrub_waiters: BTreeSet<PgId>,
@@ -48,7 +54,11 @@ impl Shared {
         shared
     }
 
-    /// It only schedules scrubs, so it need not be exact.
+    pub(crate) fn slots(&self, now: Time) -> Slots {
+        Slots { local: self.local_slots.claims(now), remote: self.remote_slots.claims(now) }
+    }
+
+    /// It only schedules scrubs and labels history, so it need not be exact.
     pub(crate) fn unix_ms(&self, now: Time) -> u64 {
         self.started.1 + now.since(self.started.0).as_millis() as u64
     }

@@ -1,11 +1,11 @@
 //! A client's request while the OSD holds it, and the bounds on how many it holds.
 
 use shoal_map::{Epoch, PgId, Time};
-use shoal_protocol::client::{Attempt, Op, OsdToClient, Outcome, Patch, Request, Write};
+use shoal_protocol::client::{Answer, Attempt, Op, OsdToClient, Outcome, Patch, Request, Write};
 
 use super::Shared;
 use crate::budget::Share;
-use crate::{Effect, Session};
+use crate::{Effect, Notice, RequestKind, RequestResult, Session};
 
 const MAX_REQUESTS: usize = 16_384;
 /// For each [`Wait`].
@@ -41,6 +41,8 @@ pub(crate) struct Caller {
     pub(crate) epoch: Epoch,
     pub(crate) arrived: Time,
     deadline: Time,
+    kind: RequestKind,
+    bytes: usize,
     _share: Share,
 }
 
@@ -70,6 +72,8 @@ impl Shared {
                     epoch,
                     arrived: now,
                     deadline: now + patience,
+                    kind: if op.id().is_some() { RequestKind::Write } else { RequestKind::Read },
+                    bytes: op.bytes(),
                     _share,
                 };
                 return Some(Admitted { caller, pg, op, is_hollow: false });
@@ -95,6 +99,14 @@ impl Shared {
     }
 
     pub(crate) fn answer(&mut self, caller: Caller, outcome: Outcome) {
+        let (result, bytes) = match &outcome {
+            Outcome::Done(Answer::Read { data, .. }) => (RequestResult::Done, data.len()),
+            Outcome::Done(_) => (RequestResult::Done, caller.bytes),
+            Outcome::Refused(_) => (RequestResult::Refused, 0),
+            Outcome::Resend(_) | Outcome::Busy => (RequestResult::Retry, 0),
+        };
+        let took = self.latest.since(caller.arrived);
+        self.notify(Notice::Answered { kind: caller.kind, result, bytes: bytes as u64, took });
         let reply = OsdToClient::Reply { attempt: caller.attempt, outcome };
         self.effects.push(Effect::Client(caller.session, reply));
     }

@@ -22,6 +22,15 @@ pub struct Status {
     pub objects: ObjectCounts,
     pub usage: ClusterUsage,
     pub recovery: RecoveryRate,
+    pub redundancy: Redundancy,
+}
+
+/// Whether the data is safe.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Redundancy {
+    /// The fewest whole copies on running OSDs that any PG has. Null if no PG has peered.
+    pub fewest_copies: Option<usize>,
+    pub summary: String,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -95,6 +104,10 @@ pub struct RecoveryRate {
     pub objects_per_second: u64,
     pub bytes_per_second: u64,
     pub bytes_remaining: u64,
+    pub objects_remaining: u64,
+    /// Since this healing began, or the monitors' leader changed.
+    pub bytes_done: u64,
+    /// For the work that can move. Null if there is none, or no rate has been measured yet.
     pub eta_seconds: Option<f64>,
 }
 

@@ -2,12 +2,14 @@
 
 mod cluster;
 mod error;
+mod insight;
 mod monitors;
 mod osd;
 mod tokens;
 
 pub use cluster::*;
 pub use error::*;
+pub use insight::*;
 pub use monitors::*;
 pub use osd::*;
 pub use tokens::*;

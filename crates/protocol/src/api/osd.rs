@@ -122,6 +122,8 @@ pub struct StateChange {
     pub state: String,
     pub state_path: String,
     pub seconds_ago: f64,
+    /// By the clock of the OSD that answers.
+    pub unix_time_ms: u64,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

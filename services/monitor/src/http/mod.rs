@@ -1,6 +1,7 @@
 //! The monitor's routes.
 
 mod changes;
+mod insight;
 mod metrics;
 mod monitors;
 mod primary;
@@ -34,6 +35,12 @@ pub(crate) const AUDIENCES: &[(&str, Audience)] = &[
     ("/v1/osdmap", Audience::Readers),
     ("/v1/pgs", Audience::Readers),
     ("/v1/pgs/{pgid}", Audience::Readers),
+    ("/v1/pgs/{pgid}/explain", Audience::Readers),
+    ("/v1/osdmap/diff", Audience::Readers),
+    ("/v1/events", Audience::Readers),
+    ("/v1/osds", Audience::Readers),
+    ("/v1/reservations", Audience::Readers),
+    ("/v1/what-if", Audience::Readers),
     ("/v1/ok-to-stop", Audience::Readers),
     ("/v1/safe-to-destroy", Audience::Readers),
     ("/v1/pools", Audience::Readers),
@@ -71,6 +78,12 @@ pub(crate) fn router(monitor: Arc<Monitor>, gate: Gate) -> Router {
         .route("/v1/pgs/{pgid}/upmap", put(changes::upmap).delete(changes::remove_upmap))
         .route("/v1/pgs/{pgid}/{action}", post(primary::act))
         .route("/v1/osds/{id}/{action}", post(changes::osd))
+        .route("/v1/pgs/{pgid}/explain", get(insight::explain))
+        .route("/v1/osdmap/diff", get(insight::diff))
+        .route("/v1/events", get(insight::events))
+        .route("/v1/osds", get(insight::osds))
+        .route("/v1/reservations", get(insight::reservations))
+        .route("/v1/what-if", get(insight::what_if))
         .route("/v1/ok-to-stop", get(safety::ok_to_stop))
         .route("/v1/safe-to-destroy", get(safety::safe_to_destroy))
         .route("/v1/flags/{flag}", put(changes::flag).delete(changes::flag))
@@ -134,6 +147,8 @@ fn refusal(error: RequestError) -> ApiError {
         RequestError::NoSuchOsd(_) => ApiError::not_found("no_such_osd", message),
         RequestError::NoSuchPool(_) => ApiError::not_found("no_such_pool", message),
         RequestError::NoSuchPg(_) => ApiError::not_found("no_such_pg", message),
+        RequestError::NoSuchLocation(_) => ApiError::not_found("no_such_location", message),
+        RequestError::NoSuchEpoch { .. } => ApiError::not_found("no_such_epoch", message),
         RequestError::PgNumFixed(_) => ApiError::conflict("pg_num_fixed", message),
         RequestError::TooManyPools => ApiError::conflict("too_many_pools", message),
         RequestError::TooManyPgs { .. } => ApiError::conflict("too_many_pgs", message),

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use axum::extract::State;
 use serde::Deserialize;
 use shoal_map::Epoch;
-use shoal_monitor_core::{Cluster, ClusterState, views};
+use shoal_monitor_core::{Cluster, ClusterState, history, views};
 use shoal_net::http::{ApiError, Json, Path, Query};
 use shoal_protocol::api::{Config, Located, OsdMapView, PgSummary, PoolView, Status};
 use tokio::time::timeout_at;
@@ -46,12 +46,8 @@ pub(super) async fn osdmap(
 ) -> ApiResult<OsdMapView> {
     api.read(|cluster| {
         let Some(epoch) = which.epoch else { return Ok(views::osdmap(cluster.map())) };
-        let history = cluster.history();
-        history.at(Epoch(epoch)).map(|map| views::osdmap(&map)).ok_or_else(|| {
-            let (oldest, latest) = (history.oldest().epoch(), history.latest().epoch());
-            let message = format!("there is no epoch {epoch}; ask for one of {oldest} to {latest}");
-            ApiError::not_found("no_such_epoch", message)
-        })
+        let map = history::map_at(cluster.history(), Epoch(epoch)).map_err(refusal)?;
+        Ok(views::osdmap(&map))
     })
     .await
 }

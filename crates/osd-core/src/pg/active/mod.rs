@@ -22,6 +22,7 @@ mod slots;
 mod status;
 mod strays;
 mod unfound;
+mod waits;
 mod writes;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -196,7 +197,7 @@ impl Active {
             }
             ToPrimary::Reserved { request } => self.on_remote_slot(cx, request),
             ToPrimary::Preempted { request } => self.on_remote_slot_preempted(request),
-            ToPrimary::Rejected { request } => self.on_rejected(cx, request),
+            ToPrimary::Rejected { request } => self.on_rejected(cx, from, request),
             ToPrimary::PushRefused { rop } => self.on_push_refused(cx, from, rop),
             ToPrimary::Digests { round, page } => self.on_digests(from, round, page),
             ToPrimary::Pulled { rop, chunks } => self.on_pulled(cx, from, rop, chunks),

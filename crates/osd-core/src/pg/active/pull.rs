@@ -52,6 +52,7 @@ impl Active {
         let mut awaiting = Vec::new();
         if !accepted.is_empty() {
             let (ops, amount) = cx.copy.receive(accepted);
+            rop.carried = amount;
             cx.commit_into(
                 room,
                 ops,

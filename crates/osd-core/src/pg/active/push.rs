@@ -78,6 +78,7 @@ impl Active {
             rop.batch.items.push(item);
         }
         let awaiting = loads.keys().copied().collect();
+        rop.carried = loads.values().flat_map(|(chunks, _)| chunks).map(Chunk::usage).sum();
         for (target, (chunks, remove)) in loads {
             cx.send(target, ToReplica::Push { rop: id, kind, chunks, remove });
         }

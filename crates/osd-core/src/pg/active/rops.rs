@@ -5,10 +5,10 @@
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
-use shoal_map::{OsdId, Version};
+use shoal_map::{OsdId, Time, Version};
 use shoal_protocol::object::{Chunk, ObjectId, Progress};
 use shoal_protocol::peer::ToReplica;
-use shoal_protocol::pg::RecoveryKind;
+use shoal_protocol::pg::{RecoveryKind, Usage};
 use shoal_store_model::StoreOp;
 
 use super::Active;
@@ -35,6 +35,9 @@ pub(super) struct Rops {
 pub(super) struct Rop {
     pub(super) batch: Batch,
     pub(super) stage: Stage,
+    pub(super) started: Time,
+    /// Counted for each OSD that receives it.
+    pub(super) carried: Usage,
     /// A target that had no room for its chunks.
     refused_by: Option<OsdId>,
     _share: Share,
@@ -74,8 +77,8 @@ impl Active {
     /// Takes one turn, and says whether it started any rop.
     pub(in crate::pg) fn start_rops(&mut self, cx: &mut Context<'_>, urgency: Urgency) -> bool {
         let options = cx.options();
-        let mut started = 0;
-        while started < options.osd_recovery_max_single_start
+        let mut count = 0;
+        while count < options.osd_recovery_max_single_start
             && let Some(_share) = cx.shared.rops.take(1, options.osd_recovery_max_active)
             && let Some(batch) = self.next_batch(cx, urgency)
         {
@@ -83,9 +86,9 @@ impl Active {
             let objects = (batch.items.iter().filter(|item| item.version.is_some()))
                 .filter_map(|item| Some((item.object.clone(), item.next.clone()?)))
                 .collect();
-            self.rops
-                .running
-                .insert(id, Rop { batch, stage: Stage::Reading, refused_by: None, _share });
+            let (stage, started, carried) = (Stage::Reading, cx.now, Usage::default());
+            let rop = Rop { batch, stage, started, carried, refused_by: None, _share };
+            self.rops.running.insert(id, rop);
             cx.shared.notify(Notice::RopStarted);
             if urgency == Urgency::Client {
                 cx.reached(Rare::RecoveredOnDemand);
@@ -94,9 +97,9 @@ impl Active {
                 Route::Pull { source } => cx.send(source, ToReplica::Pull { rop: id, objects }),
                 Route::Push(_) => self.start_push(cx, id, objects),
             }
-            started += 1;
+            count += 1;
         }
-        started > 0
+        count > 0
     }
 
     pub(super) fn ask_for_turns(&self, cx: &mut Context<'_>) {
@@ -147,7 +150,7 @@ impl Active {
         full: OsdId,
     ) {
         cx.reached(Rare::RopFoundNoRoom);
-        self.pause_too_full(cx, batch.route.kind());
+        self.pause_too_full(cx, batch.route.kind(), full);
         for Item { object, .. } in batch.items {
             if batch.urgency == Urgency::Client {
                 self.refuse_blocked(cx, &object, full);
@@ -222,12 +225,20 @@ impl Active {
     }
 
     fn end_rop(&mut self, cx: &mut Context<'_>, id: u64) {
-        let Some(Rop { mut batch, refused_by, .. }) = self.rops.running.remove(&id) else { return };
+        let Some(Rop { mut batch, started, carried, refused_by, .. }) =
+            self.rops.running.remove(&id)
+        else {
+            return;
+        };
+        cx.shared.notify(Notice::RopEnded { took: cx.now.since(started) });
         self.rops.has_split_any |= batch.items.iter().any(|item| item.next.is_some());
         if let Some(full) = refused_by {
             return self.give_up_for_want_of_room(cx, batch, full);
         }
-        self.too_full.take_if(|_| batch.urgency == Urgency::Background);
+        if batch.urgency == Urgency::Background {
+            self.too_full = None;
+            cx.shared.pacer.moved(carried);
+        }
         let finished: Vec<Item> = batch.items.extract_if(.., |item| item.next.is_none()).collect();
         let route = batch.route;
         let can_go_on = route.source().is_none_or(|source| {

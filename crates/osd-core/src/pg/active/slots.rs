@@ -15,6 +15,7 @@ use shoal_protocol::pg::RecoveryKind;
 use super::Active;
 use super::backfill::Backfill;
 use crate::Rare;
+use crate::budget::Share;
 use crate::pg::{Context, LocalCopy};
 
 #[derive(Debug)]
@@ -35,12 +36,13 @@ pub(super) enum Phase {
 pub(super) struct Healing {
     pub(super) kind: RecoveryKind,
     pub(super) step: Step,
-    priority: u8,
+    pub(super) priority: u8,
     request: u64,
     /// The replicas asked for a slot, in order.
-    asked: Vec<OsdId>,
+    pub(super) asked: Vec<OsdId>,
     /// It gives up all of its slots once its rops have ended, and queues again.
     must_end: bool,
+    _working: Option<Share>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -56,6 +58,7 @@ pub(super) enum Step {
 #[derive(Debug)]
 pub(super) struct TooFull {
     pub(super) kind: RecoveryKind,
+    pub(super) osd: OsdId,
     pub(super) retry_at: Time,
 }
 
@@ -81,11 +84,11 @@ impl Active {
         self.healing(request).into_iter().for_each(|healing| healing.must_end = true);
     }
 
-    pub(super) fn on_rejected(&mut self, cx: &mut Context<'_>, request: u64) {
+    pub(super) fn on_rejected(&mut self, cx: &mut Context<'_>, by: OsdId, request: u64) {
         if let Some(healing) = self.healing(request) {
             // Whatever else happens before the next look at the phase, this request is over.
             healing.must_end = true;
-            self.pause_too_full(cx, RecoveryKind::Backfill);
+            self.pause_too_full(cx, RecoveryKind::Backfill, by);
         }
     }
 
@@ -96,9 +99,9 @@ impl Active {
         }
     }
 
-    pub(super) fn pause_too_full(&mut self, cx: &mut Context<'_>, kind: RecoveryKind) {
+    pub(super) fn pause_too_full(&mut self, cx: &mut Context<'_>, kind: RecoveryKind, osd: OsdId) {
         let retry_at = cx.now + cx.options().osd_backfill_retry_interval;
-        self.too_full = Some(TooFull { kind, retry_at });
+        self.too_full = Some(TooFull { kind, osd, retry_at });
         cx.shared.alarms.insert((retry_at, cx.pg));
     }
 
@@ -224,7 +227,7 @@ impl Active {
             healing.asked.push(osd);
             healing.step = Step::WaitRemote;
         } else {
-            healing.step = Step::Working;
+            (healing.step, healing._working) = (Step::Working, Some(cx.shared.pacer.start_work()));
             self.backfill = (kind == RecoveryKind::Backfill).then(|| Backfill::new(&self.replicas));
         }
     }
@@ -252,7 +255,15 @@ impl Healing {
     fn start(cx: &mut Context<'_>, kind: RecoveryKind) -> Self {
         let (priority, request) = (priority_of(cx, kind), cx.shared.new_id());
         cx.shared.local_slots.request(cx.now, cx.pg, kind, priority);
-        Self { kind, step: Step::WaitLocal, priority, request, asked: Vec::new(), must_end: false }
+        Self {
+            kind,
+            step: Step::WaitLocal,
+            priority,
+            request,
+            asked: Vec::new(),
+            must_end: false,
+            _working: None,
+        }
     }
 
     fn go_on(&mut self, cx: &mut Context<'_>) {

@@ -1,10 +1,12 @@
 //! An active PG's state and counts.
 
+use std::collections::BTreeMap;
+
 use shoal_map::{HashRange, Interval, Intervals, OsdId, OsdMap, Version};
 use shoal_protocol::api::PgQuery;
-use shoal_protocol::monitor::PgReport;
 use shoal_protocol::object::MAX_PAGE_ENTRIES;
-use shoal_protocol::pg::{Cursor, PgState, RecoveryKind, Usage};
+use shoal_protocol::pg::{Cursor, PgInfo, PgState, RecoveryKind, Usage};
+use shoal_protocol::report::PgReport;
 
 use super::scrub::Scrub;
 use super::slots::{Healing, Phase, Step, copies_short};
@@ -67,6 +69,7 @@ impl Active {
 
     pub(in crate::pg) fn count(
         &self,
+        me: OsdId,
         copy: &LocalCopy,
         interval: &Interval,
         report: &mut PgReport,
@@ -80,18 +83,29 @@ impl Active {
         report.strays = self.strays.keys().copied().collect();
         report.unfound = self.backlog.unfound.len() as u64;
 
-        let sets = self.replicas.values().map(|replica| &replica.missing).chain([&copy.missing]);
-        for missing in sets.flat_map(|set| set.values()) {
-            report.degraded += 1;
-            report.bytes_remaining += copy.likely_size(missing.need);
+        let mut lacking = BTreeMap::<OsdId, Usage>::new();
+        let mut newest_needed = Version::ZERO;
+        let members = self.replicas.iter().map(|(&osd, replica)| (osd, &replica.missing));
+        for (osd, set) in members.chain([(me, &copy.missing)]).filter(|(_, set)| !set.is_empty()) {
+            let needs = set.values().map(|missing| missing.need);
+            let bytes = needs.clone().map(|need| copy.likely_size(need)).sum();
+            lacking.insert(osd, Usage { objects: set.len() as u64, bytes });
+            report.degraded += set.len() as u64;
+            newest_needed = needs.fold(newest_needed, Ord::max);
         }
+        let has_all = |info: &PgInfo| info.is_backfilled() && info.last_complete >= newest_needed;
+        let sources = self.strays.iter().filter(|(_, it)| report.unfound == 0 && has_all(&it.info));
+        report.sources = sources.map(|(&osd, _)| osd).collect();
+
         // A target either makes up for an absent copy, or replaces one that is in the wrong place.
         let mut absent = u64::from(copies_short(interval));
         let sets = &interval.sets;
         let mut misplaced = sets.acting.iter().filter(|osd| !sets.up.contains(osd)).count() as u64;
-        for (_, target) in self.replicas.iter().filter(|(osd, _)| !sets.acting.contains(osd)) {
+        for (&osd, target) in self.replicas.iter().filter(|(osd, _)| !sets.acting.contains(osd)) {
             let left = target.left_to_backfill(total, copy.hashes);
-            report.bytes_remaining += left.bytes;
+            if target.needs_backfill {
+                lacking.insert(osd, lacking.get(&osd).copied().unwrap_or_default() + left);
+            }
             if absent > 0 {
                 (absent, report.degraded) = (absent - 1, report.degraded + left.objects);
             } else {
@@ -101,6 +115,7 @@ impl Active {
         }
         report.degraded += absent * total.objects;
         report.misplaced += misplaced * total.objects;
+        report.lacking = lacking.into_iter().collect();
     }
 
     pub(in crate::pg) fn describe(&self, copy: &LocalCopy, query: &mut PgQuery) {

@@ -5,7 +5,7 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
-use shoal_map::{OsdId, Version};
+use shoal_map::{OsdId, Time, Version};
 use shoal_protocol::client::{Answer, Condition, Op, Outcome, Refusal, Write};
 use shoal_protocol::object::{Attributes, ByteRange, Mutation, ObjectId, ObjectMeta};
 use shoal_protocol::peer::{Content, ToReplica};
@@ -35,7 +35,7 @@ pub(super) struct Writes {
     /// The latest entry that deleted or reverted a missing object, in place of its recovery.
     pub(super) last_repair: Version,
     objects: BTreeMap<ObjectId, Written>,
-    uncommitted: VecDeque<(Version, ObjectId, Share)>,
+    uncommitted: VecDeque<(Version, ObjectId, Time, Share)>,
     uncommitted_bytes: Budget,
 }
 
@@ -68,6 +68,11 @@ impl Writes {
             Some(Written::Known { latest, .. }) => *latest,
             _ => Version::ZERO,
         }
+    }
+
+    /// The oldest write that is not yet committed, and when it was ordered.
+    pub(super) fn oldest(&self) -> Option<(Version, Time)> {
+        self.uncommitted.front().map(|&(version, _, at, _)| (version, at))
     }
 
     pub(super) fn is_storing_repair(&self) -> bool {
@@ -192,7 +197,7 @@ impl Active {
         let stored = self.replicas.values().map(|replica| replica.stored);
         let committed = stored.fold(writes.stored_locally, Ord::min);
         writes.committed = committed;
-        while let Some((_, object, _)) =
+        while let Some((_, object, ..)) =
             self.writes.uncommitted.pop_front_if(|(at, ..)| *at <= committed)
         {
             self.forget_if_idle(&object);
@@ -295,7 +300,7 @@ impl Active {
         share: Share,
     ) {
         let (object, version) = (entry.object.clone(), entry.version);
-        self.writes.uncommitted.push_back((version, object.clone(), share));
+        self.writes.uncommitted.push_back((version, object.clone(), cx.now, share));
         let is_repair = self.is_missing(cx, &object);
         let mut ops = cx.copy.write(entry.clone(), content.clone());
         let trim_to = self.trim_point(cx);

@@ -185,9 +185,8 @@ impl LocalCopy {
     pub(super) fn receive(&mut self, chunks: Vec<Chunk>) -> (Vec<StoreOp>, Usage) {
         let (mut ops, mut amount) = (Vec::new(), Usage::default());
         for chunk in chunks {
-            amount.bytes += chunk.bytes() as u64;
+            amount = amount + chunk.usage();
             if chunk.next.is_none() {
-                amount.objects += 1;
                 ops.extend(self.found(&chunk.object));
             }
             ops.push(StoreOp::Receive(chunk));

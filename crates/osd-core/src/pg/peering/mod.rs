@@ -14,6 +14,7 @@ use shoal_map::{Epoch, OsdId, Time, Version};
 use shoal_protocol::object::ObjectId;
 use shoal_protocol::peer::{Reset, ToPrimary, ToReplica};
 use shoal_protocol::pg::{History, PgInfo, PgState};
+use shoal_protocol::report::{SilentInterval, Wait};
 
 use self::choose::Infos;
 use super::Context;
@@ -50,7 +51,7 @@ pub(super) struct Answer {
 #[derive(Debug)]
 enum Stage {
     GetInfo,
-    Down { blocked_by: BTreeSet<OsdId> },
+    Down { blocked_by: BTreeSet<OsdId>, intervals: Vec<SilentInterval> },
     Incomplete { blocked_by: BTreeSet<OsdId> },
     WaitActingChange,
     GetLog { round: u64, from: OsdId },
@@ -177,15 +178,27 @@ impl Peering {
         }
     }
 
+    pub(super) fn wait(&self) -> Wait {
+        match &self.stage {
+            Stage::GetInfo => Wait::Infos,
+            Stage::Down { intervals, .. } => Wait::Down(intervals.clone()),
+            Stage::Incomplete { .. } => Wait::Incomplete,
+            Stage::WaitActingChange => Wait::PgTemp,
+            Stage::GetLog { .. } | Stage::GetMissing { .. } => Wait::Logs,
+            Stage::WaitUpThru(_) => Wait::UpThru,
+            Stage::WaitLeases(_) => Wait::Leases,
+        }
+    }
+
     pub(super) fn blocked_by(&self) -> Vec<OsdId> {
         match &self.stage {
             Stage::GetInfo => self
                 .contacted
                 .keys()
                 .copied()
-                .filter(|osd| !self.answers.contains_key(osd))
+                .filter(|osd| !self.answers.contains_key(osd) || self.resetting.contains(osd))
                 .collect(),
-            Stage::Down { blocked_by: osds }
+            Stage::Down { blocked_by: osds, .. }
             | Stage::Incomplete { blocked_by: osds }
             | Stage::GetMissing { awaiting: osds, .. } => osds.iter().copied().collect(),
             Stage::GetLog { from, .. } => vec![*from],
@@ -228,7 +241,10 @@ impl Peering {
         let has_answered = |osd| osd == me || self.answers.contains_key(&osd);
         let silent = prior::Silent::among(cx.intervals, cx.map, started, has_answered);
         if !silent.blocking.is_empty() {
-            return Stage::Down { blocked_by: silent.blocking };
+            return Stage::Down {
+                blocked_by: silent.blocking,
+                intervals: silent.blocking_intervals,
+            };
         }
         self.choose_acting(
             cx,

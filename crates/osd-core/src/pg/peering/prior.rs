@@ -3,6 +3,9 @@
 use std::collections::BTreeSet;
 
 use shoal_map::{Epoch, Intervals, OsdId, OsdMap, PastInterval};
+use shoal_protocol::report::SilentInterval;
+
+const MAX_REPORTED_INTERVALS: usize = 8;
 
 /// The present members, and those of each interval since the PG last started. Up or down.
 pub(super) fn to_ask(intervals: &Intervals, last_epoch_started: Epoch) -> BTreeSet<OsdId> {
@@ -17,6 +20,8 @@ pub(super) struct Silent {
     /// Those of each interval that may have taken writes, and of which nobody has answered. Any
     /// one member will do, because every member had each write before it was acknowledged.
     pub(super) blocking: BTreeSet<OsdId>,
+    /// The first of those intervals that have a member which may return.
+    pub(super) blocking_intervals: Vec<SilentInterval>,
     /// Of all the intervals, backfill targets included.
     pub(super) may_return: BTreeSet<OsdId>,
     /// Every member of such an interval has been declared lost, and its writes with them.
@@ -38,7 +43,12 @@ impl Silent {
             silent.may_return.extend(members().filter(may_return));
             silent.has_lost_member |= members().any(|osd| !map.may_return(osd));
             if past.may_have_written && !past.acting.iter().any(|&osd| has_answered(osd)) {
-                silent.has_lost_interval |= !past.acting.iter().any(may_return);
+                let is_lost = !past.acting.iter().any(may_return);
+                silent.has_lost_interval |= is_lost;
+                if !is_lost && silent.blocking_intervals.len() < MAX_REPORTED_INTERVALS {
+                    let (first, last, acting) = (past.first, past.last, past.acting.clone());
+                    silent.blocking_intervals.push(SilentInterval { first, last, acting });
+                }
                 silent.blocking.extend(past.acting.iter().copied().filter(may_return));
             }
         }

@@ -5,11 +5,11 @@ use shoal_protocol::peer::{ToPrimary, ToReplica};
 use shoal_protocol::pg::{Cursor, RecoveryKind};
 use shoal_store_model::StoreOp;
 
-use crate::Rare;
 use crate::budget::Share;
 use crate::completion::{Committed, ReadFor};
 use crate::pg::copy::space_for;
 use crate::pg::{Context, lease};
+use crate::{Notice, Rare};
 
 #[derive(Debug)]
 pub(in crate::pg) struct Member {
@@ -152,6 +152,7 @@ impl Member {
         if expected.is_none() {
             self.release(cx);
             cx.reached(Rare::BackfillRejected);
+            cx.shared.notify(Notice::SlotRejected);
             cx.tell_primary(ToPrimary::Rejected { request });
         }
         expected

@@ -18,7 +18,7 @@ mod compare;
 
 use std::collections::{BTreeMap, VecDeque};
 
-use shoal_map::{OsdId, Version};
+use shoal_map::{OsdId, Time, Version};
 use shoal_protocol::object::{ObjectId, Page};
 use shoal_protocol::peer::ToReplica;
 use shoal_protocol::pg::{Cursor, LogEntry, Missing, RecoveryKind};
@@ -47,6 +47,7 @@ pub(super) struct Backfill {
 #[derive(Debug)]
 struct Scan {
     id: u64,
+    started: Time,
     /// The primary's and each target's, as they come in.
     pages: BTreeMap<OsdId, Option<Page<(ObjectId, Version)>>>,
     /// What clients have written since it began, which the primary's page may lack.
@@ -115,6 +116,13 @@ impl Backfill {
         !self.waiting.is_empty()
     }
 
+    /// When the scan under way began, and who has yet to answer it.
+    pub(super) fn awaited_scan(&self) -> Option<(Time, Vec<OsdId>)> {
+        let scan = self.scan.as_ref()?;
+        let silent = scan.pages.iter().filter(|(_, page)| page.is_none());
+        Some((scan.started, silent.map(|(&osd, _)| osd).collect()))
+    }
+
     /// `left_behind` are the targets that got the log entry alone.
     pub(super) fn on_write(
         &mut self,
@@ -169,7 +177,7 @@ impl Backfill {
             pages.insert(osd, None);
         }
         cx.commit_then_scan(Vec::new(), self.planned_to.clone(), ReadFor::Backfill { scan: id });
-        self.scan = Some(Scan { id, pages, written: BTreeMap::new() });
+        self.scan = Some(Scan { id, started: cx.now, pages, written: BTreeMap::new() });
     }
 
     /// Once every page is in, plans as far as all of them reach.

@@ -1,0 +1,83 @@
+//! What becomes of one PG when some running OSDs stop. With none, this is how it stands now.
+
+use std::collections::BTreeSet;
+
+use shoal_map::OsdId;
+use shoal_protocol::pg::PgState;
+
+use super::Insight;
+use crate::statistics::PgStatus;
+
+pub(super) struct Fate {
+    /// The OSDs that would still run and have all of it. Until it has peered, its acting set
+    /// stands in for those.
+    pub(super) whole: Vec<OsdId>,
+    pub(super) is_inactive: bool,
+    pub(super) is_degraded: bool,
+    /// Some of its data would be on no running OSD, as far as the reports show.
+    pub(super) is_lost: bool,
+    /// Why this PG cannot spare the OSDs.
+    pub(super) danger: Option<Danger>,
+}
+
+/// The worst first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Danger {
+    Lost,
+    BelowMinSize,
+    Unsettled,
+    Thin,
+}
+
+impl Insight<'_> {
+    pub(super) fn fate(&self, pg: &PgStatus<'_>, stopping: &BTreeSet<OsdId>) -> Fate {
+        let (size, min_size) = self.sizes(pg.id);
+        let stays = |osd: &OsdId| !stopping.contains(osd);
+        let is_in = |state| pg.state.contains(state);
+        let is_blocked = is_in(PgState::DOWN) || is_in(PgState::INCOMPLETE);
+        let acting = pg.sets.acting.iter().copied().filter(stays).count();
+
+        let mut whole = match pg.whole_copies() {
+            _ if is_blocked => Vec::new(),
+            whole => whole.unwrap_or_else(|| pg.sets.acting.clone()),
+        };
+        whole.retain(stays);
+        // A member has every write since it joined, and a source has what came before.
+        let has_source = pg.peered().is_some_and(|report| report.sources.iter().any(stays));
+        let is_lost = whole.is_empty() && !(acting > 0 && has_source);
+
+        let loses_member = acting < pg.sets.acting.len();
+        let is_concerned = loses_member || !pg.sets.up.iter().chain(pg.strays()).all(stays);
+        let danger = match () {
+            () if stopping.is_empty() => None,
+            () if is_concerned && is_lost && !is_blocked => Some(Danger::Lost),
+            () if loses_member && acting < min_size => Some(Danger::BelowMinSize),
+            () if loses_member && !is_in(PgState::ACTIVE) => Some(Danger::Unsettled),
+            // It may be asking any OSD that once held it.
+            () if is_in(PgState::PEERING) => Some(Danger::Unsettled),
+            () => (is_concerned && !is_blocked && whole.len() < min_size).then_some(Danger::Thin),
+        };
+        let was_degraded = is_in(PgState::DEGRADED);
+        Fate {
+            is_inactive: is_blocked || acting < min_size,
+            is_degraded: !is_blocked
+                && acting > 0
+                && (acting < size || was_degraded && whole.len() < size),
+            whole,
+            is_lost,
+            danger,
+        }
+    }
+}
+
+impl Danger {
+    /// It follows a count of PGs.
+    pub(super) fn words(self) -> &'static str {
+        match self {
+            Self::Lost => "would have no whole copy on a running OSD",
+            Self::BelowMinSize => "would be below min_size",
+            Self::Unsettled => "that are not active might not become so",
+            Self::Thin => "that are healing would have fewer whole copies than min_size",
+        }
+    }
+}

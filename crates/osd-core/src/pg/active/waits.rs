@@ -1,0 +1,51 @@
+//! What an active PG waits for, so that the monitor can explain it.
+
+use shoal_map::{OsdId, Time};
+use shoal_protocol::pg::{RecoveryKind, ReserverKind};
+use shoal_protocol::report::{Lag, Wait};
+
+use super::Active;
+use super::backfill::Backfill;
+use super::rops::Stage;
+use super::slots::{Phase, Step};
+
+impl Active {
+    pub(in crate::pg) fn wait(&self, me: OsdId) -> Wait {
+        match (&self.phase, &self.too_full) {
+            (Phase::Activating { .. }, _) => Wait::Activation,
+            // Each retry passes through the slots, but the want of room is what lasts.
+            (_, Some(full)) => Wait::Room(full.kind, full.osd),
+            (Phase::Healing(healing), None) => {
+                let slot = match healing.step {
+                    Step::WaitLocal => Some((me, ReserverKind::Local)),
+                    Step::WaitRemote => {
+                        healing.asked.last().map(|&osd| (osd, ReserverKind::Remote))
+                    }
+                    Step::Working | Step::Draining => None,
+                };
+                Wait::Healing { kind: healing.kind, priority: healing.priority, slot }
+            }
+            (Phase::NotRecovering, None) if !self.can_recover_any() => Wait::Unfound,
+            (Phase::NotRecovering, None) => Wait::Paused(RecoveryKind::Recovery),
+            (Phase::NotBackfilling, None) => Wait::Paused(RecoveryKind::Backfill),
+            (Phase::Recovered | Phase::Clean, None) => Wait::Nothing,
+        }
+    }
+
+    pub(in crate::pg) fn lag(&self, now: Time, me: OsdId) -> Option<Lag> {
+        let write = self.writes.oldest().map(|(version, ordered)| {
+            let stored = self.replicas.iter().map(|(&osd, replica)| (osd, replica.stored));
+            let behind =
+                stored.chain([(me, self.writes.stored_locally)]).filter(|it| it.1 < version);
+            (ordered, behind.map(|(osd, _)| osd).collect())
+        });
+        let rop = self.rops.running.values().next().map(|rop| match &rop.stage {
+            Stage::Reading => (rop.started, vec![rop.batch.route.source().unwrap_or(me)]),
+            Stage::Storing { awaiting } => (rop.started, awaiting.clone()),
+        });
+        let scan = self.backfill.as_ref().and_then(Backfill::awaited_scan);
+        let lag = |(since, osds), is_write| Lag { age: now.since(since), is_write, osds };
+        let healing = [rop, scan].into_iter().flatten().map(|it| lag(it, false));
+        healing.chain(write.map(|it| lag(it, true))).max_by_key(|lag| lag.age)
+    }
+}
