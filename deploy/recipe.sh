@@ -8,6 +8,7 @@ recipe() {
     if [[ ${1:-} == --help || ${1:-} == -h ]]; then
         echo "usage: $0 [HELM_FLAG...]"
         echo "Builds the image, starts the $tool cluster '$cluster' unless it runs, and installs or upgrades Shoal."
+        echo "With --set monitoring.bundled.enabled=true it adds Prometheus and Grafana, whose images the cluster pulls."
         echo "CLUSTER=NAME picks another cluster, and ARCHIVE=FILE an archive that deploy/image has written."
         return
     fi
@@ -26,8 +27,11 @@ recipe() {
     start
     kubectl config use-context "$context"
     load "$ARCHIVE"
+    # The older flag leaves out the defaults of values that the chart has gained since the install.
+    local reuse=--reset-then-reuse-values
+    [[ $(helm upgrade --help) == *$reuse* ]] || reuse=--reuse-values
     # The tag stays the same, so only this annotation brings a rebuilt image into use.
-    helm upgrade --install shoal "$root/charts/shoal" --reuse-values --wait \
+    helm upgrade --install shoal "$root/charts/shoal" "$reuse" --wait \
         --set "podAnnotations.shoal/image=crc-$(cksum <"$ARCHIVE" | cut -d ' ' -f 1)" "$@"
     printf '\nTo remove the cluster and all its data: %s\n' "$removal"
 }

@@ -86,13 +86,49 @@ service:
 networkPolicy:
   # Admits only the release's own pods, and `clients`.
   enabled: false
-  # NetworkPolicy peers, such as `- podSelector: {matchLabels: {app: web}}`.
+  # NetworkPolicy peers, such as `- podSelector: {matchLabels: {app: web}}`. List your Prometheus too.
   clients: []
 
 rbac:
   # With false, the chart makes nothing outside its namespace. OSDs then know their host but not
   # their zone, and a drain may have to wait for its node's turn.
   readNodes: true
+
+# docs/monitoring.md explains these.
+monitoring:
+  # A small Prometheus and Grafana of the release's own, with the dashboards and alerts. They are
+  # for trials: they keep nothing when their pods are replaced, and send no notifications.
+  bundled:
+    enabled: false
+    prometheus:
+      image: prom/prometheus:v3.5.0
+      # It keeps less if that would take more than 512 MiB.
+      retention: 2d
+      resources:
+        requests: {cpu: 50m, memory: 128Mi}
+        limits: {memory: 512Mi}
+    grafana:
+      image: grafana/grafana:11.6.3
+      resources:
+        requests: {cpu: 50m, memory: 128Mi}
+        limits: {memory: 512Mi}
+  # The prometheus.io/ annotations on the pods. A change restarts the daemons.
+  scrapeAnnotations: true
+  # ConfigMaps for the dashboard sidecar of your own Grafana. One release for each Grafana is enough.
+  dashboards:
+    enabled: true
+    labels: {grafana_dashboard: "1"}
+    annotations: {}
+  # These two are for the Prometheus Operator. Give them the labels that your Prometheus selects.
+  serviceMonitor:
+    enabled: false
+    interval: 15s
+    labels: {}
+  prometheusRule:
+    enabled: false
+    labels: {}
+  # Where your people can read that page. Each alert links to a heading in it.
+  runbookUrl: docs/troubleshooting.md
 
 # An experiment runs once, in the install or upgrade that changes any of the first four values.
 # Helm waits for it, and fails if it does. It stops and wipes daemons of this release.

@@ -16,6 +16,15 @@ from release import CHART
 ROOT = Path(CHART).parents[1]
 KUBERNETES_VERSIONS = ["1.25", "1.37"]
 EXAMPLE = yaml.safe_load((Path(CHART) / "examples" / "production.yaml").read_text())
+BUNDLED: dict[str, Any] = {
+    "monitoring": {
+        "bundled": {"enabled": True},
+        "serviceMonitor": {"enabled": True},
+        "prometheusRule": {"enabled": True},
+    },
+    "networkPolicy": {"enabled": True},
+    "tls": {"existingSecret": "certificate"},
+}
 VALUES: dict[str, Any] = {
     "default": {},
     "production": EXAMPLE,
@@ -26,6 +35,7 @@ VALUES: dict[str, Any] = {
         "rbac": {"readNodes": False},
         "podSecurityContext": {"runAsUser": None, "runAsGroup": None, "fsGroup": None},
     },
+    "bundled": BUNDLED,
     "chaos": {
         "chaos": {"experiment": "random", "seed": 12_345_678_901},
         "image": {"pullSecrets": ["123"]},
@@ -37,8 +47,10 @@ VALUES: dict[str, Any] = {
 }
 
 
-def render(values: dict[str, Any], name: str = "shoal", namespace: str = "default") -> list[Any]:
-    with helm.Chart.load(CHART) as chart:
+def render(
+    values: dict[str, Any], name: str = "shoal", namespace: str = "default", chart_path: str = CHART
+) -> list[Any]:
+    with helm.Chart.load(chart_path) as chart:
         chart.validate_schema(values)
         files = chart.render(values, name=name, namespace=namespace)
     texts = (text for path, text in files.items() if path.endswith(".yaml"))
@@ -67,17 +79,19 @@ class Chart(unittest.TestCase):
                 report = helm.lint(CHART, values, strict=True)
                 self.assertEqual([it for it in report["messages"] if it["severity"] > 1] + report["errors"], [])
                 for document in render(values, namespace="123"):
-                    for version in KUBERNETES_VERSIONS:
+                    is_custom = document["apiVersion"] == "monitoring.coreos.com/v1"
+                    for version in [] if is_custom else KUBERNETES_VERSIONS:
                         kubernetes_validate.validate(document, version, strict=True)
 
     def test_every_pod_meets_the_restricted_profile(self) -> None:
         every = [pod["spec"] for values in VALUES.values() for pod in pods(render(values))]
-        self.assertEqual(len(every), 4 * len(VALUES) + 1)
+        self.assertEqual(len(every), 4 * len(VALUES) + 3)
         for spec in every:
             self.assertIs(spec["securityContext"]["runAsNonRoot"], True)
             self.assertEqual(spec["securityContext"]["seccompProfile"], {"type": "RuntimeDefault"})
             self.assertFalse([key for key in spec if key.startswith("host")])
-            self.assertLessEqual({key for it in spec.get("volumes", []) for key in it}, {"name", "secret", "configMap"})
+            volumes = {key for it in spec.get("volumes", []) for key in it}
+            self.assertLessEqual(volumes, {"name", "secret", "configMap", "emptyDir", "projected"})
             for container in spec["containers"]:
                 self.assertIs(container["securityContext"]["allowPrivilegeEscalation"], False)
                 self.assertEqual(container["securityContext"]["capabilities"], {"drop": ["ALL"]})
@@ -86,13 +100,14 @@ class Chart(unittest.TestCase):
         releases = ["shoal", "a", "1", "true", "a.b", "a-b", "x" * 52 + "a", "x" * 52 + "b", "a" * 34 + "-b" * 9]
         seen: set[tuple[str, str, str]] = set()
         for release, namespace in [(release, "default") for release in releases] + [("shoal", "other")]:
-            documents = render(VALUES["chaos"], release, namespace)
+            documents = render(VALUES["chaos"] | BUNDLED, release, namespace)
             self.assertEqual(names(documents) & seen, set())
             seen |= names(documents)
             self.assertEqual({it["metadata"]["labels"]["app.kubernetes.io/instance"] for it in documents}, {release})
         for kind, _, name in seen:
             if not kind.startswith("Cluster"):
-                self.assertRegex(name, r"^[a-z][a-z0-9-]{0,51}$")
+                self.assertRegex(name, r"^[a-z][a-z0-9-]*$")
+                self.assertLessEqual(len(name), {"StatefulSet": 52, "ConfigMap": 253}.get(kind, 63))
 
     def test_scaling_changes_only_the_pods_that_it_must(self) -> None:
         for scaled, changed in ("osd", []), ("monitor", ["monitor"]):
@@ -100,6 +115,11 @@ class Chart(unittest.TestCase):
             found = [it for it in components if pod_of(it, {}) != pod_of(it, {scaled: {"replicas": 5}})]
             self.assertEqual(found, changed)
         self.assertNotEqual(pod_of("steward", {}), pod_of("steward", {"options": {"full_ratio": 0.9}}))
+
+    def test_the_default_install_requests_under_1_gib(self) -> None:
+        sets = [it["spec"] for it in render({}) if it["kind"] in ("StatefulSet", "Deployment")]
+        requests = [(it["replicas"], it["template"]["spec"]["containers"][0]["resources"]["requests"]) for it in sets]
+        self.assertEqual(sum(count * int(it["memory"].removesuffix("Mi")) for count, it in requests), 896)
 
     def test_large_numbers_stay_whole(self) -> None:
         self.assertIn("--seed=12345678901", pod_of("chaos", VALUES["chaos"])["spec"]["containers"][0]["args"])
@@ -124,6 +144,11 @@ class Chart(unittest.TestCase):
             ({"options": {"osd_max_backfill": 1}}, "osd_max_backfill"),
             ({"chaos": {"experiment": "all"}}, "experiment"),
             ({"networkPolicy": {"clients": [{}]}}, "clients"),
+            ({"monitoring": {"bundled": {"enable": True}}}, "enable"),
+            ({"monitoring": {"bundled": {"prometheus": {"retention": "0d"}}}}, "retention"),
+            ({"monitoring": {"serviceMonitor": {"interval": "5m"}}}, "interval"),
+            ({"monitoring": {"dashboards": {"labels": {"team": "a b"}}}}, "team"),
+            ({"monitoring": {"runbookUrl": "page#top"}}, "runbookUrl"),
         ]
         for values, named in cases:
             with self.subTest(values), self.assertRaisesRegex(helm.HelmError, named):

@@ -82,3 +82,13 @@ class Deploy(unittest.TestCase):
             self.assertRegex(self.calls_of(tool, "-f", "mine"), steps)
             self.stand_in(tool, present)
             self.assertNotIn(f"{tool} {start}", self.calls_of(tool))
+
+    def test_a_recipe_passes_the_monitoring_flag_and_takes_new_defaults_if_helm_can(self) -> None:
+        self.stand_in("docker", ENGINE)
+        self.stand_in("kubectl")
+        flag = "monitoring.bundled.enabled=true"
+        for tool, reuse in ("kind", "--reset-then-reuse-values"), ("minikube", "--reuse-values"):
+            self.stand_in(tool)
+            self.stand_in("helm", f"echo {reuse}")
+            self.assertIn(flag, self.script(tool, "--help").stdout)
+            self.assertRegex(self.calls_of(tool, "--set", flag), f"helm upgrade --install .* {reuse} .* --set {flag}\n")

@@ -44,3 +44,17 @@ networkPolicy:
     - namespaceSelector:
         matchLabels:
           kubernetes.io/metadata.name: web
+    - namespaceSelector:
+        matchLabels:
+          kubernetes.io/metadata.name: monitoring
+
+# For a kube-prometheus-stack whose release and namespace are both named `monitoring`.
+monitoring:
+  scrapeAnnotations: false
+  serviceMonitor:
+    enabled: true
+    labels: {release: monitoring}
+  prometheusRule:
+    enabled: true
+    labels: {release: monitoring}
+  runbookUrl: https://wiki.example.com/shoal/troubleshooting

@@ -4,16 +4,7 @@
 {{- $it := list $root .component -}}
 {{- $values := get $root.Values .component -}}
 {{- $tls := $root.Values.tls.existingSecret -}}
-apiVersion: v1
-kind: Service
-metadata: {{- include "shoal.metadata" $it | nindent 2 }}
-spec:
-  clusterIP: None
-  # Monitors must find each other before any of them can be ready.
-  publishNotReadyAddresses: true
-  selector: {{- include "shoal.selector" $it | nindent 4 }}
-  ports:
-    - {name: tcp, protocol: TCP, port: {{ .port }}, targetPort: http}
+{{ include "shoal.headlessService" . }}
 ---
 apiVersion: apps/v1
 kind: StatefulSet
@@ -28,10 +19,7 @@ spec:
     matchLabels: {{- include "shoal.selector" $it | nindent 6 }}
   template:
     metadata:
-      labels: {{- include "shoal.selector" $it | nindent 8 }}
-      {{- with $root.Values.podAnnotations }}
-      annotations: {{- toYaml . | nindent 8 }}
-      {{- end }}
+      {{- include "shoal.scrapedPod" . | nindent 6 }}
     spec:
       {{- include "shoal.podSpec" $it | nindent 6 }}
       {{- $spread := include "shoal.spread" $it | fromYaml }}
@@ -84,4 +72,21 @@ spec:
         {{- end }}
         resources:
           requests: {storage: {{ quote $values.storage.size }}}
+{{- end -}}
+
+{{/* Takes root, component and port. Its label tells a ServiceMonitor that it lists each pod once. */}}
+{{- define "shoal.headlessService" -}}
+{{- $it := list .root .component -}}
+apiVersion: v1
+kind: Service
+metadata:
+  {{- include "shoal.metadata" $it | nindent 2 }}
+    shoal/metrics: "true"
+spec:
+  clusterIP: None
+  # Monitors must find each other before any of them can be ready.
+  publishNotReadyAddresses: true
+  selector: {{- include "shoal.selector" $it | nindent 4 }}
+  ports:
+    - {name: tcp, protocol: TCP, port: {{ .port }}, targetPort: http}
 {{- end -}}

@@ -4,7 +4,7 @@
 {{- $ := first . -}}
 {{- $component := last . -}}
 {{- $own := get $.Values $component | default dict -}}
-{{- $callsKubernetes := has $component (list "osd" "steward" "chaos") -}}
+{{- $callsKubernetes := has $component (list "osd" "steward" "chaos" "prometheus") -}}
 {{- if $callsKubernetes -}}
 serviceAccountName: {{ include "shoal.name" $ }}-{{ $component }}
 {{ end -}}
@@ -40,11 +40,7 @@ tolerations: {{- toYaml . | nindent 2 }}
 name: {{ $component }}
 image: {{ printf "%s:%s" $.Values.image.repository ($.Values.image.tag | default $.Chart.AppVersion) | quote }}
 imagePullPolicy: {{ $.Values.image.pullPolicy }}
-terminationMessagePolicy: FallbackToLogsOnError
-securityContext:
-  allowPrivilegeEscalation: false
-  readOnlyRootFilesystem: true
-  capabilities: {drop: [ALL]}
+{{ include "shoal.confinement" . }}
 resources: {{- toYaml (get $.Values $component | default $.Values.steward).resources | nindent 2 }}
 env:
   - name: SHOAL_LOG
@@ -58,6 +54,14 @@ env:
   - name: SHOAL_POD
     valueFrom:
       fieldRef: {fieldPath: metadata.name}
+{{- end -}}
+
+{{- define "shoal.confinement" -}}
+terminationMessagePolicy: FallbackToLogsOnError
+securityContext:
+  allowPrivilegeEscalation: false
+  readOnlyRootFilesystem: true
+  capabilities: {drop: [ALL]}
 {{- end -}}
 
 {{/* Takes the path that tells readiness. /healthz fails only if the process is stuck. */}}

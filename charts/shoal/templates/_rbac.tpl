@@ -44,6 +44,12 @@ subjects:
   verbs: [get, update]
 {{- end -}}
 
+{{- define "shoal.rules.prometheus" -}}
+- apiGroups: [""]
+  resources: [pods]
+  verbs: [list, watch]
+{{- end -}}
+
 {{- define "shoal.rules.chaos" -}}
 - apiGroups: [""]
   resources: [pods]

@@ -19,4 +19,12 @@ spec:
       ports:
         - {protocol: TCP, port: 6789}
         - {protocol: TCP, port: 6800}
+        - {protocol: TCP, port: 6900}
+    {{- if .Values.monitoring.bundled.enabled }}
+    - from:
+        - podSelector:
+            matchLabels: {{- include "shoal.selector" (list . "grafana") | nindent 14 }}
+      ports:
+        - {protocol: TCP, port: 9090}
+    {{- end }}
 {{- end }}

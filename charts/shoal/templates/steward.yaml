@@ -1,5 +1,11 @@
 {{- $it := list . "steward" -}}
 {{- $name := include "shoal.name" . -}}
+{{- $checksum := dict "shoal/settings" (include "shoal.settings" . | sha256sum) -}}
+{{- $daemon := dict "root" . "component" "steward" "port" 6900 "annotations" $checksum -}}
+{{- if .Values.monitoring.serviceMonitor.enabled -}}
+{{ include "shoal.headlessService" $daemon }}
+---
+{{ end -}}
 apiVersion: apps/v1
 kind: Deployment
 metadata: {{- include "shoal.metadata" $it | nindent 2 }}
@@ -14,9 +20,7 @@ spec:
     matchLabels: {{- include "shoal.selector" $it | nindent 6 }}
   template:
     metadata:
-      labels: {{- include "shoal.selector" $it | nindent 8 }}
-      {{- $checksum := dict "shoal/settings" (include "shoal.settings" . | sha256sum) }}
-      annotations: {{- merge $checksum (.Values.podAnnotations | default dict) | toYaml | nindent 8 }}
+      {{- include "shoal.scrapedPod" $daemon | nindent 6 }}
     spec:
       {{- include "shoal.podSpec" $it | nindent 6 }}
       affinity: {{- include "shoal.spread" $it | nindent 8 }}
