@@ -199,7 +199,7 @@ impl Recording {
 }
 
 async fn term_of(monitor: &Http) -> Result<u64, String> {
-    Ok(most(&monitor.try_text("/metrics").await?, "shoal_monitor_term", ""))
+    Ok(most(&monitor.try_text("/metrics").await?, "shoal_raft_term", ""))
 }
 
 async fn held_by(monitor: &Http) -> Result<Values, String> {

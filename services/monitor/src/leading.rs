@@ -57,7 +57,7 @@ pub(crate) async fn lead_when_elected(monitor: Arc<Monitor>) -> anyhow::Result<(
 async fn lead(monitor: &Monitor) -> Option<()> {
     // The first leader forms the cluster with this. For every later one it changes nothing, but
     // proves a quorum, and that all earlier commands have been applied here.
-    propose(monitor, Command::Form { cluster: ClusterId(Uuid::new_v4()) }).await?;
+    monitor.commit(Command::Form { cluster: ClusterId(Uuid::new_v4()) }).await?;
     let mut leader = Leader::new(now(), monitor.state().cluster()?);
     let (sender, mut inputs) = mpsc::channel(MAX_QUEUED_INPUTS);
     *lock(&monitor.leading) = Some(sender);
@@ -73,7 +73,7 @@ async fn lead(monitor: &Monitor) -> Option<()> {
         }
         for effect in leader.poll(now(), unix_time_ms(), cluster) {
             match effect {
-                Effect::Propose(command) => proposal = propose(monitor, command).boxed(),
+                Effect::Propose(command) => proposal = monitor.commit(command).boxed(),
                 Effect::Reply { to, message } => reply(to, Reply::Boot(message)),
                 Effect::Answer { to, result } => {
                     reply(to, result.map_or_else(Reply::Refused, Reply::Changed));
@@ -137,10 +137,6 @@ fn reply(caller: Caller, reply: Reply) {
     if let Some(caller) = caller {
         let _ = caller.send(reply);
     }
-}
-
-async fn propose(monitor: &Monitor, command: Command) -> Option<Outcome> {
-    Some(monitor.raft.client_write(command).await.ok()?.data)
 }
 
 fn unix_time_ms() -> u64 {

@@ -2,6 +2,7 @@
 
 mod ask;
 mod election;
+mod figures;
 mod forming;
 mod http;
 mod leading;
@@ -81,6 +82,7 @@ async fn run_with(
     duties.spawn(forming::record_cluster(monitor.clone(), folder.clone()));
     duties.spawn(membership::keep_watch(monitor.clone()));
     duties.spawn(election::keep_a_leader(monitor.clone()));
+    duties.spawn(figures::keep_recent(monitor.clone()));
     duties.spawn(leading::lead_when_elected(monitor.clone()));
 
     let mut result = Ok(());

@@ -5,11 +5,14 @@ use std::sync::{Arc, Mutex, MutexGuard};
 use openraft::{RaftMetrics, ServerState};
 use shoal_daemon::DataFolder;
 use shoal_map::{ClusterId, OsdMap};
-use shoal_monitor_core::ClusterState;
+use shoal_metrics::{Histogram, Registry, Scale};
+use shoal_monitor_core::{ClusterState, Command, Outcome};
 use shoal_net::{Dialer, Identity};
 use tokio::sync::{mpsc, watch};
+use tokio::time::Instant;
 use uuid::Uuid;
 
+use crate::figures::Figures;
 use crate::leading::Input;
 use crate::peers::{Lineage, Peers, Round, Seats};
 use crate::raft::{
@@ -38,6 +41,10 @@ pub(crate) struct Monitor {
     pub(crate) last_round: Mutex<Round>,
     /// Why this monitor is not yet part of a cluster.
     pub(crate) waiting_because: Mutex<Option<String>>,
+    pub(crate) figures: Figures,
+    /// Those that outlast a scrape.
+    pub(crate) metrics: Registry,
+    commit_seconds: Histogram,
 }
 
 impl Monitor {
@@ -63,6 +70,9 @@ impl Monitor {
         let raft = Raft::new(id, raft::config(compaction)?, network, log.clone(), machine).await?;
         contact.attach(&raft);
         let (leading, steering, joining, last_round, waiting_because) = Default::default();
+        let metrics = Registry::default();
+        let help = "Time from this leader's proposal of a change until it has applied it.";
+        let commit_seconds = metrics.histogram("shoal_raft_commit_seconds", help, Scale::Operation);
         Ok(Arc::new(Self {
             id,
             uuid,
@@ -78,7 +88,18 @@ impl Monitor {
             joining,
             last_round,
             waiting_because,
+            figures: Figures::default(),
+            metrics,
+            commit_seconds,
         }))
+    }
+
+    /// `None` if this monitor does not lead, or no longer does. The command may yet take effect.
+    pub(crate) async fn commit(&self, command: Command) -> Option<Outcome> {
+        let proposed = Instant::now();
+        let outcome = self.raft.client_write(command).await.ok()?.data;
+        self.commit_seconds.observe(proposed.elapsed().as_secs_f64());
+        Some(outcome)
     }
 
     pub(crate) fn state(&self) -> Arc<ClusterState> {

@@ -73,7 +73,7 @@ pub async fn run(
     };
     tracing::info!(address = %listening, uuid = %core.uuid, data = ?config.data, "OSD starting");
 
-    let (shared, inbox) = Shared::new(folder, Dialer::of_daemon(credentials))?;
+    let (shared, inbox) = Shared::new(folder, Dialer::of_daemon(credentials));
     let _stop_on_return = shared.stopped.clone().drop_guard();
     let client =
         Client::of_cluster(shared.dialer.clone(), config.monitors.clone(), shared.joined());
@@ -173,12 +173,10 @@ async fn open_store(
 /// the commits that it includes.
 fn quota(config: &OsdConfig, shared: &Shared) -> Quota {
     let (data, inbox) = (config.data.clone(), shared.inbox.clone());
-    let gauge = shared.metrics.used_bytes.clone();
     Quota {
         capacity_bytes: config.capacity.unwrap_or(u64::MAX),
         sharers: Box::new(move || osds_sharing_file_system(&data)),
         report: Box::new(move |Space { used_bytes, capacity_bytes }| {
-            gauge.set(used_bytes as i64);
             inbox.finished(Input::Event(Event::Space { used_bytes, capacity_bytes }));
         }),
     }

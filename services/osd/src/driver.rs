@@ -91,7 +91,12 @@ impl Driver {
         let mut questions = Vec::new();
         for input in batch.drain(..) {
             match input {
-                Input::Event(event) => self.core.handle(now, event),
+                Input::Event(event) => {
+                    if let Event::Space { used_bytes, capacity_bytes } = event {
+                        self.shared.metrics.set_space(used_bytes, capacity_bytes);
+                    }
+                    self.core.handle(now, event);
+                }
                 Input::Committed(committed) => {
                     for (after, usage) in committed {
                         self.core.handle(now, Event::Committed(after, usage));
@@ -165,6 +170,9 @@ impl Driver {
         match notice {
             Notice::Booted { id, epoch } => {
                 info!(%id, %epoch, "up");
+                if let Some(map) = self.core.map() {
+                    self.shared.metrics.identify(id, map);
+                }
                 self.store_id(id);
             }
             Notice::WronglyMarkedDown => warn!("marked down while running; booting again"),
@@ -178,7 +186,14 @@ impl Driver {
                 debug!(%pg, ?reserver, ?waited, "slot granted");
             }
             Notice::Warning { pg, text } => warn!(%pg, "{text}"),
-            Notice::RopStarted | Notice::Rare(_) | Notice::Recovered { .. } => {}
+            Notice::Answered { .. }
+            | Notice::StepEnded { .. }
+            | Notice::SlotRejected
+            | Notice::SlotPreempted { .. }
+            | Notice::RopStarted
+            | Notice::RopEnded { .. }
+            | Notice::Recovered { .. }
+            | Notice::Rare(_) => {}
         }
         Ok(())
     }

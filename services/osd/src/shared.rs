@@ -44,11 +44,11 @@ pub(crate) struct Shared {
 }
 
 impl Shared {
-    pub(crate) fn new(folder: DataFolder, dialer: Dialer) -> anyhow::Result<(Arc<Self>, Inbox)> {
+    pub(crate) fn new(folder: DataFolder, dialer: Dialer) -> (Arc<Self>, Inbox) {
         let (sender, inbox) = Inbox::new();
         let shared = Self {
             inbox: sender,
-            metrics: Metrics::new()?,
+            metrics: Metrics::new(),
             dialer,
             map: watch::Sender::new(None),
             request_budget: Budget::new(REQUEST_BYTES),
@@ -63,7 +63,7 @@ impl Shared {
             folder: Mutex::new(folder),
             next_session: AtomicU64::new(0),
         };
-        Ok((Arc::new(shared), inbox))
+        (Arc::new(shared), inbox)
     }
 
     pub(crate) fn identity(&self) -> Identity {

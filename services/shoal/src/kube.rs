@@ -28,7 +28,7 @@ pub(crate) struct Steward {
     /// A JSON file with "pools" and "options", each by name
     #[arg(long, value_name = "FILE")]
     settings: Option<PathBuf>,
-    /// The address for /healthz and /readyz, which are all that it serves
+    /// The address for /healthz, /readyz and /metrics, which are all that it serves
     #[arg(long, value_name = "HOST:PORT", default_value = "127.0.0.1:6900")]
     listen: String,
     #[command(flatten)]

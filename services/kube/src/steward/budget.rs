@@ -13,6 +13,7 @@ use kube::api::{ApiResource, DynamicObject, GroupVersionKind, ListParams, PostPa
 use kube::{Api, Client, Resource, ResourceExt};
 use serde_json::{Value, json};
 use shoal_map::OsdId;
+use shoal_metrics::IntCounter;
 use shoal_protocol::api::{OsdMapView, Status};
 use tokio::time::{sleep, timeout};
 
@@ -39,7 +40,12 @@ struct Keeper<'a> {
     blank: DynamicObject,
 }
 
-pub(super) async fn keep(shoal: &shoal_admin::Api, client: &Client, osd_set: &str) {
+pub(super) async fn keep(
+    shoal: &shoal_admin::Api,
+    client: &Client,
+    osd_set: &str,
+    failures: IntCounter,
+) {
     let mut remarks = Remarks::default();
     let mut keeper = None;
     loop {
@@ -56,6 +62,7 @@ pub(super) async fn keep(shoal: &shoal_admin::Api, client: &Client, osd_set: &st
             Err(error) => {
                 // The StatefulSet, which owns the budget, may have been made anew.
                 keeper = None;
+                failures.inc();
                 remarks.warn(format!("cannot keep the disruption budget: {error:#}"));
             }
         }

@@ -9,7 +9,6 @@ mod settings;
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 
 use anyhow::{Context, Result};
 use axum::Router;
@@ -19,6 +18,8 @@ use k8s_openapi::api::core::v1::Node;
 use kube::api::ListParams;
 use kube::{Client, ResourceExt};
 use shoal_admin::Api;
+use shoal_metrics::{Gauge, Registry};
+use shoal_net::http::metrics;
 use tokio::net::TcpListener;
 
 pub use self::settings::Settings;
@@ -37,13 +38,17 @@ pub async fn run_steward(shoal: Api, config: StewardConfig) -> Result<()> {
     let client = crate::connect()?;
     let listener = TcpListener::bind(&listen).await;
     let listener = listener.with_context(|| format!("cannot listen on {listen}"))?;
-    let is_ready = Arc::new(AtomicBool::new(false));
-    let serving = axum::serve(listener, probes(is_ready.clone()));
+    let registry = Registry::default();
+    let ready = registry.gauge("shoal_steward_ready", "1 once its readiness probe succeeds.");
+    let help = "Attempts to keep the OSDs' disruption budget that have failed.";
+    let failures = registry.counter("shoal_steward_budget_failures_total", help);
+    let serving = axum::serve(listener, routes(registry, ready.clone()));
     let applying = async {
         settings::apply_and_await_health(&shoal, &client, &osd_set, &settings).await;
-        is_ready.store(true, Ordering::Relaxed);
+        ready.set(1.0);
     };
-    let (served, (), ()) = tokio::join!(serving, applying, budget::keep(&shoal, &client, &osd_set));
+    let keeping = budget::keep(&shoal, &client, &osd_set, failures);
+    let (served, (), ()) = tokio::join!(serving, applying, keeping);
     Ok(served?)
 }
 
@@ -57,12 +62,17 @@ async fn node_names(client: &Client, which: ListParams) -> Result<BTreeSet<Strin
     }
 }
 
-fn probes(is_ready: Arc<AtomicBool>) -> Router {
+fn routes(registry: Registry, ready: Gauge) -> Router {
+    let registry = Arc::new(registry);
+    let scrape = move || std::future::ready(metrics(Registry::text(&[&registry])));
     let ready = move || {
-        std::future::ready(match is_ready.load(Ordering::Relaxed) {
+        std::future::ready(match ready.get() > 0.0 {
             true => (StatusCode::OK, "ok\n"),
             false => (StatusCode::SERVICE_UNAVAILABLE, "waiting for the cluster; see the log\n"),
         })
     };
-    Router::new().route("/healthz", get(async || "ok\n")).route("/readyz", get(ready))
+    Router::new()
+        .route("/healthz", get(async || "ok\n"))
+        .route("/readyz", get(ready))
+        .route("/metrics", get(scrape))
 }

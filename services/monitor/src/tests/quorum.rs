@@ -97,7 +97,7 @@ async fn a_follower_that_the_log_has_left_behind_catches_up_by_snapshot() {
     // A leader puts off the purge for as long as it is trying to send those entries.
     let has_purged = |metrics: &Value| {
         let mut lines = metrics.as_str().unwrap_or_default().lines();
-        let index = lines.find_map(|line| line.strip_prefix("shoal_monitor_purged_index "));
+        let index = lines.find_map(|line| line.strip_prefix("shoal_raft_purged_index "));
         index.is_some_and(|index| index.parse::<u64>().unwrap() > 10)
     };
     let others = [leader, (leader + 2) % 3];

@@ -104,10 +104,8 @@ async fn a_pg_is_relayed_from_its_primary_or_described_by_the_monitor() {
     ok("POST /v1/osds/0/down", "").await;
     let query = ok("GET /v1/pgs/1.0", "").await;
     assert_eq!((&query["state"], &query["blocked_by"]), (&json!("stale"), &json!([0])));
-    let page = ok("GET /metrics", "").await;
-    for line in [r#"shoal_osd_up{osd="0"} 0"#, r#"shoal_osd_in{osd="0"} 1"#, "shoal_pg_temp 0"] {
-        assert!(page.as_str().unwrap().lines().any(|found| found == line), "{line}");
-    }
+    let lines = [r#"shoal_osd_up{osd="0"} 0"#, r#"shoal_osd_in{osd="0"} 1"#, "shoal_pg_temp 0"];
+    monitors.until(0, "GET /metrics", |page| has_lines(page, &lines)).await;
 }
 
 #[tokio::test]
@@ -137,17 +135,58 @@ async fn an_action_names_its_osd_and_stays_in_doubt_when_the_quorum_goes() {
 }
 
 #[tokio::test]
-async fn only_the_leader_exports_the_figures_of_pgs() {
-    let monitors = Monitors::formed(3).await;
+async fn every_monitor_exports_the_clusters_figures_until_no_leader_has_answered_for_a_while() {
+    let mut monitors = Monitors::formed(3).await;
     monitors.ok(0, "PUT /v1/pools/data", "").await;
     let leader = monitors.full_quorum().await;
+    let figures = [
+        r#"shoal_pgs{state="stale"} 32"#,
+        r#"shoal_pgs{state="active+clean"} 0"#,
+        r#"shoal_pgs_with_condition{condition="inactive"} 32"#,
+        r#"shoal_health_check{code="PG_AVAILABILITY",severity="warn"} 1"#,
+        r#"shoal_health_check{code="OSD_FULL",severity="error"} 0"#,
+        "shoal_fewest_copies NaN",
+    ];
     for index in 0..3 {
-        let page = monitors.ok(index, "GET /metrics", "").await;
-        let has = |line| page.as_str().unwrap().lines().any(|found| found == line);
-        assert!(has("shoal_osdmap_epoch 2"));
-        assert_eq!(has(r#"shoal_pgs{state="stale"} 32"#), index == leader);
-        assert_eq!(has("shoal_objects_degraded 0"), index == leader);
+        let page = monitors.until(index, "GET /metrics", |page| has_lines(page, &figures)).await;
+        let role = if index == leader { "leader" } else { "follower" };
+        let role = format!(r#"shoal_raft_role{{role="{role}"}} 1"#);
+        assert!(has_lines(&page, &["shoal_osdmap_epoch 2", &role]), "{page}");
     }
+
+    let last = (leader + 1) % 3;
+    monitors.stop(leader).await;
+    monitors.stop((leader + 2) % 3).await;
+    let is_alone = |page: &Value| has_lines(page, &["shoal_monitor_in_quorum 0"]);
+    assert!(has_lines(&monitors.until(last, "GET /metrics", is_alone).await, &figures));
+    let has_let_go = |page: &Value| is_alone(page) && !page.to_string().contains("shoal_pgs");
+    let page = monitors.until(last, "GET /metrics", has_let_go).await;
+    assert!(!page.to_string().contains("shoal_status_timestamp_seconds"), "{page}");
+}
+
+#[tokio::test]
+async fn a_flood_of_scrapes_shares_the_leaders_answers() {
+    let monitors = Monitors::formed(1).await;
+    let given = async || {
+        let name = "\nshoal_status_timestamp_seconds ";
+        let page =
+            monitors.until(0, "GET /metrics", |it| it.as_str().unwrap().contains(name)).await;
+        let value = page.as_str().unwrap().split_once(name).unwrap().1.lines().next().unwrap();
+        value.parse::<f64>().unwrap()
+    };
+    let mut answers = Vec::new();
+    while answers.len() < 3 {
+        answers.extend(futures_util::future::join_all((0..32).map(|_| given())).await);
+        answers.sort_by(f64::total_cmp);
+        answers.dedup();
+    }
+    // Load can only make the gaps longer.
+    assert!(answers.windows(2).all(|pair| pair[1] - pair[0] > 0.4), "{answers:?}");
+}
+
+fn has_lines(page: &Value, lines: &[&str]) -> bool {
+    let page = page.as_str().unwrap_or_default();
+    lines.iter().all(|line| page.lines().any(|found| found == *line))
 }
 
 async fn stand_in(address: &str, primary: axum::Router) {
