@@ -31,12 +31,12 @@ async fn the_demo_heals_twice_and_finds_every_copy() {
     let run = Run::of(demo(&site, ""), b"").await;
     let story = [
         "from Shoal's own sources",
-        "osd.1 is down",
-        "osd.1 is up",
+        "osd.1 marked down",
+        "osd.1 booted",
         "received only what it had missed",
-        "osd.2 is down",
-        "osd.2 is out",
-        "pg_temp [",
+        "osd.2 marked down",
+        "osd.2 marked out",
+        "pg_temp set",
         "pg_temp dropped",
         "with no difference",
     ];

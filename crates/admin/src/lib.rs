@@ -1,6 +1,11 @@
-//! Calls to the daemons' HTTP API.
+//! What the operator's tools share: calls to the daemons' HTTP API, audits and signals.
 
+pub mod audit;
 mod exchange;
+mod signals;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 use anyhow::{Context, Result, anyhow};
 pub use http::{Method, StatusCode};
@@ -10,21 +15,27 @@ use serde_json::Value;
 use shoal_client::Client;
 use shoal_map::{Epoch, ObjectHash, PgId, Pool};
 pub use shoal_net::Dialer;
+use shoal_net::Tunnel;
 use shoal_net::http::Answer;
-use shoal_protocol::api::{Applied, InventoryLine, OsdMapView, PoolView, Reservations};
+use shoal_protocol::api::{
+    Applied, Events, InventoryLine, OsdMapView, OsdView, PoolView, Reservations,
+};
 
 pub use crate::exchange::{Refused, status_of};
 use crate::exchange::{is_denial, patiently, probe, send};
+pub use crate::signals::{Interrupted, Signals};
 
 #[derive(Clone)]
 pub struct Api {
     dialer: Dialer,
     monitors: Vec<String>,
+    /// The monitor that last answered is asked first, so that one which hangs delays only one call.
+    favourite: Arc<AtomicUsize>,
 }
 
 impl Api {
     pub fn new(dialer: Dialer, monitors: Vec<String>) -> Self {
-        Self { dialer, monitors }
+        Self { dialer, monitors, favourite: Arc::default() }
     }
 
     pub fn monitors(&self) -> &[String] {
@@ -58,6 +69,12 @@ impl Api {
         self.get(&format!("/v1/osdmap{query}")).await
     }
 
+    /// The first `limit` epochs after `after`, or without it the latest.
+    pub async fn events(&self, after: Option<Epoch>, limit: u16) -> Result<Events> {
+        let after = after.map(|after| format!("&after={after}")).unwrap_or_default();
+        self.get(&format!("/v1/events?limit={limit}{after}")).await
+    }
+
     /// Fails at once if no monitor runs, where an object client would wait for one.
     pub async fn require_monitor(&self) -> Result<()> {
         self.on_any_monitor(Method::GET, "/healthz", Vec::new()).await.map(drop)
@@ -65,6 +82,13 @@ impl Api {
 
     pub async fn is_ready(&self, daemon: &str) -> bool {
         probe(self.dialer.http(daemon, None), "/readyz").await.is_ok()
+    }
+
+    /// Asks through the monitor that last answered, since the caller may have no way to OSDs.
+    pub async fn is_running(&self, osd: &OsdView) -> bool {
+        let monitor = self.monitors.get(self.favourite.load(Ordering::Relaxed)).cloned();
+        let dialer = self.dialer.clone().tunnelling(Tunnel::Always, monitor.as_slice());
+        probe(dialer.http(&osd.address, Some(osd.uuid)), "/readyz").await.is_ok()
     }
 
     pub async fn reservations(&self, osd: &str) -> Result<Reservations> {
@@ -128,7 +152,9 @@ impl Api {
     async fn on_any_monitor(&self, method: Method, path: &str, body: Vec<u8>) -> Result<String> {
         let mut failures = String::new();
         let (mut unavailable, mut denial) = (None, None);
-        for monitor in &self.monitors {
+        let turns = self.monitors.iter().enumerate().cycle();
+        let turns = turns.skip(self.favourite.load(Ordering::Relaxed)).take(self.monitors.len());
+        for (index, monitor) in turns {
             let result = match probe(self.dialer.http(monitor, None), "/healthz").await {
                 Ok(mut it) => match send(&mut it, method.clone(), path, body.clone()).await {
                     Ok(answer) => answer.text().await.map_err(Into::into),
@@ -142,7 +168,10 @@ impl Api {
                 Err(error) => Err(anyhow!("{}", error.root_cause())),
             };
             let error = match result {
-                Ok(answer) => return Ok(answer),
+                Ok(answer) => {
+                    self.favourite.store(index, Ordering::Relaxed);
+                    return Ok(answer);
+                }
                 Err(error) => error,
             };
             match status_of(&error) {

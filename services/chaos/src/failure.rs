@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Error, Result};
 use serde::Serialize;
+use shoal_admin::Interrupted;
 use tokio::time::{Instant, sleep, timeout};
 
 /// For one try, which may have to pass over a dead monitor and then wait through an election.
@@ -35,7 +36,8 @@ struct Failure(Cause, String);
 
 impl Cause {
     pub(crate) fn of(error: &Error) -> Self {
-        error.downcast_ref().map_or(Self::Error, |Failure(cause, _)| *cause)
+        let otherwise = if error.is::<Interrupted>() { Self::Signal } else { Self::Error };
+        error.downcast_ref().map_or(otherwise, |Failure(cause, _)| *cause)
     }
 
     pub(crate) fn because(self, message: impl Into<String>) -> Error {

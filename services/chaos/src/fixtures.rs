@@ -1,7 +1,9 @@
 //! The default release, for tests.
 
 use serde_json::{from_value, json};
-use shoal_protocol::api::{ClusterUsage, ObjectCounts, OsdMapView, OsdView, RecoveryRate, Status};
+use shoal_protocol::api::{
+    ClusterUsage, ObjectCounts, OsdMapView, OsdView, RecoveryRate, Redundancy, Status,
+};
 
 const UUID: &str = "00000000-0000-0000-0000-000000000000";
 
@@ -32,7 +34,7 @@ pub(crate) fn status() -> Status {
         "osds": {"total": 4, "up": 4, "in": 4},
         "pgs": {"total": 8, "by_state": {"active+clean": 8}},
         "objects": ObjectCounts::default(), "usage": ClusterUsage::default(),
-        "recovery": RecoveryRate::default(),
+        "recovery": RecoveryRate::default(), "redundancy": Redundancy::default(),
     });
     from_value(status).unwrap()
 }

@@ -1,11 +1,12 @@
 //! What the OSDs themselves say: what they have received, and what their disks hold.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
 use anyhow::{Context, Result};
-use shoal_admin::{StatusCode, pg_of, status_of};
+use shoal_admin::{StatusCode, audit, pg_of, status_of};
 use shoal_map::{Epoch, OsdId};
 use shoal_protocol::api::InventoryLine;
+use shoal_protocol::pg::RecoveryKind;
 use tokio::time::timeout;
 
 use crate::failure::{Cause, persist};
@@ -53,7 +54,7 @@ impl Stage<'_, '_> {
             read.with_context(|| format!("cannot read the inventory of {}", osd.id))?;
         }
         let pgs: BTreeMap<_, _> = self.own_pgs().await?.into_iter().collect();
-        let acting = |name: &str| -> BTreeSet<OsdId> {
+        let acting = |name: &str| -> Vec<OsdId> {
             pgs.get(&pg_of(&self.pool, name)).iter().flat_map(|pg| pg.acting.clone()).collect()
         };
         let differences = self.workload.books().ledger.differences(&copies, acting);
@@ -95,17 +96,9 @@ impl Counters {
 }
 
 fn parse(metrics: &str) -> Result<[u64; 4]> {
-    let value = |kind: &str, unit: &str| {
-        let series = format!("shoal_recovered_{unit}_total{{kind=\"{kind}\"}} ");
-        let value = metrics.lines().find_map(|line| line.strip_prefix(&series)?.parse().ok());
-        value.with_context(|| format!("an OSD has no metric {series}"))
-    };
-    Ok([
-        value("recovery", "objects")?,
-        value("recovery", "bytes")?,
-        value("backfill", "objects")?,
-        value("backfill", "bytes")?,
-    ])
+    let recovery = audit::received(metrics, RecoveryKind::Recovery)?;
+    let backfill = audit::received(metrics, RecoveryKind::Backfill)?;
+    Ok([recovery.objects, recovery.bytes, backfill.objects, backfill.bytes])
 }
 
 #[cfg(test)]

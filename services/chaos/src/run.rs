@@ -6,9 +6,8 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use k8s_openapi::api::core::v1::ObjectReference;
 use kube::Resource;
-use shoal_admin::Api;
+use shoal_admin::{Api, Signals};
 use shoal_protocol::api::Status;
-use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::time::{Instant, sleep};
 
 use crate::changes::Changes;
@@ -33,8 +32,6 @@ struct Run<'a> {
     seed: u64,
     report: Report,
 }
-
-struct Signals([Signal; 2]);
 
 pub(crate) async fn run(chaos: &Chaos, api: &Api) -> Result<()> {
     let mut signals = Signals::catch()?;
@@ -194,23 +191,5 @@ impl<'a> Run<'a> {
         self.report.objects_checked = Some(checked);
         self.timeline.line("check", format!("{checked} objects read back"));
         stage.compare_replicas(&mut self.report).await
-    }
-}
-
-impl Signals {
-    fn catch() -> Result<Self> {
-        Ok(Self([signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?]))
-    }
-
-    /// Drops `work` if a signal comes first.
-    async fn guard<T>(&mut self, work: impl Future<Output = Result<T>>) -> Result<T> {
-        let [terminate, interrupt] = &mut self.0;
-        let name = tokio::select! {
-            biased;
-            _ = terminate.recv() => "SIGTERM",
-            _ = interrupt.recv() => "SIGINT",
-            result = work => return result,
-        };
-        Err(Cause::Signal.because(format!("stopped by {name}")))
     }
 }

@@ -10,6 +10,7 @@ use shoal_protocol::api::{Health, Status};
 use tokio::time::{Instant, sleep};
 
 use crate::cli::examples;
+use crate::operator::problems;
 use crate::output::Format;
 use crate::parse;
 
@@ -24,7 +25,7 @@ pub(crate) struct Check {
     #[arg(long, default_value = "data", value_parser = parse::pool_name)]
     pool: String,
     /// How long to wait for HEALTH_OK
-    #[arg(long, value_name = "TIME", default_value = "30s", value_parser = humantime::parse_duration)]
+    #[arg(long, value_name = "TIME", default_value = "30s", value_parser = parse::duration)]
     wait: Duration,
 }
 
@@ -45,11 +46,10 @@ impl Check {
         let started = Instant::now();
         loop {
             let healthy = api.get("/v1/status").await.and_then(|status: Status| {
-                let problems: Vec<&str> = status.checks.iter().map(|it| &*it.summary).collect();
                 ensure!(
                     status.health == Health::Ok,
                     "the cluster is not healthy: {}; see `shoal health detail`",
-                    problems.join("; ")
+                    problems(&status)
                 );
                 Ok(status)
             });

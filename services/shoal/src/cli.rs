@@ -6,7 +6,7 @@ use clap::{Arg, ArgAction, CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use crate::access::ClientAccess;
 use crate::output::Format;
-use crate::{check, daemons, demo, dev, kube, objects, operator, parse};
+use crate::{check, completions, daemons, demo, dev, kube, objects, operator, parse};
 
 /// The text that ends a command's help.
 macro_rules! examples {
@@ -73,6 +73,7 @@ enum Command {
         daemon: daemons::Monitor,
     },
     Check(check::Check),
+    Completions(completions::Completions),
     Steward(kube::Steward),
     Chaos(shoal_chaos::Chaos),
 }
@@ -89,6 +90,7 @@ impl Cli {
             Command::Demo(demo) => demo.run().await,
             Command::Dev(dev) => dev.run().await,
             Command::Check(check) => check.run(&api()?, format).await,
+            Command::Completions(completions) => completions.run(definition()),
             Command::Steward(steward) => steward.run(api()?).await,
             Command::Chaos(chaos) => chaos.run(api()?).await,
             Command::Object(command) => command.run(&api()?, format).await,
@@ -106,7 +108,7 @@ fn definition() -> clap::Command {
     // The common options mean nothing to these commands, so keep them out of their help.
     let common = root.get_arguments().filter(|arg| arg.is_global_set());
     let hidden: Vec<Arg> = common.map(|arg| arg.clone().hide(true)).collect();
-    for name in ["demo", "dev"] {
+    for name in ["demo", "dev", "completions"] {
         root = root.mut_subcommand(name, |command| command.args(&hidden));
     }
     with_variables(root)
@@ -117,13 +119,14 @@ pub(crate) fn variable_of(flag: &str) -> String {
     format!("SHOAL_{}", flag.to_uppercase().replace('-', "_"))
 }
 
-/// Gives every flag its variable.
+/// Gives every flag its variable, unless it names another.
 fn with_variables(command: clap::Command) -> clap::Command {
     command.mut_subcommands(with_variables).mut_args(|arg| {
         let Some(flag) = arg.get_long() else { return arg };
         let variable: &str = variable_of(flag).leak();
         let is_switch = matches!(arg.get_action(), ArgAction::SetTrue);
-        let arg = arg.env(variable).hide_env_values(true);
+        let arg = if arg.get_env().is_some() { arg } else { arg.env(variable) };
+        let arg = arg.hide_env_values(true);
         if is_switch { arg.value_parser(BoolishValueParser::new()) } else { arg }
     })
 }

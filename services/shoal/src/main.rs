@@ -3,6 +3,7 @@
 mod access;
 mod check;
 mod cli;
+mod completions;
 mod daemons;
 mod demo;
 mod dev;
@@ -14,7 +15,7 @@ mod objects;
 mod operator;
 mod output;
 mod parse;
-mod signals;
+mod terminal;
 
 use std::num::NonZero;
 use std::process::ExitCode;
@@ -36,7 +37,7 @@ fn main() -> ExitCode {
         Err(error) if error.is::<output::ClosedPipe>() => ExitCode::SUCCESS,
         Err(error) => {
             output::report(&error);
-            let interrupted = error.is::<signals::Interrupted>();
+            let interrupted = error.is::<shoal_admin::Interrupted>();
             if interrupted { ExitCode::from(130) } else { ExitCode::FAILURE }
         }
     }

@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::fmt::Display;
 use std::io::{self, IsTerminal, Write};
-use std::time::Duration;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use anyhow::{Context, Result};
 use bytesize::ByteSize;
@@ -13,6 +13,9 @@ use console::style;
 use serde::Serialize;
 use serde_json::Value;
 use shoal_map::OsdId;
+
+/// The end of the year 9999, after which a time has no written form.
+const LATEST_UNIX_MS: u64 = 253_402_300_799_000;
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
 pub(crate) enum Format {
@@ -41,7 +44,7 @@ impl Format {
             Self::Text => text(value),
             Self::Json => serde_json::to_string_pretty(value)?,
         };
-        if shown.is_empty() { Ok(()) } else { write(format!("{shown}\n").as_bytes()) }
+        if shown.is_empty() { Ok(()) } else { write_line(&shown) }
     }
 }
 
@@ -79,13 +82,22 @@ pub(crate) fn write(bytes: &[u8]) -> Result<()> {
     }
 }
 
+pub(crate) fn write_line(line: &str) -> Result<()> {
+    write(format!("{line}\n").as_bytes())
+}
+
 /// Prints a line of commentary, whose loss is no reason to stop the work.
 pub(crate) fn say(line: impl Display) {
     let _ = writeln!(io::stdout(), "{line}");
 }
 
+/// Commentary that must stay out of the answer on stdout.
+pub(crate) fn note(line: impl Display) {
+    let _ = writeln!(io::stderr(), "{line}");
+}
+
 pub(crate) fn warn(line: impl Display) {
-    let _ = writeln!(io::stderr(), "{} {line}", style("warning:").for_stderr().yellow().bold());
+    note(format!("{} {line}", style("warning:").for_stderr().yellow().bold()));
 }
 
 /// Prints an error and its causes.
@@ -106,6 +118,12 @@ pub(crate) fn report(error: &anyhow::Error) {
 pub(crate) fn section(title: &str, body: &str) -> String {
     let lines: String = body.lines().map(|line| format!("\n  {line}")).collect();
     format!("{}{lines}", style(title).bold())
+}
+
+/// Leaves out those with no body.
+pub(crate) fn sections<'a>(all: impl IntoIterator<Item = (&'a str, String)>) -> String {
+    let filled = all.into_iter().filter(|(_, body)| !body.is_empty());
+    filled.map(|(title, body)| section(title, &body)).collect::<Vec<_>>().join("\n\n")
 }
 
 /// Aligned columns, with every cell escaped.
@@ -169,6 +187,28 @@ pub(crate) fn seconds(seconds: f64) -> String {
     }
 }
 
+/// An estimate or an age, to the second, and from an hour on to the minute.
+pub(crate) fn rough_seconds(exact: f64) -> String {
+    seconds(if exact < 3600.0 { exact.ceil() } else { (exact / 60.0).round() * 60.0 })
+}
+
+/// In UTC.
+pub(crate) fn time(unix_ms: u64) -> String {
+    moment(unix_ms).map_or("unknown".into(), |it| humantime::format_rfc3339_seconds(it).to_string())
+}
+
+pub(crate) fn exact_time(unix_ms: u64) -> String {
+    moment(unix_ms).map_or("unknown".into(), |it| humantime::format_rfc3339_millis(it).to_string())
+}
+
+pub(crate) fn now_unix_ms() -> u64 {
+    UNIX_EPOCH.elapsed().map_or(0, |since| since.as_millis() as u64)
+}
+
+pub(crate) fn percent(ratio: f64) -> String {
+    format!("{:.1}%", ratio * 100.0)
+}
+
 /// `1 object`, `2 objects`.
 pub(crate) fn count<N: Display>(number: N, noun: &str) -> String {
     let number = number.to_string();
@@ -180,9 +220,19 @@ pub(crate) fn list<T: ToString>(items: impl IntoIterator<Item = T>) -> String {
     if items.is_empty() { "none".to_owned() } else { items.join(", ") }
 }
 
+/// `a, b and 3 more`
+pub(crate) fn first_of(items: &[impl Display], limit: usize) -> String {
+    let shown = list(items.iter().take(limit));
+    if items.len() > limit { format!("{shown} and {} more", items.len() - limit) } else { shown }
+}
+
 /// `[0,3,1]`
 pub(crate) fn osd_set(osds: &[OsdId]) -> String {
     format!("[{}]", osds.iter().map(|osd| osd.0.to_string()).collect::<Vec<_>>().join(","))
+}
+
+fn moment(unix_ms: u64) -> Option<SystemTime> {
+    (unix_ms > 0).then(|| UNIX_EPOCH + Duration::from_millis(unix_ms.min(LATEST_UNIX_MS)))
 }
 
 #[cfg(test)]
@@ -206,6 +256,7 @@ mod tests {
     #[test]
     fn units_are_for_people() {
         assert_eq!([0.0, 0.25, 600.0, 90.4].map(seconds), ["0s", "0.25s", "10m", "1m 30s"]);
+        assert_eq!([0.2, 89.5, 7290.1].map(rough_seconds), ["1s", "1m 30s", "2h 2m"]);
         assert_eq!(bytes(4 << 20), "4.0 MiB");
     }
 }

@@ -1,6 +1,7 @@
 //! The values that flags and arguments take.
 
 use std::net::{IpAddr, SocketAddr};
+use std::time::Duration;
 
 use bytesize::ByteSize;
 use shoal_map::{Pool, PoolError};
@@ -29,6 +30,13 @@ pub(crate) fn size(text: &str) -> Result<u64, String> {
 pub(crate) fn capacity(text: &str) -> Result<u64, String> {
     let enough = Some(size(text)?).filter(|&bytes| bytes >= 1 << 20);
     enough.ok_or_else(|| "expected at least 1MiB; give a unit, as in 10GiB".to_owned())
+}
+
+/// A bare number is of seconds.
+pub(crate) fn duration(text: &str) -> Result<Duration, &'static str> {
+    let seconds = || Duration::try_from_secs_f64(text.parse().ok()?).ok();
+    let duration = humantime::parse_duration(text).ok().or_else(seconds);
+    duration.ok_or("expected a time such as 90s or 10m")
 }
 
 pub(crate) fn weight(text: &str) -> Result<f64, &'static str> {
@@ -88,6 +96,14 @@ mod tests {
         }
         for text in ["", ":1", "6800", "a:", "a:65536", "http://a:1", "a/b", "a@b:1"] {
             assert!(osd_address(text).is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn times_take_units_or_are_seconds() {
+        assert_eq!(["90", "1m 30s"].map(duration), [Ok(Duration::from_secs(90)); 2]);
+        for text in ["", "-1", "soon", "inf", "NaN"] {
+            assert!(duration(text).is_err(), "{text}");
         }
     }
 

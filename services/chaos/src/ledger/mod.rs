@@ -6,8 +6,10 @@ mod tests;
 use std::collections::{BTreeMap, BTreeSet};
 
 use sha2::{Digest, Sha256};
+use shoal_admin::audit::{self, Allowed, Copy, Finding, Flaw};
 use shoal_map::{OsdId, Version};
-use shoal_protocol::api::InventoryLine;
+
+use crate::POOL_SIZE;
 
 /// One writer at a time may use an object.
 #[derive(Default)]
@@ -34,9 +36,6 @@ pub(crate) enum Write<Data> {
     Append(Data),
     Delete,
 }
-
-/// One OSD's copy of an object.
-pub(crate) type Copy = (OsdId, InventoryLine);
 
 impl Ledger {
     pub(crate) fn names(&self) -> Vec<String> {
@@ -117,22 +116,26 @@ impl Ledger {
     pub(crate) fn differences(
         &self,
         copies: &[Copy],
-        acting: impl Fn(&str) -> BTreeSet<OsdId>,
+        acting: impl Fn(&str) -> Vec<OsdId>,
     ) -> Vec<String> {
-        let mut found: BTreeMap<&str, Vec<&Copy>> =
-            self.objects.keys().map(|name| (name.as_str(), Vec::new())).collect();
-        for copy in copies {
-            found.entry(&copy.1.name).or_default().push(copy);
-        }
-        let judge = |(name, copies): (&str, Vec<&Copy>)| {
-            let difference = match self.objects.get(name) {
-                Some(promise) => promise.difference(&copies, &acting(name))?,
-                None => "was never written".to_owned(),
-            };
-            let holders: Vec<OsdId> = copies.iter().map(|(osd, _)| *osd).collect();
-            Some(format!("{name:?} on {holders:?} {difference}"))
+        let written = self.objects.iter().map(|(name, promise)| (&**name, promise.allowed()));
+        let findings = audit::compare(written, copies, POOL_SIZE.into(), acting);
+        findings.into_iter().map(|finding| self.describe(finding)).collect()
+    }
+
+    fn describe(&self, Finding { name, holders, flaw }: Finding) -> String {
+        let difference = match flaw {
+            Flaw::NeverWritten => "was never written".to_owned(),
+            Flaw::NoCopy => "has no copy".to_owned(),
+            Flaw::Wrong((osd, copy)) if copy.sha256.is_none() => format!("cannot be read by {osd}"),
+            Flaw::Wrong(_) if self.objects[name].acknowledged.is_none() => "was deleted".to_owned(),
+            Flaw::Wrong((osd, _)) => format!("has the wrong SHA-256 on {osd}"),
+            Flaw::NotTheSame => "is not the same on all".to_owned(),
+            Flaw::Misplaced(acting) => {
+                format!("should have {POOL_SIZE} copies, on {:?}", BTreeSet::from_iter(acting))
+            }
         };
-        found.into_iter().filter_map(judge).collect()
+        format!("{name:?} on {holders:?} {difference}")
     }
 
     fn promise(&mut self, name: &str) -> &mut Promise {
@@ -141,29 +144,8 @@ impl Ledger {
 }
 
 impl Promise {
-    fn allows(&self, digest: &Option<String>) -> bool {
-        [&self.acknowledged].into_iter().chain(&self.doubted).any(|it| sha256(it) == *digest)
-    }
-
-    fn difference(&self, copies: &[&Copy], acting: &BTreeSet<OsdId>) -> Option<String> {
-        let Some((_, first)) = copies.first() else {
-            return (!self.allows(&None)).then(|| "has no copy".to_owned());
-        };
-        for (osd, copy) in copies {
-            if copy.sha256.is_none() {
-                return Some(format!("cannot be read by {osd}"));
-            } else if !self.allows(&copy.sha256) {
-                return Some(match self.acknowledged {
-                    Some(_) => format!("has the wrong SHA-256 on {osd}"),
-                    None => "was deleted".to_owned(),
-                });
-            } else if (&copy.sha256, &copy.version) != (&first.sha256, &first.version) {
-                return Some("is not the same on all".to_owned());
-            }
-        }
-        let holders: BTreeSet<OsdId> = copies.iter().map(|(osd, _)| *osd).collect();
-        let is_placed = holders == *acting && copies.len() == usize::from(crate::POOL_SIZE);
-        (!is_placed).then(|| format!("should have {} copies, on {acting:?}", crate::POOL_SIZE))
+    fn allowed(&self) -> Allowed {
+        [&self.acknowledged].into_iter().chain(&self.doubted).map(sha256).collect()
     }
 }
 

@@ -1,11 +1,11 @@
 //! What the cluster has promised, and the check of its disks against that.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, MutexGuard};
 
 use sha2::{Digest, Sha256};
+use shoal_admin::audit::{self, Allowed, Copy, Finding, Flaw};
 use shoal_map::OsdId;
-use shoal_protocol::api::InventoryLine;
 
 use crate::output::{count, list};
 
@@ -30,9 +30,6 @@ struct Promise {
     /// The result of a write that got no answer, and so may or may not have been applied.
     unknown: Option<Content>,
 }
-
-/// One OSD's copy of an object.
-pub(super) type Copy = (OsdId, InventoryLine);
 
 impl SharedLedger {
     pub(super) fn lock(&self) -> MutexGuard<'_, Ledger> {
@@ -69,58 +66,37 @@ impl Ledger {
         size: usize,
         acting: impl Fn(&str) -> Vec<OsdId>,
     ) -> Vec<String> {
-        let mut found: BTreeMap<&str, Vec<&Copy>> =
-            self.objects.keys().map(|name| (name.as_str(), Vec::new())).collect();
-        for copy in copies {
-            found.entry(&copy.1.name).or_default().push(copy);
-        }
-        let judge = |(name, copies): (&str, Vec<&Copy>)| {
-            let fault = match self.objects.get(name) {
-                Some(promise) => promise.fault(&copies, size, acting(name))?,
-                None => format!("was never written, but is on {}", holders(&copies)),
-            };
-            Some(format!("{name:?} {fault}"))
+        let written = self.objects.iter().map(|(name, promise)| (&**name, promise.allowed()));
+        let findings = audit::compare(written, copies, size, acting);
+        findings.into_iter().map(|finding| self.describe(finding, size)).collect()
+    }
+
+    fn describe(&self, Finding { name, holders, flaw }: Finding, size: usize) -> String {
+        let holders = list(holders);
+        let fault = match flaw {
+            Flaw::NeverWritten => format!("was never written, but is on {holders}"),
+            Flaw::NoCopy => "is lost: no OSD has it".to_owned(),
+            Flaw::Wrong(_) if self.objects[name].allowed() == [None] => {
+                format!("was deleted, but is on {holders}")
+            }
+            Flaw::Wrong((osd, copy)) => {
+                let problem =
+                    copy.error.as_deref().unwrap_or("its SHA-256 is not that of the last write");
+                format!("is wrong on {osd}: {problem}")
+            }
+            Flaw::NotTheSame => format!("is not the same on {holders}"),
+            Flaw::Misplaced(acting) => {
+                let osds = count(size, "OSD");
+                format!("is on {holders}, and should be on {osds}: {}", list(acting))
+            }
         };
-        found.into_iter().filter_map(judge).collect()
+        format!("{name:?} {fault}")
     }
 }
 
 impl Promise {
-    fn allows(&self, content: &Content) -> bool {
-        self.acknowledged == *content || self.unknown.as_ref() == Some(content)
-    }
-
-    fn fault(&self, copies: &[&Copy], size: usize, acting: Vec<OsdId>) -> Option<String> {
-        let Some((_, first)) = copies.first() else {
-            return (!self.allows(&None)).then(|| "is lost: no OSD has it".to_owned());
-        };
-        if self.acknowledged.is_none() && self.unknown.is_none() {
-            return Some(format!("was deleted, but is on {}", holders(copies)));
-        }
-        let wrong =
-            copies.iter().find(|(_, copy)| copy.sha256.is_none() || !self.allows(&copy.sha256));
-        if let Some((osd, copy)) = wrong {
-            let problem =
-                copy.error.as_deref().unwrap_or("its SHA-256 is not that of the last write");
-            return Some(format!("is wrong on {osd}: {problem}"));
-        }
-        if copies
-            .iter()
-            .any(|(_, copy)| (&copy.sha256, &copy.version) != (&first.sha256, &first.version))
-        {
-            return Some(format!("is not the same on {}", holders(copies)));
-        }
-        let held: BTreeSet<OsdId> = copies.iter().map(|(osd, _)| *osd).collect();
-        let is_placed =
-            copies.len() == size && held.len() == size && held == acting.iter().copied().collect();
-        (!is_placed).then(|| {
-            format!(
-                "is on {}, and should be on {}: {}",
-                holders(copies),
-                count(size, "OSD"),
-                list(acting)
-            )
-        })
+    fn allowed(&self) -> Allowed {
+        [&self.acknowledged].into_iter().chain(&self.unknown).cloned().collect()
     }
 }
 
@@ -128,12 +104,10 @@ pub(super) fn content(data: &[u8]) -> Content {
     Some(hex::encode(Sha256::digest(data)))
 }
 
-fn holders(copies: &[&Copy]) -> String {
-    list(copies.iter().map(|(osd, _)| osd))
-}
-
 #[cfg(test)]
 mod tests {
+    use shoal_protocol::api::InventoryLine;
+
     use super::*;
 
     fn copy(osd: u32, name: &str, data: &str) -> Copy {

@@ -1,7 +1,6 @@
 //! `shoal demo`: a cluster stores real files, loses an OSD twice, heals, and is checked.
 
 mod acts;
-mod epochs;
 mod files;
 mod ledger;
 mod stage;
@@ -21,7 +20,7 @@ use self::stage::Stage;
 use crate::cli::examples;
 use crate::local::{LocalCluster, MONITORS};
 use crate::output::bytes;
-use crate::signals::{Interrupted, Signals};
+use shoal_admin::{Interrupted, Signals};
 
 const OSDS: usize = 4;
 const PG_NUM: u32 = 16;

@@ -3,9 +3,9 @@
 use std::io::{self, IsTerminal};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use console::style;
-use shoal_admin::{Api, Method};
+use shoal_admin::{Api, Method, audit};
 use shoal_client::Pool;
 use shoal_map::{OsdId, Version};
 use shoal_protocol::api::{Applied, PgQuery, PgSummary};
@@ -86,9 +86,7 @@ impl<'a> Stage<'a> {
         if !view.is_healed() {
             self.action("let the rest heal at full speed");
             for option in ["osd_max_backfills", "osd_recovery_sleep"] {
-                let applied =
-                    self.api.apply(Method::DELETE, &format!("/v1/config/{option}")).await?;
-                self.timeline.note(applied.epoch, format!("{option} is back at its default"));
+                self.api.apply(Method::DELETE, &format!("/v1/config/{option}")).await?;
             }
             self.until("the PGs to be clean", View::is_healed).await?;
         }
@@ -139,11 +137,7 @@ impl<'a> Stage<'a> {
     }
 
     pub(super) async fn set(&mut self, option: &str, value: f64) -> Result<()> {
-        let before = self.api.osdmap(None).await?.epoch;
-        let applied: Applied = self.api.put(&format!("/v1/config/{option}"), value).await?;
-        if applied.epoch > before {
-            self.timeline.note(applied.epoch, format!("{option} = {value}"));
-        }
+        let _: Applied = self.api.put(&format!("/v1/config/{option}"), value).await?;
         self.timeline.print_epochs().await
     }
 
@@ -153,19 +147,13 @@ impl<'a> Stage<'a> {
         kind: RecoveryKind,
         counts: impl Fn(OsdId) -> bool,
     ) -> Result<(u64, u64)> {
-        let mut totals = [0, 0];
+        let (mut objects, mut bytes) = (0, 0);
         for osd in self.api.osdmap(None).await?.osds.iter().filter(|osd| osd.up && counts(osd.id)) {
-            let metrics = self.api.ask(&osd.address, "/metrics").await?;
-            for (total, unit) in totals.iter_mut().zip(["objects", "bytes"]) {
-                let series = format!("shoal_recovered_{unit}_total{{kind=\"{}\"}} ", kind.name());
-                let value = metrics
-                    .lines()
-                    .find_map(|line| line.strip_prefix(&series)?.parse::<f64>().ok());
-                *total +=
-                    value.with_context(|| format!("{} has no metric {series}", osd.id))? as u64;
-            }
+            let received = audit::received(&self.api.ask(&osd.address, "/metrics").await?, kind)?;
+            objects += received.objects;
+            bytes += received.bytes;
         }
-        Ok(totals.into())
+        Ok((objects, bytes))
     }
 
     pub(super) fn action(&self, text: impl std::fmt::Display) {

@@ -8,14 +8,15 @@ use anyhow::Result;
 use console::{Style, style};
 use futures_util::future::join_all;
 use shoal_map::{Epoch, OsdId};
-use shoal_protocol::api::{OsdMapView, PgSummary, Reservations, ReserverDump};
+use shoal_protocol::api::{EpochEvent, OsdMapView, PgSummary, Reservations, ReserverDump};
 
-use super::epochs;
+use crate::operator::causes_of_epoch;
 use crate::output::{list, say};
 use shoal_admin::Api;
 
 /// PG states and slots change faster than anyone reads.
 const PICTURE_INTERVAL: Duration = Duration::from_millis(900);
+const EPOCHS_AT_ONCE: u16 = 100;
 
 /// A PG is drawn as the first of these states that it is in.
 const LOOKS: [(&str, char, Style); 7] = [
@@ -33,9 +34,7 @@ const OTHER_LOOK: (&str, char, Style) = ("peering", '·', Style::new().dim());
 pub(super) struct Timeline {
     api: Api,
     began: Instant,
-    map: OsdMapView,
-    /// What the demo did in an epoch, since the API's view of a map leaves out its options.
-    notes: BTreeMap<Epoch, String>,
+    printed: Epoch,
     states_shown: BTreeSet<String>,
     picture: [String; 2],
     next_picture: Instant,
@@ -53,10 +52,9 @@ pub(super) struct View {
 impl Timeline {
     pub(super) async fn new(api: Api, began: Instant) -> Result<Self> {
         Ok(Self {
-            map: api.osdmap(None).await?,
+            printed: api.osdmap(None).await?.epoch,
             api,
             began,
-            notes: BTreeMap::new(),
             states_shown: BTreeSet::new(),
             picture: Default::default(),
             next_picture: began,
@@ -76,10 +74,6 @@ impl Timeline {
     pub(super) fn begin_act(&mut self) {
         self.remapped.clear();
         self.states_shown.clear();
-    }
-
-    pub(super) fn note(&mut self, epoch: Epoch, change: String) {
-        self.notes.entry(epoch).or_insert(change);
     }
 
     pub(super) fn line(&self, topic: &str, text: impl Display) {
@@ -104,25 +98,33 @@ impl Timeline {
     }
 
     pub(super) async fn print_epochs(&mut self) -> Result<()> {
-        let latest = self.api.osdmap(None).await?;
-        while self.map.epoch < latest.epoch {
-            let mut map = self.api.osdmap(Some(self.map.epoch.next())).await?;
-            let note = self.notes.remove(&map.epoch);
-            let mut topic = format!("epoch {}", map.epoch);
-            // Every peering ends with a few epochs that only raise an up_thru. They share a line.
-            let (first, is_routine) = (map.epoch, epochs::is_routine(&self.map, &map));
-            while is_routine && note.is_none() && map.epoch < latest.epoch {
-                let next = self.api.osdmap(Some(map.epoch.next())).await?;
-                if !epochs::is_routine(&map, &next) || self.notes.contains_key(&next.epoch) {
-                    break;
-                }
-                topic = format!("epoch {first}-{}", next.epoch);
-                map = next;
+        loop {
+            let events = self.api.events(Some(self.printed), EPOCHS_AT_ONCE).await?.events;
+            if events.is_empty() {
+                return Ok(());
             }
-            self.line(&topic, epochs::describe(&self.map, &map, note));
-            self.remapped.extend(map.pg_temp.iter().map(|temp| temp.pgid.clone()));
-            self.map = map;
+            // Every peering ends with a few epochs that only raise an up_thru. They share a line.
+            for run in events.chunk_by(|one, next| is_routine(one) && is_routine(next)) {
+                self.print_run(run).await?;
+            }
         }
+    }
+
+    async fn print_run(&mut self, run: &[EpochEvent]) -> Result<()> {
+        let (first, last) = (&run[0], &run[run.len() - 1]);
+        if run.len() == 1 {
+            self.line(&format!("epoch {}", first.epoch), causes_of_epoch(first).join("; "));
+        } else {
+            let causes = run.iter().flat_map(|event| &event.causes);
+            let osds: BTreeSet<OsdId> = causes.flat_map(|cause| cause.osds.clone()).collect();
+            let text = style(format!("up_thru recorded for {}", list(osds))).dim();
+            self.line(&format!("epoch {}-{}", first.epoch, last.epoch), text);
+        }
+        if last.causes.iter().any(|cause| cause.kind == "pg_temp") {
+            let map = self.api.osdmap(Some(last.epoch)).await?;
+            self.remapped.extend(map.pg_temp.into_iter().map(|temp| temp.pgid));
+        }
+        self.printed = last.epoch;
         Ok(())
     }
 
@@ -213,6 +215,10 @@ impl View {
         }
         if parts.is_empty() { "all free".to_owned() } else { parts.join("; ") }
     }
+}
+
+fn is_routine(event: &EpochEvent) -> bool {
+    event.causes.iter().all(|cause| cause.kind == "up_thru")
 }
 
 fn reservers(dump: &Reservations) -> [&ReserverDump; 2] {

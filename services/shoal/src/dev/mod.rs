@@ -16,7 +16,7 @@ use self::layout::{Layout, LayoutFlags};
 use crate::cli::examples;
 use crate::local::{LocalCluster, POOL};
 use crate::output::{self, columns, say, section, shell_word, warn};
-use crate::signals::{Interrupted, Signals};
+use shoal_admin::{Interrupted, Signals};
 
 const DEFAULT_FOLDER: &str = "shoal-data";
 const OSD_CAPACITY: u64 = 10 << 30;

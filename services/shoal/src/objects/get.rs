@@ -18,8 +18,8 @@ use super::{InPool, about, folder_prefix};
 use crate::cli::examples;
 use crate::output::{self, Format, bytes, count, shell_word, warn};
 use crate::parse;
-use crate::signals::Signals;
 use shoal_admin::Api;
+use shoal_admin::Signals;
 
 /// Fetch an object, or a folder of them
 #[derive(Args)]

@@ -5,9 +5,11 @@ use std::collections::BTreeMap;
 use anyhow::{Context, Result, ensure};
 use clap::Subcommand;
 use shoal_map::{Flag, OsdId, PgId};
-use shoal_protocol::api::{Located, OsdMapView, OsdView, PgSummary, PoolView, Safety, Upmap};
+use shoal_protocol::api::{
+    Located, OsdMapView, OsdUsage, OsdView, PgSummary, PoolView, Safety, Upmap,
+};
 
-use super::{pool, show_applied};
+use super::{pool, show_applied, usage};
 use crate::cli::examples;
 use crate::output::{Format, bytes, columns, fields, list, osd_set, section, table};
 use crate::parse;
@@ -18,6 +20,9 @@ pub(crate) enum Command {
     /// Show the OSDs by zone and host
     #[command(after_help = examples!("shoal osd tree"))]
     Tree,
+    /// Show how full each OSD is, and how many PGs it has
+    #[command(after_help = examples!("shoal osd df"))]
+    Df,
     /// Show the osdmap
     #[command(after_help = examples!("shoal osd dump", "shoal osd dump 12 --format json"))]
     Dump {
@@ -139,6 +144,10 @@ impl Command {
         };
         let (method, path, change) = match self {
             Self::Tree => return format.show(&api.osdmap(None).await?.osds, |osds| tree(osds)),
+            Self::Df => {
+                let osds: Vec<OsdUsage> = api.get("/v1/osds").await?;
+                return format.show(&osds, |osds| usage::describe(osds));
+            }
             Self::Dump { epoch } => {
                 return format.show(&api.osdmap(epoch.map(shoal_map::Epoch)).await?, dump);
             }
@@ -169,6 +178,10 @@ impl Command {
         };
         show_applied(format, &api.apply(method, &path).await?, &change)
     }
+}
+
+pub(super) fn up_and_in(is_up: bool, is_in: bool) -> String {
+    format!("{}, {}", if is_up { "up" } else { "down" }, if is_in { "in" } else { "out" })
 }
 
 fn tree(osds: &[OsdView]) -> String {
@@ -262,9 +275,7 @@ async fn require(api: &Api, format: Format, question: &str, osds: &[OsdId]) -> R
 }
 
 fn state(osd: &OsdView) -> String {
-    let up = if osd.up { "up" } else { "down" };
-    let lost = if osd.lost { ", lost" } else { "" };
-    format!("{up}, {}{lost}", if osd.r#in { "in" } else { "out" })
+    up_and_in(osd.up, osd.r#in) + if osd.lost { ", lost" } else { "" }
 }
 
 fn capacity(mebibytes: u64) -> String {

@@ -1,24 +1,22 @@
 //! `shoal pg`.
 
-use std::time::{Duration, UNIX_EPOCH};
-
 use anyhow::{Result, bail};
 use clap::builder::PossibleValuesParser;
 use clap::{Args, Subcommand};
 use shoal_map::PgId;
-use shoal_protocol::api::{PgActionDone, PgQuery, PgSummary};
+use shoal_protocol::api::{PastIntervalView, PgActionDone, PgQuery, PgSummary, StateChange};
 use shoal_protocol::object::MAX_PAGE_ENTRIES;
 use shoal_protocol::pg::PgState;
 
+use super::explain;
 use crate::cli::examples;
 use crate::output::{
-    Format, bytes, columns, count, escape, fields, list, osd_set, seconds, section, table,
+    Format, bytes, columns, count, escape, exact_time, fields, list, osd_set, rough_seconds,
+    seconds, sections, table, time,
 };
 use shoal_admin::Api;
 
 const MAX_PREVIEWED_NAMES: usize = 20;
-/// The end of the year 9999, after which a time has no written form.
-const LATEST_UNIX_MS: u64 = 253_402_300_799_000;
 
 #[derive(Subcommand)]
 pub(crate) enum Command {
@@ -29,7 +27,16 @@ pub(crate) enum Command {
         #[arg(value_parser = PossibleValuesParser::new(PgState::ALL.iter().map(|state| state.1)))]
         states: Vec<String>,
     },
-    /// Show a PG as its primary sees it, and what blocks it
+    /// Say in plain words why PGs are not clean, and what to do
+    #[command(after_help = examples!(
+        "shoal pg explain    # what is recovery waiting for?",
+        "shoal pg explain 1.2a",
+    ))]
+    Explain {
+        /// Such as 1.2a [default: all that are not clean, grouped by cause]
+        pg: Option<PgId>,
+    },
+    /// Show a PG as its primary sees it: its copies, its recent states, and what blocks it
     #[command(after_help = examples!("shoal pg query 1.2a"))]
     Query(Target),
     /// Put a PG's log recovery before all other healing
@@ -81,10 +88,10 @@ impl Command {
         let (Target { pg }, action) = match self {
             Self::Ls { states } => {
                 let mut pgs: Vec<PgSummary> = api.get("/v1/pgs").await?;
-                let is_wanted = |state: &str| states.iter().any(|wanted| wanted == state);
-                pgs.retain(|pg| states.is_empty() || pg.state.split('+').any(is_wanted));
+                pgs.retain(|pg| states.is_empty() || states.iter().any(|it| has(&pg.state, it)));
                 return format.show(&pgs, |pgs| summaries(pgs));
             }
+            Self::Explain { pg } => return explain::run(api, format, pg).await,
             Self::Query(Target { pg }) => {
                 return format.show(&api.get(&format!("/v1/pgs/{pg}")).await?, query);
             }
@@ -105,6 +112,26 @@ impl Command {
         let done: PgActionDone = api.post(&format!("/v1/pgs/{pg}/{action}")).await?;
         format.show(&done, |done| escape(&done.message).into_owned())
     }
+}
+
+pub(super) fn is_active(state: &str) -> bool {
+    has(state, "active") && !has(state, "stale")
+}
+
+pub(super) fn is_clean(state: &str) -> bool {
+    is_active(state) && has(state, "clean") && !has(state, "inconsistent")
+}
+
+pub(super) fn intervals(intervals: &[PastIntervalView]) -> String {
+    columns(intervals.iter().map(|past| {
+        let writes = if past.may_have_written { "may have taken writes" } else { "took no writes" };
+        let epochs = format!("epochs {} to {}", past.first, past.last);
+        [epochs, osd_set(&past.acting), writes.to_owned()]
+    }))
+}
+
+fn has(state: &str, condition: &str) -> bool {
+    state.split('+').any(|word| word == condition)
 }
 
 fn preview_loss(pg: &PgQuery, mode: &str) -> String {
@@ -130,15 +157,6 @@ fn preview_loss(pg: &PgQuery, mode: &str) -> String {
     format!(
         "PG {pgid} has {at_least}{objects}, and {fate}, for good; the first are:{names}\n{next}"
     )
-}
-
-fn time(unix_ms: u64) -> String {
-    let time = UNIX_EPOCH + Duration::from_millis(unix_ms.min(LATEST_UNIX_MS));
-    if unix_ms == 0 {
-        "unknown".to_owned()
-    } else {
-        humantime::format_rfc3339_seconds(time).to_string()
-    }
 }
 
 fn summaries(pgs: &[PgSummary]) -> String {
@@ -182,38 +200,73 @@ fn query(pg: &PgQuery) -> String {
         ]
     });
     let header = ["OSD", "LAST_UPDATE", "LAST_COMPLETE", "LOG_TAIL", "MISSING", "LAST_BACKFILL"];
-    let intervals = pg.past_intervals.iter().map(|past| {
-        let writes = if past.may_have_written { "may have taken writes" } else { "took no writes" };
-        [
-            format!("epochs {} to {}", past.first, past.last),
-            osd_set(&past.acting),
-            writes.to_owned(),
-        ]
-    });
-    let history = pg.history.iter().map(|change| {
-        let ago = format!("{} ago", seconds(change.seconds_ago));
-        [ago, format!("epoch {}", change.epoch), change.state_path.clone(), change.state.clone()]
-    });
     let blocked = match pg.blocked_by.as_slice() {
         [] => String::new(),
-        osds => format!(
-            "It waits for {}.\nNext: `shoal osd tree`, and start what is down; `shoal osd lost` \
-             gives up on an OSD",
-            list(osds)
-        ),
+        osds => format!("It waits for {}.", list(osds)),
     };
     let inconsistent = pg.inconsistent.iter().flat_map(|object| {
         object.copies.iter().map(|(osd, held)| [object.name.clone(), osd.to_string(), held.clone()])
     });
-    let sections = [
-        (format!("PG {}", pg.pgid), summary),
-        ("Copies".to_owned(), table(header, copies)),
-        ("Past intervals".to_owned(), columns(intervals)),
-        ("History".to_owned(), columns(history)),
-        ("Unfound".to_owned(), columns(pg.unfound.iter().map(|name| [name.clone()]))),
-        ("Inconsistent".to_owned(), columns(inconsistent)),
-        ("Blocked".to_owned(), blocked),
-    ];
-    let filled = sections.iter().filter(|(_, body)| !body.is_empty());
-    filled.map(|(title, body)| section(title, body)).collect::<Vec<_>>().join("\n\n")
+    let next = format!("Next: `shoal pg explain {}`", pg.pgid);
+    let report = sections([
+        (&*format!("PG {}", pg.pgid), summary),
+        ("Copies", table(header, copies)),
+        ("Past intervals", intervals(&pg.past_intervals)),
+        ("History", history(&pg.history)),
+        ("Unfound", columns(pg.unfound.iter().map(|name| [name.clone()]))),
+        ("Inconsistent", columns(inconsistent)),
+        ("Blocked", blocked),
+    ]);
+    if is_clean(&pg.state) { report } else { format!("{report}\n\n{next}") }
+}
+
+fn history(changes: &[StateChange]) -> String {
+    if changes.is_empty() {
+        return String::new();
+    }
+    let rows = changes.iter().enumerate().map(|(index, change)| {
+        let lasted = match changes.get(index + 1) {
+            Some(next) => seconds((change.seconds_ago - next.seconds_ago).max(0.0)),
+            None => format!("{} so far", rough_seconds(change.seconds_ago)),
+        };
+        let path = &change.state_path;
+        [
+            exact_time(change.unix_time_ms),
+            lasted,
+            change.epoch.to_string(),
+            path.strip_prefix("Started/").unwrap_or(path).to_owned(),
+            change.state.clone(),
+        ]
+    });
+    table(["SINCE", "LASTED", "EPOCH", "STEP", "STATE"], rows)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_scrub_leaves_a_pg_clean_unless_it_finds_damage() {
+        assert!(is_clean("active+clean") && is_clean("active+clean+scrubbing+deep"));
+        for state in ["", "active", "stale+active+clean", "active+clean+inconsistent"] {
+            assert!(!is_clean(state), "{state}");
+        }
+        assert!(is_active("active+degraded") && !is_active("activating") && !is_active("peered"));
+    }
+
+    #[test]
+    fn a_state_lasts_until_the_next() {
+        let change = |unix_time_ms, seconds_ago| StateChange {
+            epoch: shoal_map::Epoch(7),
+            state: "peering".into(),
+            state_path: "Started/Primary".into(),
+            seconds_ago,
+            unix_time_ms,
+        };
+        let expected = "\
+SINCE                     LASTED     EPOCH  STEP     STATE
+1970-01-01T00:00:01.000Z  0.25s      7      Primary  peering
+1970-01-01T00:00:01.250Z  9s so far  7      Primary  peering";
+        assert_eq!(history(&[change(1000, 9.25), change(1250, 9.0)]), expected);
+    }
 }

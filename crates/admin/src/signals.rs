@@ -4,14 +4,14 @@ use anyhow::{Context, Result};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
 /// Ctrl-C, SIGTERM and SIGHUP, which are caught from the moment that this is made.
-pub(crate) struct Signals([Signal; 3]);
+pub struct Signals([Signal; 3]);
 
 #[derive(Debug, thiserror::Error)]
-#[error("interrupted")]
-pub(crate) struct Interrupted;
+#[error("stopped by {0}")]
+pub struct Interrupted(&'static str);
 
 impl Signals {
-    pub(crate) fn catch() -> Result<Self> {
+    pub fn catch() -> Result<Self> {
         let catch = |kind| signal(kind).context("cannot catch signals");
         Ok(Self([
             catch(SignalKind::interrupt())?,
@@ -20,15 +20,16 @@ impl Signals {
         ]))
     }
 
-    /// Drops `work` and fails with [`Interrupted`] if a signal comes first.
-    pub(crate) async fn guard<T>(&mut self, work: impl Future<Output = Result<T>>) -> Result<T> {
+    /// Drops `work` and fails with [`Interrupted`] if a signal comes first, or has come already.
+    pub async fn guard<T>(&mut self, work: impl Future<Output = Result<T>>) -> Result<T> {
         let [interrupt, terminate, hangup] = &mut self.0;
-        tokio::select! {
+        let name = tokio::select! {
+            biased;
+            _ = terminate.recv() => "SIGTERM",
+            _ = interrupt.recv() => "SIGINT",
+            _ = hangup.recv() => "SIGHUP",
             result = work => return result,
-            _ = interrupt.recv() => {}
-            _ = terminate.recv() => {}
-            _ = hangup.recv() => {}
-        }
-        Err(Interrupted.into())
+        };
+        Err(Interrupted(name).into())
     }
 }
