@@ -86,6 +86,7 @@ pub struct History {
 
 /// The outcome of the latest scrubs. Times are zero until the PG first starts, and then begin there.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct Scrubs {
     /// How many have finished. It comes first, so that the later outcome is the larger.
     pub count: u64,
@@ -150,6 +151,7 @@ pub struct Usage {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(rename_all = "lowercase")]
 pub enum RecoveryKind {
     /// From the log.
@@ -158,6 +160,7 @@ pub enum RecoveryKind {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(rename_all = "lowercase")]
 pub enum ReserverKind {
     /// For the PGs that the OSD leads.

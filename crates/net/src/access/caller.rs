@@ -33,6 +33,13 @@ pub enum Audience {
     PoolUsers,
 }
 
+impl Audience {
+    /// `None` for a route that is only for admins.
+    pub(crate) fn of(route: &str, table: &[(&str, Self)]) -> Option<Self> {
+        table.iter().find(|it| it.0 == route).map(|it| it.1)
+    }
+}
+
 impl Caller {
     /// Whether it has the cluster secret.
     pub fn is_daemon(&self) -> bool {
@@ -41,15 +48,7 @@ impl Caller {
 
     /// Whether it may use the objects of `pool`, or why not. `None` is a pool that does not exist.
     pub fn check_pool(&self, pool: Option<PoolId>, is_write: bool) -> Result<(), &'static str> {
-        match self.grant() {
-            Grant { pool: Some(own), .. } if Some(own) != pool => {
-                Err("this token is for another pool; use one for this pool, or an admin token")
-            }
-            Grant { may_write: false, .. } if is_write => {
-                Err("this token is read-only; use one that may write")
-            }
-            _ => Ok(()),
-        }
+        check_pool(self.grant(), pool, is_write)
     }
 
     /// `audience` is `None` for a route that is only for admins.
@@ -60,20 +59,8 @@ impl Caller {
         pool: Option<&str>,
     ) -> Result<(), &'static str> {
         let Rank::Token { grant, maps, .. } = &self.0 else { return Ok(()) };
-        let is_write = !matches!(*method, Method::GET | Method::HEAD);
         let pool = || Some(maps.borrow().as_ref()?.pool_by_name(pool?)?.id);
-        match (audience, is_write) {
-            _ if *grant == Grant::ADMIN => Ok(()),
-            (Some(Audience::Everyone), false) => Ok(()),
-            (Some(Audience::Readers), false) if grant.pool.is_none() => Ok(()),
-            (Some(Audience::Readers), false) => {
-                Err("this token is only for one pool's objects; use a read-only or an admin token")
-            }
-            (Some(Audience::PoolReaders), false) | (Some(Audience::PoolUsers), _) => {
-                self.check_pool(pool(), is_write)
-            }
-            _ => Err("this token may not do that; use an admin token"),
-        }
+        check_grant(*grant, audience, method, pool)
     }
 
     /// Ends when its token is revoked, and so for some callers never.
@@ -94,5 +81,39 @@ impl Caller {
             Rank::Daemon | Rank::Admin => Grant::ADMIN,
             Rank::Token { grant, .. } => grant,
         }
+    }
+}
+
+/// `pool` finds the pool that the route names.
+pub(crate) fn check_grant(
+    grant: Grant,
+    audience: Option<Audience>,
+    method: &Method,
+    pool: impl FnOnce() -> Option<PoolId>,
+) -> Result<(), &'static str> {
+    let is_write = !matches!(*method, Method::GET | Method::HEAD);
+    match (audience, is_write) {
+        _ if grant == Grant::ADMIN => Ok(()),
+        (Some(Audience::Everyone), false) => Ok(()),
+        (Some(Audience::Readers), false) if grant.pool.is_none() => Ok(()),
+        (Some(Audience::Readers), false) => {
+            Err("this token is only for one pool's objects; use a read-only or an admin token")
+        }
+        (Some(Audience::PoolReaders), false) | (Some(Audience::PoolUsers), _) => {
+            check_pool(grant, pool(), is_write)
+        }
+        _ => Err("this token may not do that; use an admin token"),
+    }
+}
+
+fn check_pool(grant: Grant, pool: Option<PoolId>, is_write: bool) -> Result<(), &'static str> {
+    match grant {
+        Grant { pool: Some(own), .. } if Some(own) != pool => {
+            Err("this token is for another pool; use one for this pool, or an admin token")
+        }
+        Grant { may_write: false, .. } if is_write => {
+            Err("this token is read-only; use one that may write")
+        }
+        _ => Ok(()),
     }
 }

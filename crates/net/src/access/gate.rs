@@ -28,8 +28,9 @@ use crate::http::{ApiError, BodyReader, Seat};
 use crate::socket::STALL_TIMEOUT;
 use crate::{Identity, PEER_PATH};
 
-/// For probes and scrapers, which have no token.
-const PUBLIC_PATHS: [&str; 3] = ["/healthz", "/readyz", "/metrics"];
+/// For probes and scrapers, which have no token, and for the status page, which asks for one.
+const PUBLIC_PATHS: [&str; 6] =
+    ["/healthz", "/readyz", "/metrics", "/openapi.json", "/", "/page/{file}"];
 /// For the map that has a new token. It is within a caller's time for connecting.
 const MAP_PATIENCE: Duration = Duration::from_secs(3);
 /// For the whole of a body that comes with no valid token.
@@ -91,8 +92,7 @@ impl Gate {
             return Ok(Some(Caller(Rank::Daemon)));
         };
         let route = request.extensions.get().map(MatchedPath::as_str);
-        let is_read = matches!(request.method, Method::GET | Method::HEAD);
-        if is_read && route.is_some_and(|route| PUBLIC_PATHS.contains(&route)) {
+        if route.is_some_and(|route| is_public(&request.method, route)) {
             return Ok(None);
         }
         let entry = request.extensions.get().copied().unwrap_or(Entry::Plain);
@@ -115,7 +115,7 @@ impl Gate {
         let route = route.as_ref().map(MatchedPath::as_str);
         // With no route, all that it can get is a 404.
         if let (Some(route), Rank::Token { .. }) = (route, &caller.0) {
-            let audience = self.0.audiences.iter().find(|it| it.0 == route).map(|it| it.1);
+            let audience = Audience::of(route, self.0.audiences);
             // The router has decoded these, and the handler gets the very same.
             let parameters = request.extract::<RawPathParams>().await.ok();
             let pool = parameters.as_ref().and_then(|all| Some(all.iter().next()?.1));
@@ -210,6 +210,10 @@ pub(crate) async fn guard(
         close_after(&mut response);
     }
     response
+}
+
+pub(crate) fn is_public(method: &Method, route: &str) -> bool {
+    matches!(*method, Method::GET | Method::HEAD) && PUBLIC_PATHS.contains(&route)
 }
 
 fn refuse(request: &Parts, refusal: ApiError) -> Response {

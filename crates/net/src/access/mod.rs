@@ -3,7 +3,7 @@
 //! Shoal's own callers prove who they are in the TLS handshake ([`keys`]), and others send a token
 //! with each request. Either way the [`Gate`] makes a [`Caller`] of them.
 
-mod caller;
+pub(crate) mod caller;
 mod certificate;
 mod credentials;
 pub(crate) mod entry;

@@ -4,6 +4,8 @@ mod body;
 mod client;
 mod error;
 mod extract;
+#[cfg(feature = "openapi")]
+pub mod openapi;
 pub(crate) mod seats;
 pub(crate) mod server;
 pub(crate) mod strangers;

@@ -23,7 +23,7 @@ use crate::socket::STALL_TIMEOUT;
 const PATIENCE: Duration = Duration::from_secs(60);
 
 async fn secured(seats: usize) -> String {
-    let router = Router::new().route("/healthz", get("")).route("/", get(""));
+    let router = Router::new().route("/healthz", get("")).route("/private", get(""));
     let listener = bind("127.0.0.1:0", None, None).await.unwrap();
     let address = listener.local_addr().unwrap().to_string();
     tokio::spawn(serve_on(Seats::new(seats), listener, router, gate(Some(OURS)).0, pending()));
@@ -54,7 +54,7 @@ async fn endless_upload(address: &str, head: &str) -> String {
 fn head_with_token(padding: usize) -> String {
     let padding = "x".repeat(padding);
     format!(
-        "GET / HTTP/1.1\r\nx: {padding}\r\nauthorization: bearer {ADMIN}\r\nconnection: close\r\n"
+        "GET /private HTTP/1.1\r\nx: {padding}\r\nauthorization: bearer {ADMIN}\r\nconnection: close\r\n"
     )
 }
 
@@ -80,7 +80,7 @@ async fn few_refused_bodies_are_read_at_once_and_none_for_ever() {
 async fn only_a_caller_with_a_token_keeps_its_connection() {
     let address = secured(100).await;
     let probe = "GET /healthz HTTP/1.1\r\n\r\n";
-    let call = format!("GET / HTTP/1.1\r\nauthorization: bearer {ADMIN}\r\n\r\n");
+    let call = format!("GET /private HTTP/1.1\r\nauthorization: bearer {ADMIN}\r\n\r\n");
     for (first, answers) in [(probe, 2), (&call, 3)] {
         let requests = format!("{first}{probe}{}\r\n", head_with_token(0));
         assert_eq!(exchange(&address, requests.as_bytes()).await.matches(" 200 ").count(), answers);
@@ -114,7 +114,7 @@ async fn a_body_does_not_hold_a_reserve_seat() {
 
 #[tokio::test]
 async fn long_unfinished_heads_and_handshakes_make_way_for_others() {
-    let head = format!("GET / HTTP/1.1\r\nx: {}", "x".repeat(2 * FREE_BYTES)).into_bytes();
+    let head = format!("GET /private HTTP/1.1\r\nx: {}", "x".repeat(2 * FREE_BYTES)).into_bytes();
     // The start of a record of 16 KiB, with a ClientHello in it.
     let hello = [&[22, 3, 1, 0x40, 0, 1, 0, 0xff, 0][..], &[0; 2 * FREE_BYTES]].concat();
     for unfinished in [head, hello] {
@@ -141,7 +141,7 @@ async fn many_honest_callers_connect_at_once() {
     };
     let dial = async |_| {
         let mut connection = member(OURS).http(address, None).await.unwrap();
-        for path in ["/healthz", "/"] {
+        for path in ["/healthz", "/private"] {
             let answer = connection.send(http::Method::GET, path, Default::default(), "".into());
             assert_eq!(answer.await.unwrap().status(), 200);
         }

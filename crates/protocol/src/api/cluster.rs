@@ -10,6 +10,7 @@ use crate::pg::{LostMode, PgAction, RecoveryKind};
 
 /// `GET /v1/status`
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct Status {
     pub cluster: ClusterId,
     pub health: Health,
@@ -27,6 +28,7 @@ pub struct Status {
 
 /// Whether the data is safe.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct Redundancy {
     /// The fewest whole copies on running OSDs that any PG has. Null if no PG has peered.
     pub fewest_copies: Option<usize>,
@@ -34,6 +36,7 @@ pub struct Redundancy {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub enum Health {
     #[serde(rename = "HEALTH_OK")]
     Ok,
@@ -44,6 +47,7 @@ pub enum Health {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct HealthCheck {
     pub code: String,
     pub severity: Severity,
@@ -53,6 +57,7 @@ pub struct HealthCheck {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(rename_all = "lowercase")]
 pub enum Severity {
     Warn,
@@ -60,6 +65,7 @@ pub enum Severity {
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct MonitorCounts {
     pub total: usize,
     pub leader: Option<String>,
@@ -70,6 +76,7 @@ pub struct MonitorCounts {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct OsdCounts {
     pub total: usize,
     pub up: usize,
@@ -77,6 +84,7 @@ pub struct OsdCounts {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct PgCounts {
     pub total: usize,
     pub by_state: BTreeMap<String, usize>,
@@ -84,6 +92,7 @@ pub struct PgCounts {
 
 /// `degraded` and `misplaced` count copies; the others count objects.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct ObjectCounts {
     pub total: u64,
     pub degraded: u64,
@@ -92,6 +101,7 @@ pub struct ObjectCounts {
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct ClusterUsage {
     /// The objects' sizes, counted once.
     pub stored_bytes: u64,
@@ -100,6 +110,7 @@ pub struct ClusterUsage {
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct RecoveryRate {
     pub objects_per_second: u64,
     pub bytes_per_second: u64,
@@ -113,6 +124,7 @@ pub struct RecoveryRate {
 
 /// `GET /v1/osdmap`
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct OsdMapView {
     pub cluster: ClusterId,
     pub epoch: Epoch,
@@ -125,6 +137,7 @@ pub struct OsdMapView {
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct OsdView {
     pub id: OsdId,
     pub uuid: Uuid,
@@ -148,6 +161,7 @@ pub struct OsdView {
 
 /// `GET` and `PUT /v1/pools/{name}`; `GET /v1/pools` has a list of them.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct PoolView {
     pub id: PoolId,
     pub name: String,
@@ -159,15 +173,24 @@ pub struct PoolView {
 
 /// The body of `PUT /v1/pools/{name}`. What is left out keeps its value, or takes its default.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 pub struct PoolSettings {
+    /// How many copies to keep; 3 by default.
+    #[cfg_attr(feature = "schema", schemars(range(min = 1, max = shoal_map::Pool::MAX_SIZE)))]
     pub size: Option<u8>,
+    /// The fewest copies with which a PG serves; 2 by default, or `size` if that is less.
+    #[cfg_attr(feature = "schema", schemars(range(min = 1, max = shoal_map::Pool::MAX_SIZE)))]
     pub min_size: Option<u8>,
+    /// 32 by default. It cannot change.
+    #[cfg_attr(feature = "schema", schemars(range(min = 1, max = shoal_map::Pool::MAX_PG_NUM)))]
     pub pg_num: Option<u32>,
+    /// A pool with a higher one heals sooner; 0 by default.
     pub recovery_priority: Option<i8>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct PgTempView {
     pub pgid: String,
     pub osds: Vec<OsdId>,
@@ -175,6 +198,7 @@ pub struct PgTempView {
 
 /// The body of `PUT /v1/pgs/{pgid}/upmap`.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 pub struct Upmap {
     /// As many as the pool's size, the primary first.
@@ -186,9 +210,11 @@ pub const OSD_UUID_HEADER: &str = "shoal-osd-uuid";
 
 /// The query of `POST /v1/pgs/{pgid}/{action}`, and of an OSD's route of that name.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 pub struct PgActionParameters {
     /// For `mark-unfound-lost`: `revert` or `delete`.
+    #[cfg_attr(feature = "schema", schemars(extend("enum" = ["revert", "delete"])))]
     pub mode: Option<String>,
     /// Never needed, since giving a mode is deliberate enough. But `false` is obeyed.
     pub confirm: Option<bool>,
@@ -196,6 +222,7 @@ pub struct PgActionParameters {
 
 /// An element of `GET /v1/pgs`.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct PgSummary {
     pub pgid: String,
     pub state: String,
@@ -210,6 +237,7 @@ pub struct PgSummary {
 
 /// `GET /v1/pools/{name}/locate/{object}`
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct Located {
     pub pgid: String,
     pub up: Vec<OsdId>,
@@ -218,6 +246,7 @@ pub struct Located {
 
 /// `GET /v1/ok-to-stop` and `GET /v1/safe-to-destroy`, each with `?osds=1,2`.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct Safety {
     pub safe: bool,
     /// Why, in a sentence.
@@ -229,12 +258,25 @@ pub type Config = BTreeMap<String, serde_json::Number>;
 
 /// The answer to a change of an OSD, a flag or an option, and to the deletion of a pool.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct Applied {
     /// The first epoch that is sure to show the change.
     pub epoch: Epoch,
 }
 
 impl PgActionParameters {
+    /// The names that [`Self::action`] knows.
+    pub const ACTIONS: [&str; 8] = [
+        "force-recovery",
+        "force-backfill",
+        "cancel-force-recovery",
+        "cancel-force-backfill",
+        "scrub",
+        "deep-scrub",
+        "repair",
+        "mark-unfound-lost",
+    ];
+
     /// The action of this name, or what is wrong with the request.
     pub fn action(&self, name: &str) -> Result<PgAction, &'static str> {
         let force = |kind, on| PgAction::Force { kind, on };

@@ -8,6 +8,7 @@ use crate::pg::ReserverKind;
 
 /// `GET /v1/pgs/{pgid}/explain`. In its sentences, a command to run is between backticks.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct Explanation {
     pub pgid: String,
     pub state: String,
@@ -35,6 +36,7 @@ pub struct Explanation {
 
 /// More may be added.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(rename_all = "snake_case")]
 pub enum Cause {
     Clean,
@@ -75,6 +77,7 @@ pub enum Cause {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct SlotWait {
     pub osd: OsdId,
     pub reserver: ReserverKind,
@@ -87,6 +90,7 @@ pub struct SlotWait {
 
 /// The query of `GET /v1/what-if`. Each of the first four is a list with commas.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 pub struct WhatIfParameters {
     /// OSDs that stop, and stay in.
@@ -98,11 +102,13 @@ pub struct WhatIfParameters {
     /// Zones whose OSDs stop and are then marked out.
     pub zone: Option<String>,
     /// With `down` or `out`, only that happens to the OSDs of `host` and `zone`.
+    #[cfg_attr(feature = "schema", schemars(extend("enum" = ["down", "out"])))]
     pub only: Option<String>,
 }
 
 /// `GET /v1/what-if`. The counts are of the whole cluster just after the event, and may overlap.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct WhatIf {
     /// The epoch that the forecast starts from.
     pub epoch: Epoch,
@@ -116,6 +122,8 @@ pub struct WhatIf {
     pub pgs_degraded: usize,
     /// PGs that would lose data, unless an OSD that is down came back with its disk.
     pub pgs_lost: usize,
+    /// PGs that are peering. They are judged by their acting sets, which may hold nothing yet.
+    pub pgs_unknown: usize,
     /// The first 1,000 PGs that would not serve or would lose data, the worst first.
     pub pgs: Vec<PgForecast>,
     /// Counted at the OSDs that receive, and including what is yet to move now.
@@ -130,6 +138,7 @@ pub struct WhatIf {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct PgForecast {
     pub pgid: String,
     pub inactive: bool,
@@ -139,6 +148,7 @@ pub struct PgForecast {
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct OsdForecast {
     pub id: OsdId,
     pub up: bool,
@@ -151,6 +161,7 @@ pub struct OsdForecast {
 
 /// An element of `GET /v1/osds`. Its use is as last reported, and zero if it never has been.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct OsdUsage {
     pub id: OsdId,
     pub host: String,
@@ -170,6 +181,7 @@ pub struct OsdUsage {
 
 /// An element of `GET /v1/reservations`: a running OSD's reservers, up to a second old.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct OsdReservations {
     pub osd: OsdId,
     pub local_reservations: ReserverDump,
@@ -178,6 +190,7 @@ pub struct OsdReservations {
 
 /// `GET /v1/events?after=&limit=`: the first epochs after `after`, or without it the latest.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct Events {
     /// The oldest retained map. What led to it is no longer known.
     pub oldest: Epoch,
@@ -187,6 +200,7 @@ pub struct Events {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct EpochEvent {
     pub epoch: Epoch,
     /// By the clock of the monitor that led then.
@@ -196,6 +210,7 @@ pub struct EpochEvent {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct EventCause {
     /// `down`, `lost`, `purge`, `boot`, `out`, `in`, `reweight`, `pool`, `flag`, `option`,
     /// `upmap`, `token`, `gap`, `pg_temp` or `up_thru`. More may be added.
@@ -206,6 +221,7 @@ pub struct EventCause {
 
 /// `GET /v1/osdmap/diff?from=&to=`. Without `to`, it is the latest epoch.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct OsdMapDiff {
     pub from: Epoch,
     pub to: Epoch,
@@ -215,6 +231,7 @@ pub struct OsdMapDiff {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct Difference {
     /// Such as `osd.3`, `pool data`, `flag noout`, `option full_ratio` or `pg_temp 1.2a`.
     pub subject: String,
@@ -226,6 +243,7 @@ pub struct Difference {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct PgMove {
     pub pgid: String,
     pub up_from: Vec<OsdId>,

@@ -5,6 +5,7 @@ use uuid::Uuid;
 
 /// One item of `GET /v1/monitors`.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct MonitorView {
     /// Sixteen hexadecimal digits.
     pub id: String,
@@ -17,6 +18,7 @@ pub struct MonitorView {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(rename_all = "snake_case")]
 pub enum MonitorRole {
     Leader,

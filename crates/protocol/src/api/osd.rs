@@ -7,6 +7,7 @@ use crate::pg::{RecoveryKind, Scrubs};
 
 /// `GET /v1/pools/{pool}/objects`
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct Listing {
     pub objects: Vec<ListedObject>,
     /// The `after` of the next page, if there is one.
@@ -14,6 +15,7 @@ pub struct Listing {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct ListedObject {
     pub name: String,
     pub size: u64,
@@ -23,6 +25,7 @@ pub struct ListedObject {
 
 /// One line of `GET /v1/admin/inventory`.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct InventoryLine {
     pub pool: String,
     pub pgid: String,
@@ -37,12 +40,14 @@ pub struct InventoryLine {
 
 /// `GET /v1/admin/dump_recovery_reservations`
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct Reservations {
     pub local_reservations: ReserverDump,
     pub remote_reservations: ReserverDump,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct ReserverDump {
     pub max_allowed: usize,
     pub min_priority: u8,
@@ -52,12 +57,14 @@ pub struct ReserverDump {
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct ReservationQueue {
     pub priority: u8,
     pub items: Vec<Reservation>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct Reservation {
     /// The PG.
     pub item: String,
@@ -71,6 +78,7 @@ pub struct Reservation {
 /// One OSD's view of a PG: `GET /v1/admin/pgs/{pgid}`. A monitor's `GET /v1/pgs/{pgid}` relays
 /// the primary's.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct PgQuery {
     pub pgid: String,
     pub state: String,
@@ -97,6 +105,7 @@ pub struct PgQuery {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct CopyView {
     pub osd: OsdId,
     pub last_update: String,
@@ -109,6 +118,7 @@ pub struct CopyView {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct PastIntervalView {
     pub first: Epoch,
     pub last: Epoch,
@@ -117,6 +127,7 @@ pub struct PastIntervalView {
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct StateChange {
     pub epoch: Epoch,
     pub state: String,
@@ -127,6 +138,7 @@ pub struct StateChange {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct Inconsistency {
     pub name: String,
     /// What each acting OSD holds: `absent`, `damaged`, or a version, a size and a checksum.
@@ -136,6 +148,7 @@ pub struct Inconsistency {
 /// The answer to `POST /v1/pgs/{pgid}/{action}`, which a monitor relays to the primary's
 /// `POST /v1/admin/pgs/{pgid}/{action}`.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct PgActionDone {
     pub message: String,
 }

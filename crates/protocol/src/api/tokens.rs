@@ -2,6 +2,7 @@ use serde::{Deserialize, Serialize};
 
 /// The body of `POST /v1/tokens`. With neither limit, the token is an admin's.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 pub struct NewToken {
     pub name: String,
@@ -14,6 +15,7 @@ pub struct NewToken {
 
 /// `GET /v1/tokens` has a list of them.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct TokenView {
     pub name: String,
     /// It is in the token's text, and is no secret.
@@ -24,6 +26,7 @@ pub struct TokenView {
 
 /// The answer to `POST /v1/tokens`. It has no `Debug`, since it holds a secret.
 #[derive(Clone, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct CreatedToken {
     #[serde(flatten)]
     pub view: TokenView,
