@@ -3,15 +3,14 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use axum::Router;
 use axum::extract::State;
 use axum::http::HeaderMap;
 use axum::response::Response;
-use axum::routing::{get, post};
 use shoal_map::{ParseIdError, PgId};
+use shoal_net::http::openapi::{Content, Operation, Parameter, Routes};
 use shoal_net::http::{self, ApiError, Json, Path, Query};
 use shoal_protocol::api::{
-    OSD_UUID_HEADER, PgActionDone, PgActionParameters, PgQuery, Reservations,
+    InventoryLine, OSD_UUID_HEADER, PgActionDone, PgActionParameters, PgQuery, Reservations,
 };
 use shoal_protocol::pg::PgActionError;
 use tokio::sync::oneshot;
@@ -24,15 +23,35 @@ use crate::{inventory, readiness};
 /// For an action that must be committed by every copy. A monitor gives up sooner.
 const ACTION_PATIENCE: Duration = Duration::from_secs(20);
 
-pub(crate) fn routes() -> Router<Arc<Shared>> {
-    Router::new()
-        .route("/healthz", get(async || "ok\n"))
-        .route("/readyz", get(readiness::ready))
-        .route("/metrics", get(metrics))
-        .route("/v1/admin/dump_recovery_reservations", get(reservations))
-        .route("/v1/admin/inventory", get(inventory::stream))
-        .route("/v1/admin/pgs/{pgid}", get(query))
-        .route("/v1/admin/pgs/{pgid}/{action}", post(act))
+pub(crate) fn routes() -> Routes<Arc<Shared>> {
+    let of_ready = Operation::readiness("It is while the osdmap has it up.");
+    let of_reservations = Operation::new("dumpRecoveryReservations", "Its slots and their queues");
+    let of_inventory = Operation::new("getInventory", "What its own disk holds, read afresh")
+        .detail("The schema is that of each line. A walk that fails cuts the answer off.")
+        .answers(200, Content::of::<InventoryLine>(inventory::JSON_LINES))
+        .refuses(404, &["no_such_pool"]);
+    let of_pg = |id, summary| {
+        Operation::new(id, summary)
+            .with(Parameter::pgid())
+            .with(Parameter::header(OSD_UUID_HEADER, "Any other OSD than this one refuses."))
+            .refuses(400, &["bad_pgid"])
+            .refuses(409, &["wrong_osd"])
+    };
+    let of_query = of_pg("queryLocalPg", "Its view of a PG").refuses(404, &["no_such_pg"]);
+    let of_act = of_pg("actOnLocalPg", "Gives an order about a PG that it leads")
+        .with(Parameter::pg_action())
+        .refuses(400, &["invalid"])
+        .refuses(409, &["refused"])
+        .refuses(503, &["not_primary", "outcome_unknown"]);
+    Routes::default()
+        .get("/v1/admin/dump_recovery_reservations", reservations, of_reservations)
+        .get("/v1/admin/inventory", inventory::stream, of_inventory)
+        .get("/v1/admin/pgs/{pgid}", query, of_query)
+        .post("/v1/admin/pgs/{pgid}/{action}", act, of_act)
+        .each(|_, it| it.tag("admin"))
+        .get("/healthz", async || "ok\n", Operation::liveness())
+        .get("/readyz", readiness::ready, of_ready.refuses(503, &["not_ready", "catching_up"]))
+        .get("/metrics", metrics, Operation::metrics())
 }
 
 pub(crate) fn not_up() -> ApiError {

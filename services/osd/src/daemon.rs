@@ -12,6 +12,7 @@ use axum::routing::get;
 use shoal_client::Client;
 use shoal_daemon::{DataFolder, Role};
 use shoal_map::OsdId;
+use shoal_net::http::openapi::Daemon;
 use shoal_net::{Audience, Dialer, Gate, MonitorLink, PEER_PATH, Premises, http};
 use shoal_osd_core::{AfterCommit, Event, Osd};
 use shoal_store::{IfAbsent, Quota, Space, Store, StoreError};
@@ -30,6 +31,13 @@ const STORE_FOLDER: &str = "store";
 const STOP_TIMEOUT: Duration = Duration::from_secs(2);
 /// Bounds the search for other OSDs, which is made every second.
 const MAX_NEIGHBOURS: usize = 256;
+
+pub(crate) const DAEMON: Daemon = Daemon {
+    title: "Shoal OSD",
+    about: "Objects, and this OSD's own state. Any OSD serves any object. A write is atomic and is \
+            acknowledged once every copy has it on disk; a read sees every acknowledged write.",
+    audiences: Some(AUDIENCES),
+};
 
 /// Who may use a route besides admins, who alone may use the others.
 const AUDIENCES: &[(&str, Audience)] = &[
@@ -77,9 +85,11 @@ pub async fn run(
     let _stop_on_return = shared.stopped.clone().drop_guard();
     let client =
         Client::of_cluster(shared.dialer.clone(), config.monitors.clone(), shared.joined());
-    let router = (admin::routes().route(PEER_PATH, get(inbound::upgrade)))
+    let router = admin::routes()
+        .unlisted(PEER_PATH, get(inbound::upgrade), "The upgrade to Shoal's binary protocol.")
         .with_state(shared.clone())
-        .merge(objects::router(client));
+        .merge(objects::routes(client))
+        .into_router(&DAEMON);
     // Probes are answered while the store opens, and for as long as no monitor does.
     let serving = http::serve(listener, router, gate(&config, &shared), shared.stopped.cancelled());
     let working = async {

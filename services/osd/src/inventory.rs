@@ -7,6 +7,7 @@ use axum::extract::State;
 use axum::response::{IntoResponse, Response};
 use futures_util::{TryStreamExt, stream};
 use http::header::CONTENT_TYPE;
+use schemars::JsonSchema;
 use serde::Deserialize;
 use sha2::{Digest, Sha256};
 use shoal_map::{OsdMap, PoolId};
@@ -17,13 +18,15 @@ use shoal_store::{Reader, Walk};
 use crate::admin::not_up;
 use crate::shared::Shared;
 
+pub(crate) const JSON_LINES: &str = "application/x-ndjson";
 /// A batch ends at either of these. A request holds a thread only while a batch is made.
 const BATCH_TEXT_BYTES: usize = 64 << 10;
 const BATCH_DATA_BYTES: u64 = 16 << 20;
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct Scope {
+    /// The name of the only pool to list.
     pool: Option<String>,
 }
 
@@ -55,7 +58,7 @@ pub(crate) async fn stream(
         async move { shared.on_thread(&shared.inventory_threads, || inventory.next_batch()).await? }
     });
     let batches = batches.inspect_err(|error| tracing::error!("the inventory failed: {error}"));
-    Ok(([(CONTENT_TYPE, "application/x-ndjson")], Body::from_stream(batches)).into_response())
+    Ok(([(CONTENT_TYPE, JSON_LINES)], Body::from_stream(batches)).into_response())
 }
 
 impl Inventory {

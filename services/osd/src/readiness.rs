@@ -5,6 +5,7 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use axum::extract::State;
+use schemars::JsonSchema;
 use serde::Deserialize;
 use shoal_map::Time;
 use shoal_net::http::{ApiError, Query};
@@ -17,8 +18,9 @@ use crate::shared::Shared;
 const PEERING_PATIENCE: Duration = Duration::from_secs(10);
 const HEALING_PATIENCE: Duration = Duration::from_secs(300);
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 pub(crate) struct Strictness {
+    /// After a restart, also wait until it has got what it missed, for 5 minutes at most.
     #[serde(default)]
     caught_up: bool,
 }

@@ -12,14 +12,13 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use axum::Router;
-use axum::http::StatusCode;
-use axum::routing::get;
 use k8s_openapi::api::core::v1::Node;
 use kube::api::ListParams;
 use kube::{Client, ResourceExt};
 use shoal_admin::Api;
 use shoal_metrics::{Gauge, Registry};
-use shoal_net::http::metrics;
+use shoal_net::http::openapi::{Daemon, Operation, Routes};
+use shoal_net::http::{ApiError, metrics};
 use tokio::net::TcpListener;
 
 pub use self::settings::Settings;
@@ -67,12 +66,20 @@ fn routes(registry: Registry, ready: Gauge) -> Router {
     let scrape = move || std::future::ready(metrics(Registry::text(&[&registry])));
     let ready = move || {
         std::future::ready(match ready.get() > 0.0 {
-            true => (StatusCode::OK, "ok\n"),
-            false => (StatusCode::SERVICE_UNAVAILABLE, "waiting for the cluster; see the log\n"),
+            true => Ok("ok\n"),
+            false => {
+                Err(ApiError::unavailable("not_ready", "waiting for the cluster; see the log"))
+            }
         })
     };
-    Router::new()
-        .route("/healthz", get(async || "ok\n"))
-        .route("/readyz", get(ready))
-        .route("/metrics", get(scrape))
+    let of_ready = Operation::readiness("It is once the release's settings are applied.");
+    Routes::default()
+        .get("/healthz", async || "ok\n", Operation::liveness())
+        .get("/readyz", ready, of_ready.refuses(503, &["not_ready"]))
+        .get("/metrics", scrape, Operation::metrics())
+        .into_router(&Daemon {
+            title: "Shoal steward",
+            about: "The probes and metrics of the steward of a Helm release.",
+            audiences: None,
+        })
 }

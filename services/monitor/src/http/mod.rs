@@ -14,13 +14,16 @@ use std::sync::Arc;
 
 use axum::Router;
 use axum::extract::State;
+use axum::http::Method;
 use axum::response::{IntoResponse, Response};
-use axum::routing::{get, post, put};
-use serde_json::{Value, json};
+use axum::routing::get;
+use schemars::JsonSchema;
+use serde::Serialize;
 use shoal_monitor_core::RequestError;
+use shoal_net::http::openapi::{Daemon, Operation, Parameter, Routes};
 use shoal_net::http::{ApiError, Json};
 use shoal_net::{Audience, Gate, Lane, PEER_PATH, TUNNEL_PATH, Upgrade};
-use tokio::sync::Semaphore;
+use tokio::sync::{Mutex, Semaphore};
 
 use crate::ask::{Reply, Unanswered};
 use crate::monitor::Monitor;
@@ -55,53 +58,66 @@ struct Api {
     monitor: Arc<Monitor>,
     gate: Gate,
     tunnels: Arc<Semaphore>,
+    long_views: Arc<Mutex<()>>,
+}
+
+#[derive(Serialize, JsonSchema)]
+struct Probe {
+    status: &'static str,
 }
 
 type ApiResult<T> = Result<Json<T>, ApiError>;
 
 pub(crate) fn router(monitor: Arc<Monitor>, gate: Gate) -> Router {
-    let pool = get(reads::pool).put(changes::put_pool).delete(changes::delete_pool);
-    let router = Router::new()
-        .route("/healthz", get(async || Json(json!({"status": "alive"}))))
-        .route("/readyz", get(ready))
-        .route("/metrics", get(metrics::render))
-        .route(PEER_PATH, get(upgrade))
-        .route(TUNNEL_PATH, get(tunnel::open))
-        .route("/v1/tokens", get(tokens::list).post(tokens::create))
-        .route("/v1/tokens/{name}", axum::routing::delete(tokens::revoke))
-        .route("/v1/status", get(reads::status))
-        .route("/v1/monitors", get(monitors::list))
-        .route("/v1/monitors/{id}", axum::routing::delete(monitors::remove))
-        .route("/v1/osdmap", get(reads::osdmap))
-        .route("/v1/pgs", get(reads::pgs))
-        .route("/v1/pgs/{pgid}", get(primary::query))
-        .route("/v1/pgs/{pgid}/upmap", put(changes::upmap).delete(changes::remove_upmap))
-        .route("/v1/pgs/{pgid}/{action}", post(primary::act))
-        .route("/v1/osds/{id}/{action}", post(changes::osd))
-        .route("/v1/pgs/{pgid}/explain", get(insight::explain))
-        .route("/v1/osdmap/diff", get(insight::diff))
-        .route("/v1/events", get(insight::events))
-        .route("/v1/osds", get(insight::osds))
-        .route("/v1/reservations", get(insight::reservations))
-        .route("/v1/what-if", get(insight::what_if))
-        .route("/v1/ok-to-stop", get(safety::ok_to_stop))
-        .route("/v1/safe-to-destroy", get(safety::safe_to_destroy))
-        .route("/v1/flags/{flag}", put(changes::flag).delete(changes::flag))
-        .route("/v1/pools", get(reads::pools))
-        .route("/v1/pools/{name}", pool)
-        .route("/v1/pools/{name}/locate/", get(reads::locate))
-        .route("/v1/pools/{name}/locate/{*object}", get(reads::locate))
-        .route("/v1/config", get(reads::config))
-        .route("/v1/config/{option}", put(changes::set_option).delete(changes::reset_option));
-    router.with_state(Api { monitor, gate, tunnels: Arc::new(Semaphore::new(tunnel::MAX_TUNNELS)) })
+    let cluster = [
+        reads::routes,
+        insight::routes,
+        safety::routes,
+        changes::routes,
+        primary::routes,
+        monitors::routes,
+        tokens::routes,
+    ];
+    let cluster = cluster.iter().fold(Routes::default(), |all, routes| all.merge(routes()));
+    let cluster = cluster.each(|method, operation| {
+        let operation = operation.refuses(503, &["no_quorum", "catching_up"]);
+        match *method {
+            Method::GET => operation,
+            _ => operation.refuses(400, &["invalid"]).refuses(503, &["outcome_unknown"]),
+        }
+    });
+    let of_ready = Operation::readiness("It is once it has its vote and hears from a leader.");
+    Routes::default()
+        .get("/healthz", async || Json(Probe { status: "alive" }), Operation::liveness())
+        .get("/readyz", ready, of_ready.refuses(503, &["no_quorum"]))
+        .get("/metrics", metrics::render, Operation::metrics())
+        .unlisted(PEER_PATH, get(upgrade), "The upgrade to Shoal's binary protocol.")
+        .unlisted(TUNNEL_PATH, get(tunnel::open), "The upgrade to a tunnel to an OSD.")
+        .merge(cluster)
+        .with_state(Api {
+            monitor,
+            gate,
+            tunnels: Arc::new(Semaphore::new(tunnel::MAX_TUNNELS)),
+            long_views: Arc::default(),
+        })
+        .into_router(&Daemon {
+            title: "Shoal monitor",
+            about: "The cluster's state. Any monitor takes any request, and needs a quorum for \
+                    those under `/v1`. Browsers get a status page at `/`.",
+            audiences: Some(AUDIENCES),
+        })
 }
 
-async fn ready(State(api): State<Api>) -> ApiResult<Value> {
+fn pool_name() -> Parameter {
+    Parameter::name("name", "The pool's name.")
+}
+
+async fn ready(State(api): State<Api>) -> ApiResult<Probe> {
     if api.monitor.state().cluster().is_some()
         && api.monitor.is_in_touch()
         && api.monitor.has_joined()
     {
-        Ok(Json(json!({"status": "ready"})))
+        Ok(Json(Probe { status: "ready" }))
     } else {
         Err(api.no_quorum())
     }

@@ -1,6 +1,8 @@
 //! Routes for the monitors' own membership.
 
 use axum::extract::State;
+use serde_json::json;
+use shoal_net::http::openapi::{Operation, Parameter, Routes};
 use shoal_net::http::{ApiError, Json, Path};
 use shoal_protocol::api::MonitorView;
 
@@ -9,7 +11,19 @@ use crate::ask::{Question, Reply};
 use crate::membership::RemovalError;
 use crate::raft::{RaftId, id_text};
 
-pub(super) async fn list(State(api): State<Api>) -> ApiResult<Vec<MonitorView>> {
+pub(super) fn routes() -> Routes<Api> {
+    let id = json!({"type": "string", "pattern": "^[0-9a-f]{16}$"});
+    let of_remove = Operation::new("removeMonitor", "Removes a monitor, and lists the rest")
+        .with(Parameter::path("id", "As `GET /v1/monitors` has it.", id))
+        .refuses(404, &["no_such_monitor"])
+        .refuses(409, &["last_monitor", "no_majority"]);
+    Routes::default()
+        .get("/v1/monitors", list, Operation::new("listMonitors", "Every monitor and its role"))
+        .delete("/v1/monitors/{id}", remove, of_remove)
+        .each(|_, it| it.tag("cluster"))
+}
+
+async fn list(State(api): State<Api>) -> ApiResult<Vec<MonitorView>> {
     match api.monitor.ask(Question::Monitors, api.monitor.deadline()).await {
         Ok(Reply::Monitors(monitors)) => Ok(Json(monitors)),
         other => Err(api.failure(other)),
@@ -17,10 +31,7 @@ pub(super) async fn list(State(api): State<Api>) -> ApiResult<Vec<MonitorView>> 
 }
 
 /// Gives the monitors that remain.
-pub(super) async fn remove(
-    State(api): State<Api>,
-    Path(text): Path<String>,
-) -> ApiResult<Vec<MonitorView>> {
+async fn remove(State(api): State<Api>, Path(text): Path<String>) -> ApiResult<Vec<MonitorView>> {
     let id = RaftId::from_str_radix(&text, 16).ok().filter(|&id| id_text(id) == text);
     let id = id.ok_or_else(|| {
         invalid("a monitor's id is 16 hexadecimal digits; `shoal monitor ls` lists them")

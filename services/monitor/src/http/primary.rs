@@ -7,6 +7,7 @@ use axum::http::{HeaderMap, Method, StatusCode};
 use shoal_map::{Osd, PgId};
 use shoal_monitor_core::ClusterState;
 use shoal_net::Dialer;
+use shoal_net::http::openapi::{Operation, Parameter, Routes};
 use shoal_net::http::{ApiError, Json, Path, Query};
 use shoal_protocol::api::{ErrorBody, OSD_UUID_HEADER, PgActionDone, PgActionParameters, PgQuery};
 use shoal_protocol::pg::PgAction;
@@ -27,7 +28,22 @@ enum Silence {
     MayHaveActed,
 }
 
-pub(super) async fn query(State(api): State<Api>, Path(pgid): Path<String>) -> ApiResult<PgQuery> {
+pub(super) fn routes() -> Routes<Api> {
+    let of_query = Operation::new("queryPg", "A PG as its primary sees it")
+        .detail("If the primary does not answer, it has what the monitors know.")
+        .with(Parameter::pgid());
+    let of_act = Operation::new("actOnPg", "Gives an order to a PG's primary")
+        .with(Parameter::pgid())
+        .with(Parameter::pg_action())
+        .refuses(409, &["refused"])
+        .refuses(503, &["unavailable"]);
+    Routes::default()
+        .get("/v1/pgs/{pgid}", query, of_query)
+        .post("/v1/pgs/{pgid}/{action}", act, of_act)
+        .each(|_, it| it.tag("pgs").refuses(400, &["invalid"]).refuses(404, &["no_such_pg"]))
+}
+
+async fn query(State(api): State<Api>, Path(pgid): Path<String>) -> ApiResult<PgQuery> {
     let (pg, by) = (pgid.parse().map_err(invalid)?, api.monitor.deadline());
     let known = api.known_pg(pg, by).await?;
     let by = by.min(Instant::now() + QUERY_PATIENCE);
@@ -37,7 +53,7 @@ pub(super) async fn query(State(api): State<Api>, Path(pgid): Path<String>) -> A
     Ok(Json(relayed.filter(|it| it.epoch >= known.same_interval_since).unwrap_or(known)))
 }
 
-pub(super) async fn act(
+async fn act(
     State(api): State<Api>,
     Path((pgid, name)): Path<(String, String)>,
     Query(parameters): Query<PgActionParameters>,

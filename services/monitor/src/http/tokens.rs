@@ -4,14 +4,30 @@ use axum::extract::State;
 use axum::http::header::CACHE_CONTROL;
 use axum::response::{IntoResponse, Response};
 use shoal_map::{OsdMap, Pool, Token, TokenId};
-use shoal_monitor_core::{Answer, OperatorRequest};
+use shoal_monitor_core::OperatorRequest;
+use shoal_net::http::openapi::{Content, Operation, Parameter, Routes};
 use shoal_net::http::{ApiError, Json, Path};
 use shoal_protocol::api::{Applied, CreatedToken, NewToken, TokenView};
 
 use super::{Api, ApiResult, invalid};
-use crate::ask::Reply;
 
-pub(super) async fn list(State(api): State<Api>) -> ApiResult<Vec<TokenView>> {
+pub(super) fn routes() -> Routes<Api> {
+    let of_create = Operation::new("createToken", "Makes a token, and shows its text this once")
+        .detail("After `outcome_unknown`, revoke the name and try again.")
+        .answers(200, Content::json::<CreatedToken>())
+        .refuses(404, &["no_such_pool"])
+        .refuses(409, &["no_credentials", "token_exists", "too_many_tokens"]);
+    let of_revoke = Operation::new("revokeToken", "Revokes a token")
+        .with(Parameter::name("name", "The token's name, and not its text."))
+        .refuses(404, &["no_such_token"]);
+    Routes::default()
+        .get("/v1/tokens", list, Operation::new("listTokens", "Every token, without its text"))
+        .post("/v1/tokens", create, of_create)
+        .delete("/v1/tokens/{name}", revoke, of_revoke)
+        .each(|_, it| it.tag("tokens"))
+}
+
+async fn list(State(api): State<Api>) -> ApiResult<Vec<TokenView>> {
     api.read(|cluster| {
         let map = cluster.map();
         let mut tokens: Vec<_> = map.tokens().map(|token| view(map, token)).collect();
@@ -21,7 +37,7 @@ pub(super) async fn list(State(api): State<Api>) -> ApiResult<Vec<TokenView>> {
     .await
 }
 
-pub(super) async fn create(
+async fn create(
     State(api): State<Api>,
     Json(NewToken { name, pool, read_only }): Json<NewToken>,
 ) -> Result<Response, ApiError> {
@@ -45,7 +61,7 @@ pub(super) async fn create(
     Ok(([(CACHE_CONTROL, "no-store")], Json(CreatedToken { view, token })).into_response())
 }
 
-pub(super) async fn revoke(State(api): State<Api>, Path(name): Path<String>) -> ApiResult<Applied> {
+async fn revoke(State(api): State<Api>, Path(name): Path<String>) -> ApiResult<Applied> {
     // What is not a name may be the token itself, which must reach no log, Raft's included.
     let Json(tokens) = list(State(api.clone())).await?;
     if tokens.iter().all(|token| token.name != name) {
@@ -56,15 +72,6 @@ pub(super) async fn revoke(State(api): State<Api>, Path(name): Path<String>) -> 
     // So that the monitor that confirms it no longer takes the token.
     api.gate.map_since(applied.epoch).await;
     Ok(Json(applied))
-}
-
-impl Api {
-    async fn apply(&self, request: OperatorRequest) -> Result<Applied, ApiError> {
-        match self.monitor.change(request).await {
-            Ok(Reply::Changed(Answer::Applied(applied))) => Ok(applied),
-            other => Err(self.failure(other)),
-        }
-    }
 }
 
 fn view(map: &OsdMap, Token { id, name, grant }: &Token) -> TokenView {

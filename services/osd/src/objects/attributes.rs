@@ -2,32 +2,49 @@
 
 use axum::response::{IntoResponse, Response};
 use http::{HeaderMap, HeaderName, HeaderValue};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use shoal_client::write::Write;
 use shoal_client::{Attributes, Metadata};
+use shoal_net::http::openapi::{Content, Operation, Routes};
 use shoal_net::http::{ApiError, Json, Query};
 
 use super::conditions::{self, etag, etag_header};
-use super::submission::Submission;
-use super::{NoParameters, SMALL_BODY_BYTES, Target, api_error};
+use super::submission::{Submission, responding};
+use super::{NoParameters, Objects, SMALL_BODY_BYTES, Target, api_error};
 
 const HEADER_PREFIX: &str = "x-shoal-meta-";
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
+#[schemars(rename = "ObjectAttributes")]
 struct View {
     size: u64,
     etag: String,
     attributes: Attributes,
 }
 
-#[derive(Default, Deserialize)]
+#[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 struct Update {
+    /// Names to remove, before any is set.
     remove: Vec<String>,
     set: Attributes,
 }
 
-pub(super) async fn get(
+pub(super) fn routes() -> Routes<Objects> {
+    const PATH: &str = "/v1/pools/{pool}/attributes/{*name}";
+    let of_get = Operation::new("getAttributes", "An object's size, ETag and attributes")
+        .answers(200, Content::json::<View>());
+    let of_patch = responding("updateAttributes", "Removes and sets attributes")
+        .takes(Content::json::<Update>())
+        .refuses(400, &["bad_json"]);
+    Routes::default()
+        .get(PATH, get, of_get)
+        .patch(PATH, patch, of_patch)
+        .each(|_, it| it.tag("attributes"))
+}
+
+async fn get(
     target: Target,
     _: Query<NoParameters>,
     headers: HeaderMap,
@@ -39,9 +56,7 @@ pub(super) async fn get(
     Ok(conditions::unmet(&condition, version).unwrap_or_else(|| view.into_response()))
 }
 
-pub(super) async fn patch(
-    request: Submission<NoParameters, SMALL_BODY_BYTES>,
-) -> Result<Response, ApiError> {
+async fn patch(request: Submission<NoParameters, SMALL_BODY_BYTES>) -> Result<Response, ApiError> {
     let Json(Update { remove, set }) = Json::from_bytes(&request.body)?;
     if remove.is_empty() && set.is_empty() {
         let message = r#"the body changes nothing; give {"set": {NAME: VALUE}, "remove": [NAME]}"#;

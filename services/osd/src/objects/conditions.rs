@@ -5,8 +5,20 @@ use http::header::{ETAG, IF_MATCH, IF_NONE_MATCH, IF_RANGE};
 use http::{HeaderMap, HeaderName, StatusCode};
 use shoal_client::{Condition, Error, Version, Versions};
 use shoal_net::http::ApiError;
+use shoal_net::http::openapi::{Operation, Parameter};
 
 use super::api_error;
+
+pub(super) const ETAG_MEANING: &str = "The object's version in quotes. Every write changes it.";
+
+pub(super) fn describe(operation: Operation) -> Operation {
+    let unless = "`*` or a list of ETags. If one matches, a read gets 304 and a write 412.";
+    operation
+        .with(Parameter::header("If-Match", "`*` or a list of ETags, of which one must match."))
+        .with(Parameter::header("If-None-Match", unless))
+        .refuses(400, &["bad_header"])
+        .refuses(412, &["condition_failed"])
+}
 
 pub(super) fn etag(version: Version) -> String {
     format!("\"{version}\"")

@@ -7,41 +7,76 @@ use http::header::{
     ACCEPT_RANGES, CONTENT_LENGTH, CONTENT_RANGE, CONTENT_TYPE, X_CONTENT_TYPE_OPTIONS,
 };
 use http::{HeaderMap, HeaderName, StatusCode};
+use schemars::JsonSchema;
 use serde::Deserialize;
 use shoal_client::{ByteRange, MAX_OBJECT_BYTES, Metadata, Object};
+use shoal_net::http::openapi::{Content, Operation, Parameter, Routes};
 use shoal_net::http::{ApiError, Query};
 
 use super::conditions::{self, etag_header};
-use super::submission::Submission;
+use super::submission::{Submission, responding};
 use super::{Objects, SMALL_BODY_BYTES, Target, api_error, attributes, range};
 
 /// Stored bytes are a user's, and must never run as a page of this origin.
 pub(super) const OPAQUE_DATA: [(HeaderName, &str); 2] =
     [(CONTENT_TYPE, "application/octet-stream"), (X_CONTENT_TYPE_OPTIONS, "nosniff")];
 
-#[derive(Debug, PartialEq, Eq, Deserialize)]
+#[derive(Debug, PartialEq, Eq, Deserialize, JsonSchema)]
 #[serde(try_from = "PutParameters")]
+#[schemars(with = "PutParameters")]
 pub(super) enum Placement {
     Whole,
     At(u64),
     End,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct PutParameters {
+    /// Writes at this byte, and keeps the rest. A gap reads as zeros.
     offset: Option<u64>,
+    /// Writes at the end. It cannot go with `offset`.
     #[serde(default)]
     append: bool,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub(super) struct SnapshotParameter {
+    /// Pools have no snapshots, so any name gets 404.
     snapshot: Option<String>,
 }
 
-pub(super) async fn put(
+pub(super) fn routes() -> Routes<Objects> {
+    const PATH: &str = "/v1/pools/{pool}/objects/{*name}";
+    let of_put = responding("putObject", "Writes an object of up to 64 MiB, or a part of one")
+        .detail("An absent object is created. Each `X-Shoal-Meta-NAME` header sets an attribute.")
+        .detail("With neither `offset` nor `append` it replaces all: data, attributes and omap.")
+        .takes(Content::bytes());
+    let existing = |id, summary| Operation::new(id, summary).refuses(404, &["no_such_snapshot"]);
+    let reading = |id, summary| {
+        existing(id, summary)
+            .detail("Each attribute is an `X-Shoal-Meta-NAME` header of the answer.")
+            .answers(200, Content::bytes())
+    };
+    let ranges = "`bytes=FIRST-LAST`, `bytes=FIRST-` or `bytes=-COUNT`. Several get all of it.";
+    let of_get = reading("getObject", "An object's data")
+        .with(Parameter::header("Range", ranges))
+        .with(Parameter::header("If-Range", "`Range` applies only if this is the object's ETag."))
+        .answers(206, Content::bytes())
+        .answer_header(206, "ETag", conditions::ETAG_MEANING)
+        .answer_header(206, "Content-Range", "`bytes FIRST-LAST/SIZE`")
+        .refuses(416, &["bad_range"])
+        .answer_header(416, "Content-Range", "`bytes */SIZE`");
+    Routes::default()
+        .put(PATH, put, of_put)
+        .get(PATH, get, of_get)
+        .head(PATH, head, reading("headObject", "An object's size, ETag and attributes"))
+        .delete(PATH, delete, existing("deleteObject", "Deletes an object").answers(204, None))
+        .each(|_, it| it.tag("objects"))
+}
+
+async fn put(
     request: Submission<Placement, { MAX_OBJECT_BYTES as usize }>,
 ) -> Result<Response, ApiError> {
     let (Target { pool, name }, data) = (&request.target, request.body.clone());
@@ -57,7 +92,7 @@ pub(super) async fn put(
     request.respond(patch.attributes(attributes)).await
 }
 
-pub(super) async fn delete(
+async fn delete(
     request: Submission<SnapshotParameter, SMALL_BODY_BYTES>,
 ) -> Result<StatusCode, ApiError> {
     request.parameters.require_none()?;
@@ -65,7 +100,7 @@ pub(super) async fn delete(
     request.commit(delete).await.map(|_| StatusCode::NO_CONTENT)
 }
 
-pub(super) async fn head(
+async fn head(
     target: Target,
     Query(snapshot): Query<SnapshotParameter>,
     headers: HeaderMap,
@@ -81,7 +116,7 @@ pub(super) async fn head(
 /// The size is not known until the object is read, and a large read must first reserve its
 /// memory. So the first read is small, and one that falls short is made again with enough room.
 /// The response always comes from a single read, and so from a single version.
-pub(super) async fn get(
+async fn get(
     State(objects): State<Objects>,
     mut target: Target,
     Query(snapshot): Query<SnapshotParameter>,

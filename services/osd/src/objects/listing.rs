@@ -1,24 +1,40 @@
 //! `/v1/pools/{pool}/objects`
 
+use std::num::NonZeroU64;
+
 use axum::extract::State;
+use schemars::JsonSchema;
 use serde::Deserialize;
 use shoal_client::{Keys, MAX_PAGE_ENTRIES};
+use shoal_net::http::openapi::{Operation, Routes};
 use shoal_net::http::{ApiError, Json, Path, Query};
 use shoal_protocol::api::{ListedObject, Listing};
 
 use super::conditions::etag;
-use super::{Objects, api_error, range};
+use super::{Objects, api_error, pool_name, range};
 
 /// An empty parameter is the same as an absent one.
-#[derive(Default, PartialEq, Eq, Deserialize)]
+#[derive(Default, PartialEq, Eq, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub(super) struct PageParameters {
+    /// Only what starts with this.
     pub(super) prefix: String,
+    /// The `next` of the page before.
     pub(super) after: String,
+    /// At most this many; 1,000 by default, and a larger number counts as 1,000.
+    #[schemars(with = "NonZeroU64")]
     pub(super) limit: String,
 }
 
-pub(super) async fn list(
+pub(super) fn routes() -> Routes<Objects> {
+    let of_list = Operation::new("listObjects", "A page of objects, in byte order of the name")
+        .detail("It is no snapshot: what is written or deleted meanwhile may be in it or not.")
+        .tag("objects")
+        .with(pool_name());
+    Routes::default().get("/v1/pools/{pool}/objects", list, of_list)
+}
+
+async fn list(
     State(objects): State<Objects>,
     Path(pool): Path<String>,
     Query(parameters): Query<PageParameters>,

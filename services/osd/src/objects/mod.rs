@@ -13,13 +13,14 @@ mod submission;
 #[cfg(test)]
 mod tests;
 
-use axum::Router;
 use axum::extract::{FromRequestParts, Request};
-use axum::routing::{any, get};
-use http::StatusCode;
+use axum::routing::any;
 use http::request::Parts;
+use http::{Method, StatusCode};
+use schemars::JsonSchema;
 use serde::Deserialize;
 use shoal_client::{ByteRange, Client, Error, Object, PgId, Pool};
+use shoal_net::http::openapi::{Input, Operation, Parameter, Routes};
 use shoal_net::http::{ApiError, BodyReader, Path};
 use shoal_net::{Budget, Shares};
 use shoal_protocol::object::ObjectName;
@@ -31,19 +32,31 @@ const BUDGET_BYTES: usize = 192 << 20;
 /// large ones. The limit on connections bounds them.
 const SMALL_BODY_BYTES: usize = 128 << 10;
 
-pub(crate) fn router(client: Client) -> Router {
-    let mut router = Router::new().route("/v1/pools/{pool}/objects", get(listing::list));
-    for (kind, methods) in [
-        ("objects", get(data::get).head(data::head).put(data::put).delete(data::delete)),
-        ("attributes", get(attributes::get).patch(attributes::patch)),
-        ("omap", get(omap::get).put(omap::put).patch(omap::patch).delete(omap::delete)),
-    ] {
-        router = router
-            .route(&format!("/v1/pools/{{pool}}/{kind}/"), any(empty_name))
-            .route(&format!("/v1/pools/{{pool}}/{kind}/{{*name}}"), methods);
-    }
+pub(crate) fn routes(client: Client) -> Routes {
     let (uploads, downloads) = (Shares::new(BUDGET_BYTES), Budget::new(BUDGET_BYTES));
-    router.with_state(Objects { client, uploads, downloads })
+    let nameless =
+        ["/v1/pools/{pool}/objects/", "/v1/pools/{pool}/attributes/", "/v1/pools/{pool}/omap/"];
+    let named = data::routes().merge(attributes::routes()).merge(omap::routes());
+    let named = named.each(|method, operation| {
+        let operation = conditions::describe(operation);
+        match *method {
+            Method::GET | Method::HEAD => {
+                operation.answers(304, None).answer_header(200, "ETag", conditions::ETAG_MEANING)
+            }
+            _ => operation,
+        }
+    });
+    nameless
+        .into_iter()
+        .fold(named, |all, path| all.unlisted(path, any(empty_name), "It refuses an empty name."))
+        .merge(listing::routes())
+        .each(|_, operation| {
+            operation
+                .refuses(400, &["invalid"])
+                .refuses(404, &["no_such_pool"])
+                .refuses(503, &["unavailable", "damaged"])
+        })
+        .with_state(Objects { client, uploads, downloads })
 }
 
 #[derive(Clone)]
@@ -61,7 +74,7 @@ struct Target {
 }
 
 /// For a route that takes no query parameter.
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct NoParameters {}
 
@@ -72,6 +85,16 @@ impl FromRequestParts<Objects> for Target {
         let Path((pool, name)) =
             Path::<(String, String)>::from_request_parts(parts, objects).await?;
         Ok(Self { pool: objects.client.pool(pool), name: object_name(&name)? })
+    }
+}
+
+impl Input for Target {
+    fn describe(operation: Operation) -> Operation {
+        operation
+            .with(pool_name())
+            .with(Parameter::object("name"))
+            .refuses(400, &["bad_path", "bad_name"])
+            .refuses(404, &["no_such_object"])
     }
 }
 
@@ -101,6 +124,10 @@ impl Target {
     fn spend_time(&mut self, since: Instant) {
         self.pool = self.pool.with_timeout(self.pool.timeout().saturating_sub(since.elapsed()));
     }
+}
+
+fn pool_name() -> Parameter {
+    Parameter::name("pool", "The pool's name.")
 }
 
 fn object_name(name: &str) -> Result<ObjectName, ApiError> {

@@ -9,10 +9,12 @@ use bytes::Bytes;
 use http::HeaderMap;
 use http::header::{CONTENT_RANGE, EXPECT};
 use http::request::Parts;
+use schemars::JsonSchema;
 use serde::de::DeserializeOwned;
 use shoal_client::write::Write;
 use shoal_client::{Condition, Error, MAX_OBJECT_BYTES, PgId, Written};
 use shoal_net::Shares;
+use shoal_net::http::openapi::{Content, Input, Operation, Parameter};
 use shoal_net::http::{ApiError, BodyReader, Json, Query};
 use shoal_protocol::api::ListedObject;
 
@@ -102,6 +104,28 @@ impl<Parameters: DeserializeOwned + Send, const LIMIT: usize> FromRequest<Object
         }
         result
     }
+}
+
+impl<Parameters: JsonSchema, const LIMIT: usize> Input for Submission<Parameters, LIMIT> {
+    fn describe(operation: Operation) -> Operation {
+        let key = "1 to 1,024 bytes. Writes to one object with the same key are applied once, and \
+                   all get the first answer. So a repeat settles `outcome_unknown`.";
+        Query::<Parameters>::describe(Target::describe(operation))
+            .with(Parameter::header("Idempotency-Key", key))
+            .refuses(400, &["incomplete_body"])
+            .refuses(413, &["too_large"])
+            .refuses(503, &["outcome_unknown"])
+            .refuses(507, &["full"])
+    }
+}
+
+/// A write that ends with [`Submission::respond`].
+pub(super) fn responding(id: &'static str, summary: &'static str) -> Operation {
+    Operation::new(id, summary).answers(200, Content::json::<ListedObject>()).answer_header(
+        200,
+        "ETag",
+        conditions::ETAG_MEANING,
+    )
 }
 
 /// Over HTTP, every write that times out has an unknown outcome. Even if this request was never

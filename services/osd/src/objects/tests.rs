@@ -183,7 +183,7 @@ async fn a_name_is_the_whole_rest_of_the_path() {
 /// The client has no monitor, so a request that got as far as the cluster would time out.
 #[tokio::test]
 async fn bad_requests_are_refused_before_the_cluster_is_asked() {
-    let router = super::router(Client::new(Vec::new()));
+    let router = super::routes(Client::new(Vec::new())).into_router(&crate::daemon::DAEMON);
     let long_name = format!("objects/{}", "n".repeat(1025));
     let large_value = "v".repeat((64 << 10) + 1);
     for (method, path, body, status, code) in [
