@@ -8,6 +8,7 @@ mod http;
 mod leading;
 mod membership;
 mod monitor;
+mod page;
 mod peers;
 mod raft;
 mod recover;
@@ -74,7 +75,7 @@ async fn run_with(
     let identity = Box::new(move || named.identity());
     let gate =
         Gate::new(Premises { credentials, addresses, audiences: http::AUDIENCES, identity, maps });
-    let router = http::router(monitor.clone(), gate.clone());
+    let router = http::router(monitor.clone(), gate.clone()).merge(page::router());
     let mut duties = JoinSet::new();
     duties.spawn(monitor.clone().publish_maps(latest_map));
     duties.spawn(peers::keep_connected(monitor.peers.clone()));
