@@ -64,7 +64,7 @@ class Monitoring(unittest.TestCase):
             self.assertTrue(service["publishNotReadyAddresses"])
             self.assertEqual(service["ports"][0]["name"], endpoint["port"])
             self.assertEqual(len(having(service["selector"], list(pods(documents)))), 1)
-        self.assertLessEqual({"namespace", "release"}, {it["targetLabel"] for it in endpoint["relabelings"]})
+        self.assertLessEqual({"release", "component"}, {it["targetLabel"] for it in endpoint["relabelings"]})
 
     def test_the_rules_are_the_sources_for_this_release_alone(self) -> None:
         page = "https://example.com/a?b='c'&d=\"e\""
@@ -78,6 +78,18 @@ class Monitoring(unittest.TestCase):
             self.assertEqual(rule["expr"].count('namespace="123", release="shoal.b"}'), len(metrics))
             anchor = original["annotations"]["runbook_url"].split("#")[1]
             self.assertEqual(rule["annotations"]["runbook_url"], f"{page}#{anchor}")
+
+    def test_the_bundled_prometheus_follows_scaling_and_keeps_its_history(self) -> None:
+        values = {"monitoring": {"bundled": {"enabled": True}}}
+        scaled = values | {"osd": {"replicas": 5}}
+        self.assertEqual(pod_of("prometheus", values), pod_of("prometheus", scaled))
+        self.assertFalse(pod_of("prometheus", values)["spec"]["automountServiceAccountToken"])
+        documents = render(scaled)
+        files = find(documents, "ConfigMap", "shoal-prometheus")["data"]
+        targets = [it["targets"][0] for it in json.loads(files["targets.json"])]
+        self.assertEqual((len(targets), targets[-1]), (8, "shoal-osd-4.shoal-osd:6800"))
+        (stewards,) = yaml.safe_load(files["prometheus.yaml"])["scrape_configs"][0]["dns_sd_configs"][0]["names"]
+        self.assertEqual(find(documents, "Service", stewards)["spec"]["clusterIP"], "None")
 
     def test_the_bundled_grafana_has_its_files_and_a_password_of_its_own(self) -> None:
         values = {"monitoring": {"bundled": {"enabled": True}, "dashboards": {"enabled": False}}}

@@ -4,7 +4,7 @@
 {{- $ := first . -}}
 {{- $component := last . -}}
 {{- $own := get $.Values $component | default dict -}}
-{{- $callsKubernetes := has $component (list "osd" "steward" "chaos" "prometheus") -}}
+{{- $callsKubernetes := has $component (list "osd" "steward" "chaos") -}}
 {{- if $callsKubernetes -}}
 serviceAccountName: {{ include "shoal.name" $ }}-{{ $component }}
 {{ end -}}

@@ -44,12 +44,6 @@ subjects:
   verbs: [get, update]
 {{- end -}}
 
-{{- define "shoal.rules.prometheus" -}}
-- apiGroups: [""]
-  resources: [pods]
-  verbs: [list, watch]
-{{- end -}}
-
 {{- define "shoal.rules.chaos" -}}
 - apiGroups: [""]
   resources: [pods]

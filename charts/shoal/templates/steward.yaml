@@ -2,7 +2,7 @@
 {{- $name := include "shoal.name" . -}}
 {{- $checksum := dict "shoal/settings" (include "shoal.settings" . | sha256sum) -}}
 {{- $daemon := dict "root" . "component" "steward" "port" 6900 "annotations" $checksum -}}
-{{- if .Values.monitoring.serviceMonitor.enabled -}}
+{{- if or .Values.monitoring.serviceMonitor.enabled .Values.monitoring.bundled.enabled -}}
 {{ include "shoal.headlessService" $daemon }}
 ---
 {{ end -}}

@@ -35,18 +35,10 @@ annotations: {{- toYaml . | nindent 2 }}
 {{- toYaml $file -}}
 {{- end -}}
 
-{{/* From a pod to the labels that the dashboards and alerts go by, in Prometheus's own spelling. */}}
-{{- define "shoal.targetLabels" -}}
-- {source_labels: [__meta_kubernetes_namespace], target_label: namespace}
-- {source_labels: [__meta_kubernetes_pod_label_app_kubernetes_io_instance], target_label: release}
-- {source_labels: [__meta_kubernetes_pod_label_app_kubernetes_io_component], target_label: component}
-- {source_labels: [__meta_kubernetes_pod_name], target_label: pod}
-- {source_labels: [__meta_kubernetes_pod_name], target_label: instance}
-{{- end -}}
-
 {{/*
 The ConfigMap, Service and Deployment of the bundled Prometheus or Grafana. Takes root, component,
-port, readiness, files, and the rest of the container and the volumes as YAML.
+port, readiness, files, and the rest of the container and the volumes as YAML. A change to
+`files` replaces the pod, and one to `watchedFiles` does not.
 */}}
 {{- define "shoal.bundled" -}}
 {{- $it := list .root .component -}}
@@ -54,7 +46,7 @@ port, readiness, files, and the rest of the container and the volumes as YAML.
 apiVersion: v1
 kind: ConfigMap
 metadata: {{- include "shoal.metadata" $it | nindent 2 }}
-data: {{- toYaml .files | nindent 2 }}
+data: {{- merge dict .files (.watchedFiles | default dict) | toYaml | nindent 2 }}
 ---
 apiVersion: v1
 kind: Service

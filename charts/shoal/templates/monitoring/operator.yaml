@@ -12,7 +12,11 @@ spec:
     # /metrics takes plain HTTP and no token, even where the rest of the port needs HTTPS.
     - port: tcp
       interval: {{ .interval }}
-      relabelings: {{- include "shoal.targetLabels" $ | replace "source_labels" "action: replace, sourceLabels" | replace "target_label" "targetLabel" | nindent 8 }}
+      # The operator adds `namespace` and `pod`.
+      relabelings:
+        - {action: replace, sourceLabels: [__meta_kubernetes_pod_label_app_kubernetes_io_instance], targetLabel: release}
+        - {action: replace, sourceLabels: [__meta_kubernetes_pod_label_app_kubernetes_io_component], targetLabel: component}
+        - {action: replace, sourceLabels: [__meta_kubernetes_pod_name], targetLabel: instance}
 {{- end }}{{ end }}
 {{- with .Values.monitoring.prometheusRule }}{{ if .enabled }}
 ---

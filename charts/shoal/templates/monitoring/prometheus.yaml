@@ -3,18 +3,28 @@ global: {scrape_interval: 5s, evaluation_interval: 15s}
 rule_files: [alerts.yaml]
 scrape_configs:
   - job_name: shoal
-    # Pods rather than endpoints, so that those that are not ready are scraped too.
-    kubernetes_sd_configs:
-      - role: pod
-        namespaces: {names: [{{ quote .Release.Namespace }}]}
-        selectors:
-          - role: pod
-            label: app.kubernetes.io/name=shoal,app.kubernetes.io/instance={{ .Release.Name }}
+    # By the names of the headless Services, which need no account and have pods that are not ready.
+    file_sd_configs:
+      - {files: [targets.json], refresh_interval: 10s}
+    dns_sd_configs:
+      - {names: [{{ include "shoal.name" . }}-steward], type: A, port: 6900, refresh_interval: 10s}
     relabel_configs:
-      - {action: keep, source_labels: [__meta_kubernetes_pod_container_name], regex: monitor|osd|steward}
-      - {action: keep, source_labels: [__meta_kubernetes_pod_container_port_name], regex: http}
-      {{- include "shoal.targetLabels" . | nindent 6 }}
+      - {target_label: namespace, replacement: {{ quote .Release.Namespace }}}
+      - {target_label: release, replacement: {{ quote .Release.Name }}}
+      - {source_labels: [__meta_dns_name], regex: .+, target_label: component, replacement: steward}
+      - {source_labels: [pod], regex: (.+), target_label: instance}
 {{ end -}}
+
+{{- define "shoal.prometheus.targets" -}}
+{{- $targets := list -}}
+{{- range $component, $port := dict "monitor" 6789 "osd" 6800 -}}
+{{- range $pod := include "shoal.pods" (list $ $component) | splitList "," -}}
+{{- $address := printf "%s.%s-%s:%d" $pod (include "shoal.name" $) $component $port -}}
+{{- $targets = append $targets (dict "targets" (list $address) "labels" (dict "pod" $pod "component" $component)) -}}
+{{- end -}}
+{{- end -}}
+{{- toJson $targets -}}
+{{- end -}}
 
 {{- define "shoal.prometheus.container" -}}
 args:
@@ -28,11 +38,10 @@ volumeMounts:
 {{- end -}}
 
 {{- if .Values.monitoring.bundled.enabled -}}
-{{ include "shoal.account" (dict "root" . "component" "prometheus") }}
----
 {{ include "shoal.bundled" (dict
   "root" . "component" "prometheus" "port" 9090 "readiness" "/-/ready"
   "files" (dict "prometheus.yaml" (include "shoal.prometheus.config" .) "alerts.yaml" (include "shoal.alerts" .))
+  "watchedFiles" (dict "targets.json" (include "shoal.prometheus.targets" .))
   "container" (include "shoal.prometheus.container" .)
   "volumes" (printf "- {name: config, configMap: {name: %s-prometheus}}" (include "shoal.name" .))) }}
 {{- end }}
