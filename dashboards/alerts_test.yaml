@@ -221,6 +221,23 @@ tests:
           - {labels: '{alertname="ShoalOsdFlapping", severity="warning", release="a", osd="0"}', value: 1}
       - {expr: *firing, eval_time: 20m, exp_samples: []}
 
+  - name: ShoalBudgetFailing fires while failures go on, and not for a single one
+    interval: 1m
+    input_series:
+      - *status_a
+      - *status_b
+      - *quorum_a
+      - *quorum_b
+      - {series: 'shoal_steward_budget_failures_total{release="a", instance="a9"}', values: 0+9x14 126x9}
+      - {series: 'shoal_steward_budget_failures_total{release="b", instance="b9"}', values: 0 1x23}
+    promql_expr_test:
+      - {expr: *firing, eval_time: 10m, exp_samples: []}
+      - expr: *firing
+        eval_time: 11m
+        exp_samples:
+          - {labels: '{alertname="ShoalBudgetFailing", severity="warning", release="a"}', value: 1}
+      - {expr: *firing, eval_time: 20m, exp_samples: []}
+
   - name: ShoalOsdDown names an OSD until it is out, and a rolling restart fires none
     interval: 1m
     input_series:

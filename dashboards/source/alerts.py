@@ -96,6 +96,14 @@ def trends() -> list[Alert]:
             "a-flapping-osd",
             f"{each_cluster('max', 'changes(shoal_osd_up[15m])', 'osd')} >= 6",
         ),
+        Alert(
+            "BudgetFailing",
+            "warning",
+            "10m",
+            "The steward cannot update the OSDs' disruption budget, so a drain may evict too many or none.",
+            "a-stale-disruption-budget",
+            f"{total('rate(shoal_steward_budget_failures_total[5m])')} > 0",
+        ),
     ]
 
 

@@ -37,15 +37,17 @@ def build() -> Dashboard:
 
 
 def safety() -> Panel:
-    lacking = f"{pgs('degraded', 'undersized')} > 0"
+    lacking, stranded = f"{pgs('degraded', 'undersized')} > 0", f"{pgs('down', 'incomplete')} > 0"
     return verdict(
         "Is my data safe?",
         "It goes by the PG that is worst off. `shoal what-if` says what one more failure would do.",
-        Answer("Some has no running copy", BAD, "shoal_fewest_copies == 0 or shoal_objects_unfound > 0"),
+        Answer(
+            "Some has no whole copy up", BAD, f"shoal_fewest_copies == 0 or shoal_objects_unfound > 0 or {stranded}"
+        ),
         Answer("Some copies are damaged", BAD, check("PG_DAMAGED")),
         Answer("Some has only one copy", RISK, "shoal_fewest_copies == 1"),
+        Answer("Unsure: some PGs are inactive", RISK, check("PG_AVAILABILITY")),
         Answer("Yes, with fewer copies", WARN, lacking),
-        Answer("Not known until PGs peer", WARN, check("PG_AVAILABILITY")),
         Answer("Yes, but copies share a host", WARN, check("POOL_SHARED_HOST")),
         Answer("Yes", GOOD),
     )

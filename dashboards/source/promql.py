@@ -56,5 +56,6 @@ def each_daemon(query: str, *by: str) -> str:
     return each_cluster("max", f"({query}) and on {labels(*DAEMON)} shoal_build_info", "instance", *by)
 
 
-def quantile(share: float, histogram: str, *by: str) -> str:
-    return f"histogram_quantile({share}, {total(rate(histogram + '_bucket'), 'le', *by)})"
+def quantile(share: float, histogram: str, *by: str, only: str = "") -> str:
+    buckets = rate(f"{histogram}_bucket{{{only}}}")
+    return f"histogram_quantile({share}, {total(buckets, 'le', *by)})"

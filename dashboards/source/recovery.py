@@ -192,6 +192,6 @@ def peering() -> list[Panel]:
             "Time in each peering step",
             "The 99th percentile, counted as a primary leaves the step. A PG does not serve while it peers.",
             "s",
-            {"{{step}}": quantile(0.99, "shoal_peering_step_seconds", "step")},
+            {"{{step}}": quantile(0.99, "shoal_peering_step_seconds", "step", only='step!~".*(Recover|Backfill).*"')},
         ),
     ]

@@ -54,7 +54,7 @@ def now() -> list[Panel]:
         ),
         number(
             "Rops running",
-            "A recovery op (rop) copies one object to the OSDs that lack it.",
+            "Recovery ops (rops) carry objects to the OSDs that lack them.",
             "locale",
             {"rops": total(each_osd("shoal_rops_active"))},
         ),

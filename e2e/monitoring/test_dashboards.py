@@ -133,6 +133,10 @@ class Dashboards(unittest.TestCase):
         cases: list[tuple[dict[str, int], list[str]]] = [
             ({condition("down"): 0, check("OSD_FULL"): 0}, ["Yes", "Yes", "Nothing to recover"]),
             (down, [fewer, "Yes", "A down OSD to return or go out"]),
+            (
+                {**down, condition("peering"): 1, check("PG_AVAILABILITY"): 1},
+                ["Unsure: some PGs are inactive", "Some PGs are not", "Peering"],
+            ),
             (queued, [fewer, "Yes", "A reservation slot"]),
             ({**queued, check("OSDMAP_FLAGS"): 1}, [fewer, "Yes", "A cluster flag, or a slot"]),
             ({**queued, condition("backfilling"): 1}, [fewer, "Yes", "Nothing: data is moving"]),
@@ -143,11 +147,11 @@ class Dashboards(unittest.TestCase):
             ),
             (
                 {**down, "shoal_fewest_copies": 0, condition("down"): 1, check("PG_AVAILABILITY"): 1},
-                ["Some has no running copy", "Some PGs are not", "An OSD that must return"],
+                ["Some has no whole copy up", "Some PGs are not", "An OSD that must return"],
             ),
             (
                 {**down, "shoal_objects_unfound": 1},
-                ["Some has no running copy", "All but unfound objects", "A source of unfound objects"],
+                ["Some has no whole copy up", "All but unfound objects", "A source of unfound objects"],
             ),
         ]
         # Each case is a release of its own in one Prometheus, with a second monitor that has an old, grave answer.

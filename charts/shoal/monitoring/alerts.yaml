@@ -61,6 +61,14 @@ groups:
     annotations:
       summary: osd.{{ $labels.osd }} has gone down and come back three times in 15 minutes.
       runbook_url: docs/troubleshooting.md#a-flapping-osd
+  - alert: ShoalBudgetFailing
+    expr: sum by (namespace, release) (rate(shoal_steward_budget_failures_total{release=~".*"}[5m])) > 0
+    for: 10m
+    labels:
+      severity: warning
+    annotations:
+      summary: The steward cannot update the OSDs' disruption budget, so a drain may evict too many or none.
+      runbook_url: docs/troubleshooting.md#a-stale-disruption-budget
   - alert: ShoalPgAvailability
     expr: max by (namespace, release, code) ((last_over_time(shoal_health_check{code="PG_AVAILABILITY", release=~".*"}[2m]))
       and on (namespace, release, job, instance) topk by (namespace, release) (1, last_over_time(shoal_status_timestamp_seconds{release=~".*"}[2m])))
