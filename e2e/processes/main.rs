@@ -16,6 +16,7 @@ mod incidents;
 mod insight;
 mod lifecycle;
 mod monitors;
+mod openapi;
 mod operations;
 mod power_cut;
 mod routes;

@@ -2,6 +2,8 @@
 
 use std::collections::BTreeSet;
 
+use serde_json::{Value, json};
+
 use self::For::*;
 use super::{WRONG_TOKEN, secured};
 use crate::harness::{ADMIN_TOKEN, CLUSTER_SECRET, Process, Site, Wire, random_bytes};
@@ -29,10 +31,16 @@ enum Holder {
     Admin,
 }
 
+/// The status page is for browsers, and is no part of the API.
+const PAGE_ROUTES: [&str; 2] = ["/", "/page/{file}"];
+
 const MONITOR_ROUTES: &[(&str, For)] = &[
     ("/healthz", Public),
     ("/readyz", Public),
     ("/metrics", Public),
+    ("/openapi.json", Public),
+    ("/", Public),
+    ("/page/{file}", Public),
     ("/v1/peer", Handshake),
     ("/v1/tunnel/{osd}", AnyToken),
     ("/v1/tokens", Admins),
@@ -46,6 +54,12 @@ const MONITOR_ROUTES: &[(&str, For)] = &[
     ("/v1/pgs/{pgid}/upmap", Admins),
     ("/v1/pgs/{pgid}/{action}", Admins),
     ("/v1/osds/{id}/{action}", Admins),
+    ("/v1/pgs/{pgid}/explain", Readers),
+    ("/v1/osdmap/diff", Readers),
+    ("/v1/events", Readers),
+    ("/v1/osds", Readers),
+    ("/v1/reservations", Readers),
+    ("/v1/what-if", Readers),
     ("/v1/ok-to-stop", Readers),
     ("/v1/safe-to-destroy", Readers),
     ("/v1/flags/{flag}", Admins),
@@ -61,6 +75,7 @@ const OSD_ROUTES: &[(&str, For)] = &[
     ("/healthz", Public),
     ("/readyz", Public),
     ("/metrics", Public),
+    ("/openapi.json", Public),
     ("/v1/peer", Handshake),
     ("/v1/admin/dump_recovery_reservations", Readers),
     ("/v1/admin/inventory", Readers),
@@ -90,16 +105,31 @@ fn refusal(route: For, is_read: bool, holder: Holder) -> Option<u16> {
     (!admitted.contains(&holder)).then_some(403)
 }
 
+/// The kinds of token that the OpenAPI document should list.
+fn admitted(route: For, is_read: bool) -> Value {
+    let kinds = [
+        (Holder::Admin, "admin"),
+        (Holder::Reader, "reader"),
+        (Holder::PoolWriter, "pool-writer"),
+        (Holder::PoolReader, "pool-reader"),
+        (Holder::OtherPool, "other-pool"),
+    ];
+    let is_admitted = |holder| refusal(route, is_read, holder).is_none();
+    let kinds = kinds.iter().filter(|it| is_admitted(it.0) && !is_admitted(Holder::Invalid));
+    json!(kinds.map(|it| it.1).collect::<Vec<_>>())
+}
+
 /// As the daemon's own router has them.
 fn routes_of(daemon: &Process) -> BTreeSet<String> {
     let log = daemon.output();
     let line = log.lines().find(|line| line.contains("serving these routes")).unwrap();
-    let is_route = |it: &&str| it.len() > 1 && it.starts_with('/') && !it.contains("axum_fallback");
-    line.split('"').filter(is_route).map(str::to_owned).collect()
+    // The router's fallback has paths of its own, `/` among them.
+    let line = line.split("fallback_router").next().unwrap();
+    line.split('"').filter(|it| it.starts_with('/')).map(str::to_owned).collect()
 }
 
 #[tokio::test]
-async fn every_route_admits_exactly_its_audience() {
+async fn every_route_admits_exactly_its_audience_and_is_documented_so() {
     let cluster = secured(Site::secured().await.with("SHOAL_LOG", "info,shoal_net=trace")).await;
     let holders = [
         (Holder::Invalid, None),
@@ -116,14 +146,29 @@ async fn every_route_admits_exactly_its_audience() {
     for (name, daemon, routes) in
         [("mon-0", cluster.monitor(), MONITOR_ROUTES), ("osd-0", &cluster.osds[0], OSD_ROUTES)]
     {
-        let listed = routes.iter().map(|(route, _)| route.to_string()).collect();
+        let listed: BTreeSet<_> = routes.iter().map(|(route, _)| route.to_string()).collect();
         assert_eq!(routes_of(&cluster.running[name]), listed, "say who may use a new route");
+        let document: Value = daemon.with_token(None).call("GET /openapi.json").await.ok().json();
+        let paths =
+            ["paths", "x-shoal-unlisted"].map(|it| document[it].as_object().unwrap().keys());
+        let is_api = |route: &&String| !PAGE_ROUTES.contains(&route.as_str());
+        assert_eq!(
+            paths.into_iter().flatten().cloned().collect::<BTreeSet<_>>(),
+            listed.iter().filter(is_api).map(|route| route.replace('*', "")).collect()
+        );
         for &(route, audience) in routes {
+            let described = document["paths"].get(route.replace('*', ""));
             // The pool's name is no flag, id or token, and the body no JSON, so nothing is harmed.
             let parts = route.split('/').map(|it| if it.starts_with('{') { "data" } else { it });
             let path = parts.collect::<Vec<_>>().join("/");
             for method in ["GET", "HEAD", "PUT", "POST", "PATCH", "DELETE", "OPTIONS"] {
                 let is_read = matches!(method, "GET" | "HEAD");
+                let operation = described.and_then(|path| {
+                    path.get(method.to_lowercase()).or(path.get("get").filter(|_| is_read))
+                });
+                if let Some(operation) = operation {
+                    assert_eq!(operation["x-shoal-tokens"], admitted(audience, is_read), "{route}");
+                }
                 for (holder, token) in &holders {
                     let (request, body) =
                         (format!("{method} {path}"), if is_read { "" } else { "?" });
@@ -137,6 +182,9 @@ async fn every_route_admits_exactly_its_audience() {
                     assert_eq!(reply.header("www-authenticate").is_some(), reply.status == 401);
                     if let Some(status) = refused.filter(|_| method != "HEAD") {
                         reply.refused(status);
+                    }
+                    if described.is_some() && refused.is_none() {
+                        assert_eq!(operation.is_some(), reply.status != 405, "{reply:?}");
                     }
                     // A read that only admins may make is a choice, and not an oversight.
                     if let (Admins, "GET", Holder::Admin) = (audience, method, holder) {
