@@ -74,7 +74,7 @@ impl Forecast {
 fn describe(forecast: &WhatIf) -> String {
     let colour = match forecast {
         WhatIf { pgs_lost: 1.., .. } | WhatIf { pgs_inactive: 1.., .. } => Style::new().red(),
-        WhatIf { pgs_degraded: 1.., .. } => Style::new().yellow(),
+        WhatIf { pgs_degraded: 1.., .. } | WhatIf { pgs_unknown: 1.., .. } => Style::new().yellow(),
         _ => Style::new().green(),
     };
     let mut verdict: Vec<String> = forecast.summary.iter().map(|it| paragraph("", it)).collect();
