@@ -199,7 +199,7 @@ impl Checks {
                 }
             };
         raise("OSD_SCRUB_ERRORS", "object", "inconsistent", |it| it.scrub_errors, None);
-        raise("OBJECT_MISPLACED", "replica", "misplaced", |it| it.misplaced, None);
+        raise("OBJECT_MISPLACED", "copy", "misplaced", |it| it.misplaced, None);
         raise("OBJECT_UNFOUND", "object", "unfound", |it| it.unfound, Some(Cause::Unfound));
         let is_damaged = |pg: &&PgStatus| {
             pg.state.contains(PgState::INCONSISTENT) || pg.count(|it| it.scrub_errors) > 0

@@ -4,7 +4,7 @@ use std::fmt::Write;
 use std::time::Duration;
 
 use shoal_map::{Change, Flag, OsdId, OsdMap, PgId, PoolId, Time};
-use shoal_monitor_core::OperatorRequest;
+use shoal_monitor_core::{Insight, OperatorRequest};
 use shoal_osd_core::{Event, Notice, Osd, Ticket};
 use shoal_protocol::api::{MonitorCounts, PgQuery, PoolSettings, Reservations, Status};
 use shoal_protocol::pg::{PgAction, PgActionError, RecoveryKind, Usage};
@@ -202,8 +202,12 @@ impl Cluster {
     }
 
     pub fn status(&self) -> Status {
+        self.insight().status(MonitorCounts::default())
+    }
+
+    pub fn insight(&self) -> Insight<'_> {
         let leader = self.monitor.leader.as_ref().expect("the monitors have a quorum");
-        leader.status(self.monitor.cluster(), MonitorCounts::default())
+        leader.insight(self.monitor.cluster())
     }
 
     /// The up set and the acting set.
@@ -216,7 +220,7 @@ impl Cluster {
     /// As the monitors see it.
     pub fn state(&self, pg: PgId) -> String {
         let seen = |leader: &shoal_monitor_core::Leader<_>| {
-            leader.pg_query(self.monitor.cluster(), pg).ok()
+            leader.insight(self.monitor.cluster()).pg_query(pg).ok()
         };
         self.monitor.leader.as_ref().and_then(seen).map(|query| query.state).unwrap_or_default()
     }
@@ -254,12 +258,11 @@ impl Cluster {
     }
 
     pub fn received(&self, osd: u32, by: RecoveryKind) -> Usage {
-        self.notices(osd).iter().fold(Usage::default(), |sum, notice| match notice {
-            Notice::Recovered { kind, amount } if *kind == by => {
-                Usage { objects: sum.objects + amount.objects, bytes: sum.bytes + amount.bytes }
-            }
-            _ => sum,
-        })
+        let received = |notice: &Notice| match notice {
+            Notice::Recovered { kind, amount } if *kind == by => Some(*amount),
+            _ => None,
+        };
+        self.notices(osd).iter().filter_map(received).sum()
     }
 
     pub(crate) fn core(&self, osd: u32) -> Option<&Osd> {

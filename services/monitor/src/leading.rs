@@ -106,6 +106,7 @@ fn handle(monitor: &Monitor, leader: &mut Leader<Caller>, cluster: &Cluster, inp
             return leader.handle_message(now(), cluster, caller, ToMonitor::Boot(boot));
         }
         Question::Change(request) => return leader.handle_request(caller, request),
+        _ if caller.as_ref().is_some_and(oneshot::Sender::is_closed) => return,
         Question::Epoch => Reply::Epoch(cluster.map().epoch()),
         Question::Monitors => Reply::Monitors(monitor.views()),
         // `answer_as_leader` keeps this from coming here.

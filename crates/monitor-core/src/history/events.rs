@@ -5,7 +5,7 @@ use shoal_map::{
 };
 use shoal_protocol::api::{EpochEvent, EventCause, Events};
 
-use crate::words::{counted, listed};
+use crate::words::{agreeing, counted, listed};
 
 pub const MAX_EVENTS: usize = 1000;
 /// The weightiest first.
@@ -21,8 +21,8 @@ pub fn events(history: &MapHistory, after: Option<Epoch>, limit: usize) -> Event
     let after = after.unwrap_or(Epoch(latest.0.saturating_sub(limit as u64))).max(oldest);
     let mut events = Vec::new();
     if let Some(mut map) = Some(after).filter(|it| *it < latest).and_then(|it| history.at(it)) {
+        let mut before = map.clone();
         for increment in history.increments_after(after).take(limit) {
-            let before = map.clone();
             map.apply(increment);
             let (epoch, unix_time_ms) = (increment.epoch, increment.unix_time_ms);
             events.push(EpochEvent {
@@ -30,6 +30,7 @@ pub fn events(history: &MapHistory, after: Option<Epoch>, limit: usize) -> Event
                 unix_time_ms,
                 causes: causes(increment, &before, &map),
             });
+            before.apply(increment);
         }
     }
     Events { oldest, latest, events }
@@ -51,17 +52,14 @@ fn causes(increment: &Increment, before: &OsdMap, after: &OsdMap) -> Vec<EventCa
             }
         }
     }
-    for (pgs, verb, reason) in [
-        (set, "set", "to serve from whole copies while others are backfilled"),
-        (dropped, "dropped", "so the up set acts"),
-    ] {
+    for (pgs, verb, reason) in [(set, "set", ", for backfill"), (dropped, "dropped", "")] {
         if !pgs.is_empty() {
-            let (count, names) = (counted(pgs.len(), "PG"), listed(&pgs));
-            add("pg_temp", Vec::new(), format!("pg_temp {verb} for {count} ({names}), {reason}"));
+            let (noun, names) = (agreeing(&pgs, "PG", "PGs"), listed(&pgs));
+            add("pg_temp", Vec::new(), format!("pg_temp {verb} for {noun} {names}{reason}"));
         }
     }
     if !peering.is_empty() {
-        let text = format!("up_thru recorded for {}, so PGs can finish peering", listed(&peering));
+        let text = format!("up_thru recorded for {}, for peering", listed(&peering));
         add("up_thru", peering, text);
     }
     causes.sort_by_key(|cause| KINDS.iter().position(|kind| *kind == cause.kind));
@@ -147,7 +145,7 @@ fn describe(
 fn why_down(reason: DownReason) -> &'static str {
     match reason {
         DownReason::Stopped => "marked down, as it was stopping",
-        DownReason::RefusedConnections => "marked down, as its peers' connections were refused",
+        DownReason::RefusedConnections => "marked down, as it refused its peers' connections",
         DownReason::SilentToPeers => "marked down, as it did not answer its peers' pings",
         DownReason::SilentToMonitors => "marked down, as it did not report to the monitors",
         DownReason::Operator => "marked down by the operator",

@@ -44,7 +44,8 @@ impl Insight<'_> {
         whole.retain(stays);
         // A member has every write since it joined, and a source has what came before.
         let has_source = pg.peered().is_some_and(|report| report.sources.iter().any(stays));
-        let is_lost = whole.is_empty() && !(acting > 0 && has_source);
+        let has_unfound = pg.peered().is_some_and(|report| report.unfound > 0);
+        let is_lost = has_unfound || whole.is_empty() && !(acting > 0 && has_source);
 
         let loses_member = acting < pg.sets.acting.len();
         let is_concerned = loses_member || !pg.sets.up.iter().chain(pg.strays()).all(stays);

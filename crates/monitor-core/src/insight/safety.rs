@@ -57,7 +57,6 @@ impl Insight<'_> {
         let map = self.map;
         let (mut waiting, mut unfound, mut unclean, mut unreleased) =
             (Vec::new(), 0_u64, 0_u64, Vec::new());
-        let (gone, mut is_needed) = (BTreeSet::from([osd]), false);
         for pg in self.all_pgs() {
             if pg.blocked_by(map).contains(&osd) {
                 waiting.push(pg.id);
@@ -66,7 +65,6 @@ impl Insight<'_> {
             unreleased.extend(pg.strays().contains(&osd).then_some(pg.id));
             let is_clean = pg.state.contains(PgState::ACTIVE | PgState::CLEAN);
             unclean += u64::from(!is_clean);
-            is_needed |= self.fate(&pg, &gone).danger.is_some();
         }
         if !waiting.is_empty() {
             let objects = match unfound {
@@ -77,7 +75,7 @@ impl Insight<'_> {
             Some(format!("the latest writes of {pgs} ({}){objects} may be lost", listed(&waiting)))
         } else if unclean > 0 {
             Some(format!("with {} not active and clean, some may be lost", counted(unclean, "PG")))
-        } else if is_needed || !rules::is_unused(map, osd) {
+        } else if !rules::is_unused(map, osd) {
             Some(format!(
                 "it is still in, so data may be lost; `shoal osd out {}` releases it",
                 osd.0
@@ -89,7 +87,7 @@ impl Insight<'_> {
                 listed(&unreleased)
             ))
         } else {
-            None
+            self.risk_of_stopping(&BTreeSet::from([osd]))
         }
     }
 }

@@ -13,8 +13,8 @@ use shoal_protocol::report::Pace;
 
 use super::Insight;
 
-/// Playing takes time in the square of the PGs. With more, each primary's total is a good guide.
-const MAX_PLAYED_JOBS: usize = 1024;
+/// Playing takes time in the square of the PGs. With more, the busiest OSD's total is a good guide.
+const MAX_PLAYED_JOBS: usize = 384;
 /// A primary's own pace counts once it rests on this much time.
 const TRUSTED_AFTER: Duration = Duration::from_secs(3);
 
@@ -73,7 +73,15 @@ fn play(mut jobs: Vec<Playing>, slots: usize) -> (f64, f64) {
     let total: f64 = jobs.iter().map(|job| job.seconds_left).sum();
     if jobs.len() > MAX_PLAYED_JOBS {
         let loads = by_primary(jobs.iter(), |job| job.seconds_left);
-        return (loads.values().copied().fold(0.0, f64::max), total / loads.len() as f64);
+        let mut queues = BTreeMap::<_, f64>::new();
+        for job in &jobs {
+            job.slots.iter().for_each(|slot| *queues.entry(*slot).or_default() += job.seconds_left);
+        }
+        let queue = queues.into_values().fold(0.0, f64::max) / slots as f64;
+        return (
+            loads.values().copied().fold(queue, f64::max),
+            queue.max(total / loads.len() as f64),
+        );
     }
     let mut taken = BTreeMap::<(OsdId, ReserverKind), usize>::new();
     let (mut elapsed, mut primaries_at_first) = (0.0, None);
@@ -145,8 +153,9 @@ mod tests {
     }
 
     #[test]
-    fn many_jobs_are_summed_for_each_primary() {
+    fn many_jobs_are_summed_for_each_primary_and_each_reserver() {
         let many: Vec<_> = (0..3000).map(|job| ((job % 3).min(1), 9, 1.0)).collect();
         assert_eq!(play(jobs(&many), 4), (2000.0, 1500.0));
+        assert_eq!(play(jobs(&many), 1), (3000.0, 3000.0));
     }
 }

@@ -109,7 +109,7 @@ impl Insight<'_> {
         let (mut fewest, mut short, mut unsure) = (None::<usize>, 0_usize, 0_usize);
         let (mut unreachable, mut unfound) = (0_usize, 0_u64);
         for pg in pgs {
-            if pg.state.contains(PgState::PEERING) {
+            if pg.state.contains(PgState::PEERING) || self.is_in_doubt(pg) {
                 unsure += 1;
                 continue;
             }
@@ -121,7 +121,7 @@ impl Insight<'_> {
         }
         let mut summary = match fewest {
             None if unsure == 0 => "there is no pool yet".to_owned(),
-            None => "no PG has peered yet".to_owned(),
+            None => "every PG is peering, or has not been heard from".to_owned(),
             Some(_) if unreachable > 0 => {
                 format!("the data of {} is on no running OSD", counted(unreachable, "PG"))
             }
@@ -131,7 +131,7 @@ impl Insight<'_> {
                 "every PG has all its copies, but a pool keeps only one".into()
             }
             Some(copies) if short == 0 => {
-                format!("every object has all its copies, {copies} at least")
+                format!("every object has all its copies, and none has fewer than {copies}")
             }
             Some(copies) => format!(
                 "every object has at least {}; {} of {} PGs have too few",
@@ -141,13 +141,26 @@ impl Insight<'_> {
             ),
         };
         if fewest.is_some() && unsure > 0 {
-            summary += &format!(", apart from {} still peering", counted(unsure, "PG"));
+            summary += &format!(", apart from {} not heard from or peering", counted(unsure, "PG"));
+        }
+        let damaged = sum(pgs.iter().map(|pg| pg.count(|report| report.scrub_errors)));
+        if damaged > 0 {
+            summary +=
+                &format!("; but copies of {} differ or are damaged", counted(damaged, "object"));
         }
         Redundancy { fewest_copies: fewest, summary: sentence(&summary) }
     }
 
+    /// Whether a member that the map shows as up may be dead.
+    pub(super) fn is_in_doubt(&self, pg: &PgStatus<'_>) -> bool {
+        pg.sets.acting.iter().any(|&osd| self.silence(osd).is_some())
+    }
+
     /// How many running OSDs each of its objects is on, at least.
     pub(super) fn copies(&self, pg: &PgStatus<'_>) -> usize {
+        if pg.peered().is_some_and(|report| report.unfound > 0) {
+            return 0;
+        }
         let sources =
             pg.peered().filter(|it| !it.lacking.is_empty()).map_or(0, |it| it.sources.len());
         let whole = pg.whole_copies().unwrap_or_default();

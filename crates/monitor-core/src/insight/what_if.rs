@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use shoal_map::{Change, DownReason, Osd, OsdId, OsdMap};
 use shoal_protocol::api::{OsdForecast, PgForecast, WhatIf, WhatIfParameters};
-use shoal_protocol::pg::Usage;
+use shoal_protocol::pg::{PgState, Usage};
 
 use super::fate::Fate;
 use super::schedule::Job;
@@ -39,9 +39,19 @@ impl Insight<'_> {
         out.iter().for_each(|&osd| after.apply_change(&Change::Out { osd, automatic: false }));
 
         let (mut moves, mut harmed, mut pgs_degraded) = (Moves::default(), Vec::new(), 0);
+        let mut pgs_unknown = 0;
         for pg in self.all_pgs() {
-            let fate = self.fate(&pg, &stopping);
-            self.plan(&pg, &fate, &after, &mut moves);
+            let mut fate = self.fate(&pg, &stopping);
+            // Only a PG that loses an OSD is placed afresh, which is the dear part.
+            let is_moved = self.map.placed(pg.id).iter().any(|osd| out.contains(osd));
+            let mut up =
+                if is_moved { after.placed(pg.id) } else { self.map.placed(pg.id) }.to_vec();
+            up.retain(|&osd| after.is_up(osd));
+            let temp = self.map.pg_temp().get(&pg.id);
+            fate.is_inactive |=
+                up.is_empty() && !temp.is_some_and(|it| it.iter().any(|&osd| after.is_up(osd)));
+            self.plan(&pg, &fate, &up, &after, &mut moves);
+            pgs_unknown += usize::from(pg.state.contains(PgState::PEERING));
             pgs_degraded += usize::from(fate.is_degraded);
             let Fate { is_inactive: inactive, is_lost: lost, whole: whole_copies, .. } = fate;
             if inactive || lost {
@@ -60,6 +70,7 @@ impl Insight<'_> {
             summary: Vec::new(),
             pgs_inactive: harmed.iter().filter(|pg| pg.inactive).count(),
             pgs_degraded,
+            pgs_unknown,
             pgs_lost: harmed.iter().filter(|pg| pg.lost).count(),
             pgs: harmed.into_iter().take(MAX_LISTED_PGS).collect(),
             bytes_to_move: total.bytes,
@@ -118,23 +129,29 @@ impl Insight<'_> {
         list: &Option<String>,
         name_of: fn(&Osd) -> &String,
     ) -> Result<BTreeSet<OsdId>, RequestError> {
-        let find = |name: &str| {
-            let osds = self.map.osds().filter(|osd| !name.is_empty() && name_of(osd) == name);
-            Some(BTreeSet::from_iter(osds.map(|osd| osd.id)))
-                .filter(|osds| !osds.is_empty())
-                .ok_or_else(|| {
-                    RequestError::NoSuchLocation(format!("{level} {:?}", format!("{name:.253}")))
-                })
-        };
         let Some(list) = list else { return Ok(BTreeSet::new()) };
-        find(list).or_else(|_| {
-            let each: Result<Vec<_>, _> = list.split(',').map(|name| find(name.trim())).collect();
-            Ok(each?.into_iter().flatten().collect())
-        })
+        let known = BTreeSet::from_iter(self.map.osds().map(|osd| name_of(osd).as_str()));
+        let names = match known.contains(list.as_str()) {
+            true => BTreeSet::from([list.as_str()]),
+            false => list.split(',').map(str::trim).collect(),
+        };
+        if let Some(name) = names.iter().find(|name| name.is_empty() || !known.contains(*name)) {
+            let name = format!("{name:.253}");
+            return Err(RequestError::NoSuchLocation(format!("{level} {name:?}")));
+        }
+        let osds = self.map.osds().filter(|osd| names.contains(name_of(osd).as_str()));
+        Ok(osds.map(|osd| osd.id).collect())
     }
 
-    fn plan(&self, pg: &PgStatus<'_>, fate: &Fate, after: &OsdMap, moves: &mut Moves) {
-        let (all, up) = (pg.usage(), after.sets(pg.id).up);
+    fn plan(
+        &self,
+        pg: &PgStatus<'_>,
+        fate: &Fate,
+        up: &[OsdId],
+        after: &OsdMap,
+        moves: &mut Moves,
+    ) {
+        let all = pg.usage();
         let lacks = |osd: OsdId| match pg.peered() {
             Some(report) if pg.sets.members().any(|member| member == osd) => {
                 report.lacking.iter().filter(|it| it.0 == osd).map(|it| it.1).sum()
@@ -196,13 +213,20 @@ impl Insight<'_> {
         let pgs = |count: usize| counted(count, "PG");
         let mut lines = Vec::new();
         let mut say = |applies: bool, text: String| lines.extend(applies.then(|| sentence(&text)));
-        let &WhatIf { pgs_lost, pgs_inactive, pgs_degraded, .. } = forecast;
+        let &WhatIf { pgs_lost, pgs_inactive, pgs_degraded, pgs_unknown, .. } = forecast;
         say(
             pgs_lost > 0,
             format!("{} would lose data, unless an OSD that is down comes back", pgs(pgs_lost)),
         );
         say(pgs_inactive > 0, format!("{} would not serve", pgs(pgs_inactive)));
-        say(pgs_lost + pgs_inactive == 0, "no data would be lost, and every PG would serve".into());
+        say(
+            pgs_unknown > 0,
+            format!("nothing is sure for {} still peering; ask again", pgs(pgs_unknown)),
+        );
+        say(
+            pgs_lost + pgs_inactive + pgs_unknown == 0,
+            "no data would be lost, and every PG would serve".into(),
+        );
         say(pgs_degraded > 0, format!("{} would be short of copies", pgs(pgs_degraded)));
         say(
             !overfull.is_empty(),

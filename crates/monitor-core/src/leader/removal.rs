@@ -1,6 +1,7 @@
 //! Purges that need no confirmation, since the PGs' reports show them to be safe.
 
 use shoal_map::{Osd, OsdId};
+use shoal_protocol::pg::PgState;
 
 use super::Leader;
 use crate::{Cluster, OperatorRequest, Request};
@@ -28,7 +29,10 @@ impl<T> Leader<T> {
     }
 
     fn safe_purge(&self, cluster: &Cluster, osd: OsdId) -> Option<Request> {
-        let is_safe = self.insight(cluster).risk_of_destroying(osd).is_none();
+        // This is asked at every poll of a recovery, when the first test ends it early.
+        let insight = self.insight(cluster);
+        let is_safe = insight.all_pgs().all(|pg| pg.state.contains(PgState::CLEAN))
+            && insight.risk_of_destroying(osd).is_none();
         is_safe.then_some(Request::SafePurge { osd, as_of: cluster.map().epoch() })
     }
 }

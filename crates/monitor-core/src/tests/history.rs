@@ -30,7 +30,7 @@ fn each_epoch_names_its_cause() {
             "osd.3 booted on d",
             "osd.3 marked in as it booted",
             "osd.2 marked out by the operator",
-            "pg_temp set for 1 PG (1.0), to serve from whole copies while others are backfilled",
+            "pg_temp set for PG 1.0, for backfill",
             "pool data deleted",
         ]
     );

@@ -1,4 +1,4 @@
-use shoal_protocol::api::{Health, MonitorCounts, Status};
+use shoal_protocol::api::{Cause, Health, MonitorCounts, Status};
 
 use shoal_protocol::pg::RecoveryKind;
 use shoal_protocol::report::Pace;
@@ -245,4 +245,16 @@ fn the_warning_of_a_shared_host_can_be_turned_off() {
     rig.put_pool("data", PoolSettings::default()).unwrap();
     rig.option("mon_warn_on_shared_host", 0.0);
     assert_eq!(rig.codes(), ["PG_AVAILABILITY"]);
+}
+
+#[test]
+fn a_pg_that_waits_long_for_a_map_points_at_the_monitors() {
+    let mut rig = Rig::healthy();
+    for (wait, seconds, words) in [(Wait::UpThru, 0, "up_thru"), (Wait::PgTemp, 9, "acting set")] {
+        let waited = Duration::from_secs(seconds);
+        rig.report(0, PgReport { wait, waited, ..rig.pg_report(PgState::PEERING) });
+        let found = rig.insight().explain(PG).unwrap();
+        assert!(found.cause == Cause::WaitingForMonitor && found.summary.contains(words));
+        assert_eq!(found.advice.len(), usize::from(seconds > 0));
+    }
 }

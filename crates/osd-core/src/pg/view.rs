@@ -35,7 +35,7 @@ impl Pg {
             Role::Replica(_) => return None,
             Role::Peering(peering) => report.wait = peering.wait(),
             Role::Active(active) => {
-                (report.wait, report.lag) = (active.wait(me), active.lag(now, me));
+                (report.wait, report.lag) = (active.wait(now, me), active.lag(now, me));
                 active.count(me, &self.copy, self.intervals.current(), &mut report);
             }
         }

@@ -10,11 +10,11 @@ use shoal_sim::{Cluster, Setup, append, delete, put, read};
 
 use crate::{A_WHILE, PG, SHORT_LOG, scenario};
 
-fn two_copies() -> Setup<'static> {
+pub(crate) fn two_copies() -> Setup<'static> {
     Setup { osds: 5, size: 2, min_size: 1, ..Setup::default() }
 }
 
-fn declare_lost(cluster: &mut Cluster, osd: u32) {
+pub(crate) fn declare_lost(cluster: &mut Cluster, osd: u32) {
     cluster.operate([OperatorRequest::Lost { osd: OsdId(osd), confirmed: true }]);
 }
 
@@ -28,7 +28,7 @@ fn blocked_by(cluster: &Cluster) -> Vec<u32> {
 }
 
 /// osd.0 makes `writes` alone. osd.1 learns of them but gets no data before osd.0 dies.
-fn leave_unfound(cluster: &mut Cluster, writes: impl FnOnce(&mut Cluster)) {
+pub(crate) fn leave_unfound(cluster: &mut Cluster, writes: impl FnOnce(&mut Cluster)) {
     cluster.kill_and_wait_down(1);
     writes(cluster);
     cluster.set_flag(Flag::NoRecover, true);
@@ -85,7 +85,7 @@ fn a_lost_osd_that_returns_after_all_gives_way_to_the_history_that_went_on() {
 }
 
 /// Leaves osd.0 dead with every object, osd.1 dead with all but `last`, and osd.2 with some.
-fn lose_the_source_of_a_backfill(cluster: &mut Cluster) {
+pub(crate) fn lose_the_source_of_a_backfill(cluster: &mut Cluster) {
     cluster.fill("object", 40, "data");
     cluster.kill_and_wait_down(1);
     cluster.set_option("osd_recovery_sleep", 1.0);

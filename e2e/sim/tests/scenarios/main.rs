@@ -2,7 +2,9 @@
 
 mod backfill;
 mod divergence;
+mod explanations;
 mod failure_detection;
+mod forecasts;
 mod fullness;
 mod isolation;
 mod lost;

@@ -3,9 +3,10 @@
 use std::time::Duration;
 
 use shoal_map::Flag;
-use shoal_osd_core::{Notice, ReserverKind};
+use shoal_osd_core::Notice;
 use shoal_protocol::api::ReserverDump;
 use shoal_protocol::pg::RecoveryKind;
+use shoal_protocol::pg::ReserverKind;
 use shoal_sim::{Cluster, Setup, put};
 
 use crate::{A_WHILE, PG, SHORT_LOG, scenario};

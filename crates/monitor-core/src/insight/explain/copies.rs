@@ -57,8 +57,10 @@ impl Insight<'_> {
         if awaited.is_empty() {
             return Finding::new(Cause::Unfound, format!("{summary}, and no OSD is left to ask"))
                 .detail(names)
+                .advise("look for read errors in the OSDs' logs: a copy may only be unreadable for now".to_owned())
                 .advise(format!(
-                    "go back to older versions with `shoal pg mark-unfound-lost {} revert`",
+                    "if they are gone, go back to older versions for good, deleting each object that \
+                     has none, with `shoal pg mark-unfound-lost {} revert`",
                     pg.id
                 ));
         }

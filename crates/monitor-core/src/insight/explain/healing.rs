@@ -55,7 +55,10 @@ impl Insight<'_> {
         };
         let mut finding = Finding::new(cause, summary)
             .about(&[osd])
-            .detail(format!("it has priority {priority}, and {} to move", amount(pg.remaining)))
+            .detail(format!(
+                "its priority is {priority}, and it has {} to move",
+                amount(pg.remaining)
+            ))
             .advise(format!("it will get its turn; to put it first, run {force}"));
         finding
             .details
@@ -118,6 +121,7 @@ impl Insight<'_> {
             RecoveryKind::Backfill => (Cause::BackfillTooFull, "full_ratio", options.full_ratio),
             RecoveryKind::Recovery => (Cause::RecoveryTooFull, "full_ratio", options.full_ratio),
         };
+        let lighter = self.map.osd(osd).map_or(1.0, |it| crate::views::osd(it).reweight) * 0.8;
         let needs = report.lacking.iter().find(|it| it.0 == osd).map_or(0, |it| it.1.bytes);
         let use_of = self.statistics.osd(osd).map(|disk| {
             let (used, capacity) = (percent(disk.used_ratio()), size(disk.capacity_bytes));
@@ -133,7 +137,7 @@ impl Insight<'_> {
             .detail(use_of)
             .detail(format!("it tries again every {}", span(options.osd_backfill_retry_interval)))
             .advise(format!(
-                "add OSDs, delete objects, or move data off {osd} with `shoal osd reweight {} 0.8`",
+                "add OSDs, delete objects, or move data off {osd} with `shoal osd reweight {} {lighter:.2}`",
                 osd.0
             ))
     }

@@ -54,7 +54,9 @@ impl Insight<'_> {
             cause: first.cause,
             summary: sentence(&first.summary),
             details: sentences(first.details),
-            safety: sentence(&self.standing(pg)),
+            safety: sentence(
+                &self.standing(pg, matches!(first.cause, Cause::Unreachable | Cause::Stalled)),
+            ),
             advice: sentences(first.advice),
             osds: first.osds,
             slot: first.slot,
@@ -115,16 +117,28 @@ impl Insight<'_> {
         })
     }
 
-    fn standing(&self, pg: &PgStatus<'_>) -> String {
+    fn standing(&self, pg: &PgStatus<'_>, is_held_up: bool) -> String {
         let (size, min_size) = self.sizes(pg.id);
         let Some(report) = pg.peered() else {
             return "it serves nothing until it has peered, and requests for it wait".to_owned();
         };
+        if self.is_in_doubt(pg) {
+            return "a member has fallen silent, so it may not serve, and may lack a copy"
+                .to_owned();
+        }
         let copies = match report.unfound {
+            0 if report.scrub_errors > 0 => {
+                format!(
+                    "copies of {} differ or are damaged",
+                    counted(report.scrub_errors, "object")
+                )
+            }
+            0 if self.copies(pg) >= size => format!("each object has all {size} of its copies"),
             0 => format!("each object has at least {} of {size} copies", self.copies(pg).min(size)),
             count => format!("{} cannot be read", counted(count, "unfound object")),
         };
         match pg.state.contains(PgState::ACTIVE) {
+            true if is_held_up => format!("its requests may be held up; {copies}"),
             true => format!("it serves reads and writes; {copies}"),
             false if pg.sets.acting.len() < min_size => {
                 format!("it serves nothing until {min_size} OSDs act, its min_size; {copies}")

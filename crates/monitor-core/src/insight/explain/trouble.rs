@@ -51,9 +51,8 @@ impl Insight<'_> {
             format!("its primary, {primary}, cannot reach {names}, which {verb} marked up");
         let advice = self.allow_downs().unwrap_or_else(|| {
             format!(
-                "check the network between them; if it cannot be mended soon, stop {first} once \
-                 `shoal osd ok-to-stop {}` agrees",
-                first.0
+                "check the network between them; if it cannot be mended soon, {}",
+                stop(*first, report)
             )
         });
         let reason = "one OSD's word is not enough to mark another down".to_owned();
@@ -74,11 +73,8 @@ impl Insight<'_> {
         let osds = if osds.is_empty() { &[primary][..] } else { osds };
         let (names, first) = (listed(osds), osds[0]);
         let summary = format!("{task} has been waiting for {names} for {}", span(age));
-        let advice = format!(
-            "check the disk and the load of {names}; if it hangs, stop {first} once `shoal osd \
-             ok-to-stop {}` agrees",
-            first.0
-        );
+        let advice =
+            format!("check the disk and the load of {names}; if it hangs, {}", stop(first, report));
         (age >= STALLED_AFTER)
             .then(|| Finding::new(Cause::Stalled, summary).about(osds).advise(advice))
     }
@@ -86,5 +82,13 @@ impl Insight<'_> {
     fn allow_downs(&self) -> Option<String> {
         let advice = "nodown is set, so no OSD is marked down; run `shoal osd unset nodown`";
         self.map.has_flag(Flag::NoDown).then(|| format!("the flag {advice}"))
+    }
+}
+
+/// `ok-to-stop` never agrees while a PG peers, and such a PG has nothing to lose by a restart.
+fn stop(osd: OsdId, report: &PgReport) -> String {
+    match report.wait {
+        Wait::Infos | Wait::Logs | Wait::Activation => format!("restart {osd}"),
+        _ => format!("stop {osd} once `shoal osd ok-to-stop {}` agrees", osd.0),
     }
 }

@@ -1,6 +1,6 @@
 //! An active PG's state and counts.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use shoal_map::{HashRange, Interval, Intervals, OsdId, OsdMap, Version};
 use shoal_protocol::api::PgQuery;
@@ -93,8 +93,16 @@ impl Active {
             report.degraded += set.len() as u64;
             newest_needed = needs.fold(newest_needed, Ord::max);
         }
+        // A pull has shown that these lack an object, though no missing set says so yet.
+        let tried =
+            self.backlog.tried.iter().filter(|(object, _)| copy.missing.contains_key(object));
+        let failed: BTreeSet<OsdId> = tried.flat_map(|(_, osds)| osds.keys().copied()).collect();
+        for &osd in failed.iter().filter(|osd| self.replicas.contains_key(osd)) {
+            lacking.entry(osd).or_default();
+        }
         let has_all = |info: &PgInfo| info.is_backfilled() && info.last_complete >= newest_needed;
-        let sources = self.strays.iter().filter(|(_, it)| report.unfound == 0 && has_all(&it.info));
+        let sources =
+            self.strays.iter().filter(|(osd, it)| !failed.contains(osd) && has_all(&it.info));
         report.sources = sources.map(|(&osd, _)| osd).collect();
 
         // A target either makes up for an absent copy, or replaces one that is in the wrong place.

@@ -10,10 +10,9 @@ use super::rops::Stage;
 use super::slots::{Phase, Step};
 
 impl Active {
-    pub(in crate::pg) fn wait(&self, me: OsdId) -> Wait {
-        match (&self.phase, &self.too_full) {
+    pub(in crate::pg) fn wait(&self, now: Time, me: OsdId) -> Wait {
+        match (&self.phase, self.too_full.as_ref().filter(|full| now < full.retry_at)) {
             (Phase::Activating { .. }, _) => Wait::Activation,
-            // Each retry passes through the slots, but the want of room is what lasts.
             (_, Some(full)) => Wait::Room(full.kind, full.osd),
             (Phase::Healing(healing), None) => {
                 let slot = match healing.step {

@@ -20,7 +20,7 @@ pub(super) struct Silent {
     /// Those of each interval that may have taken writes, and of which nobody has answered. Any
     /// one member will do, because every member had each write before it was acknowledged.
     pub(super) blocking: BTreeSet<OsdId>,
-    /// The first of those intervals that have a member which may return.
+    /// The latest of those intervals that have a member which may return.
     pub(super) blocking_intervals: Vec<SilentInterval>,
     /// Of all the intervals, backfill targets included.
     pub(super) may_return: BTreeSet<OsdId>,
@@ -45,7 +45,10 @@ impl Silent {
             if past.may_have_written && !past.acting.iter().any(|&osd| has_answered(osd)) {
                 let is_lost = !past.acting.iter().any(may_return);
                 silent.has_lost_interval |= is_lost;
-                if !is_lost && silent.blocking_intervals.len() < MAX_REPORTED_INTERVALS {
+                if !is_lost {
+                    if silent.blocking_intervals.len() == MAX_REPORTED_INTERVALS {
+                        silent.blocking_intervals.remove(0);
+                    }
                     let (first, last, acting) = (past.first, past.last, past.acting.clone());
                     silent.blocking_intervals.push(SilentInterval { first, last, acting });
                 }
