@@ -53,10 +53,11 @@ EXPECTED_ALERTS = {
     "ShoalMonDown",
     "ShoalObjectMisplaced",
     "ShoalPgBackfillFull",
+    "ShoalPgAvailability",
+    "ShoalOsdmapFlags",
 }
 # A scrape may or may not fall in the moment for which these hold.
 PASSING_ALERTS = {
-    "ShoalPgAvailability",
     "ShoalPgNotClean",
     "ShoalRecoveryStalled",
     "ShoalOsdNotScraped",
@@ -93,6 +94,7 @@ class Story:
         self.recover_from_the_log()
         self.backfill_a_lost_osd_and_lose_the_leader()
         self.backfill_a_new_osd()
+        self.lose_the_leader_with_an_osd()
         self.prometheus.wait_for_none("ALERTS")
         self.end = time.time()
 
@@ -126,7 +128,7 @@ class Story:
             cluster.kill(leader)
             self.see_alerts("ShoalMonDown")
             prometheus.wait_for(f'shoal_raft_role{{role="leader", pod!="shoal-{leader}", {SHOAL}}} == 1')
-            cluster.restart(leader)
+        cluster.restart(leader)
 
     def backfill_a_new_osd(self) -> None:
         cluster = self.cluster
@@ -141,6 +143,24 @@ class Story:
             waiting = wait_for("a wait", lambda: [it for it in cluster.call("GET /v1/pgs") if "_wait" in it["state"]])
             cluster.call(f"POST /v1/pgs/{waiting[0]['pgid']}/force-backfill")
             self.prometheus.wait_for(f"rate(shoal_reservation_preemptions_total{{{SHOAL}}}[4s]) > 0")
+
+    def lose_the_leader_with_an_osd(self) -> None:
+        """With nodown, that OSD's PGs cannot peer, so the new leader answers before it has counted them."""
+        cluster = self.cluster
+        cluster.wait_until("every monitor", lambda status: len(status["monitors"]["quorum"]) == 3)
+        cluster.call("PUT /v1/flags/nodown")
+        # The OSD's counters must be scraped before they go.
+        self.prometheus.wait_for(f"min(timestamp(shoal_rops_total{{{SHOAL}}})) > {time.time()}")
+        self.prometheus.wait_for(f'count(shoal_pgs{{state="active+clean"}} == {PGS}) == 6')
+        leader, osd = cluster.leader(), f"osd-{cluster.call('GET /v1/pgs')[0]['acting'][0]}"
+        cluster.kill(leader)
+        cluster.kill(osd)
+        self.see_alerts("ShoalPgAvailability", "ShoalOsdmapFlags")
+        cluster.call("DELETE /v1/flags/nodown")
+        cluster.restart(osd)
+        cluster.wait_until("the OSD", lambda status: status["osds"]["up"] == status["osds"]["in"])
+        cluster.wait_until_clean()
+        cluster.restart(leader)
 
     def write(self) -> None:
         names = [f"object-{len(self.names) + index}" for index in range(BATCH)]
@@ -232,14 +252,10 @@ class WhatPrometheusSaw(unittest.TestCase):
         self.assertGreater(self.story.gained["osd-4", "backfill"], 0)
         for (osd, kind), gained in self.story.gained.items():
             with self.subTest(osd=osd, kind=kind):
-                self.assertEqual(self.last(f'shoal_recovered_bytes_total{{pod="shoal-{osd}", kind="{kind}"}}'), gained)
-                objects = self.last(f'shoal_recovered_objects_total{{pod="shoal-{osd}", kind="{kind}"}}')
-                self.assertEqual(objects, gained // OBJECT_BYTES)
+                labels = f'{{pod="shoal-{osd}", kind="{kind}"}}'
+                self.assertEqual(max(self.seen(f"shoal_recovered_bytes_total{labels}")), gained)
+                self.assertEqual(max(self.seen(f"shoal_recovered_objects_total{labels}")), gained // OBJECT_BYTES)
 
     def test_client_bytes_are_what_was_read(self) -> None:
         read = f'max_over_time(shoal_client_bytes_total{{op="read", {SHOAL}}}[1h])'
         self.assertEqual(sum(self.story.prometheus.now(read)), BATCH * OBJECT_BYTES)
-
-    def last(self, selector: str) -> float:
-        (value,) = self.story.prometheus.wait_for(selector)
-        return value

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use shoal_map::OsdMap;
-use shoal_protocol::api::Status;
+use shoal_protocol::api::{PgCounts, Status};
 use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, sleep, sleep_until, timeout, timeout_at};
 
@@ -21,6 +21,8 @@ const FRESH: Duration = Duration::from_millis(500);
 const IDLE_INTERVAL: Duration = Duration::from_secs(5);
 /// Leaves ten seconds for an election, and for the OSDs to report to its winner.
 const KEPT: Duration = Duration::from_secs(15);
+/// Long enough for the PGs of an OSD that fell with the leader to peer again.
+const RECOUNT: Duration = Duration::from_secs(60);
 const MAX_REMEMBERED_STATES: usize = 128;
 const COMMON_STATES: [&str; 16] = [
     "active+clean",
@@ -71,14 +73,22 @@ impl Figures {
 /// Never ends.
 pub(crate) async fn keep_recent(monitor: Arc<Monitor>) -> anyhow::Result<()> {
     let mut states = BTreeMap::from(COMMON_STATES.map(|state| (state.to_owned(), 0)));
+    let mut last_count = None;
     loop {
         let Some(mut answer) = ask(&monitor).await else {
             sleep(FRESH).await;
             continue;
         };
         fill_in(&mut answer.status.pgs.by_state, &mut states);
-        let stale_at = answer.received + FRESH;
-        monitor.figures.latest.send_replace(Some(Arc::new(answer)));
+        let is_whole_count = has_counted_every_pg(&answer.status.pgs);
+        if let Some(earlier) = younger(&last_count, RECOUNT).filter(|_| !is_whole_count) {
+            keep_totals(&mut answer.status, &earlier.status);
+        }
+        let (stale_at, answer) = (answer.received + FRESH, Some(Arc::new(answer)));
+        if is_whole_count {
+            last_count = answer.clone();
+        }
+        monitor.figures.latest.send_replace(answer);
         sleep_until(stale_at).await;
         let _ = timeout(IDLE_INTERVAL - FRESH, monitor.figures.wanted.notified()).await;
     }
@@ -103,6 +113,18 @@ async fn ask(monitor: &Monitor) -> Option<Answer> {
 
 fn younger(answer: &Option<Arc<Answer>>, age: Duration) -> Option<Arc<Answer>> {
     answer.clone().filter(|answer| answer.received.elapsed() < age)
+}
+
+/// A new leader learns what a PG holds only once the PG has peered.
+fn has_counted_every_pg(pgs: &PgCounts) -> bool {
+    let has_peered =
+        |state: &str| state.split('+').any(|word| ["active", "peered"].contains(&word));
+    pgs.by_state.iter().all(|(state, &count)| count == 0 || has_peered(state))
+}
+
+fn keep_totals(status: &mut Status, earlier: &Status) {
+    status.objects.total = status.objects.total.max(earlier.objects.total);
+    status.usage.stored_bytes = status.usage.stored_bytes.max(earlier.usage.stored_bytes);
 }
 
 /// Adds the `known` states that no PG is in, and remembers the new ones while there is room.

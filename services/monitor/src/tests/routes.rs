@@ -137,6 +137,8 @@ async fn an_action_names_its_osd_and_stays_in_doubt_when_the_quorum_goes() {
 #[tokio::test]
 async fn every_monitor_exports_the_clusters_figures_until_no_leader_has_answered_for_a_while() {
     let mut monitors = Monitors::formed(3).await;
+    let no_pool = ["shoal_fewest_copies NaN", "shoal_recovery_eta_seconds 0"];
+    monitors.until(0, "GET /metrics", |page| has_lines(page, &no_pool)).await;
     monitors.ok(0, "PUT /v1/pools/data", "").await;
     let leader = monitors.full_quorum().await;
     let figures = [
@@ -145,7 +147,7 @@ async fn every_monitor_exports_the_clusters_figures_until_no_leader_has_answered
         r#"shoal_pgs_with_condition{condition="inactive"} 32"#,
         r#"shoal_health_check{code="PG_AVAILABILITY",severity="warn"} 1"#,
         r#"shoal_health_check{code="OSD_FULL",severity="error"} 0"#,
-        "shoal_fewest_copies NaN",
+        "shoal_fewest_copies 0",
     ];
     for index in 0..3 {
         let page = monitors.until(index, "GET /metrics", |page| has_lines(page, &figures)).await;
