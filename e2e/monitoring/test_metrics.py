@@ -110,4 +110,5 @@ class Pages(unittest.TestCase):
             access = ["--monitors", cluster.monitor_list, f"--token={cluster.token}"]
             cluster.start("steward", *PRIVATE_MOUNTS, "sh", "-c", AS_IN_A_POD, authority, *variables, *steward, *access)
             self.check("steward", address, "\nshoal_steward_budget_failures_total [1-9]")
+            self.assertIn(b'"/readyz":{"get":', fetch(address, "GET /openapi.json"))
             cluster.kill("steward")
