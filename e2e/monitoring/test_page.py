@@ -243,6 +243,8 @@ class Connection(unittest.TestCase):
                 expect(page.locator("#pgs")).to_contain_text("secret-plans")
                 page.reload()
                 expect(page.locator("#pgs")).to_contain_text("secret-plans")
+                # With no OSD, nothing is reported missing, and yet all is not well.
+                expect(page.locator("#recovery")).to_contain_text("Not moving")
                 self.assertEqual(page.context.storage_state(), {"cookies": [], "origins": []})
                 with page.context.new_page() as other:
                     other.goto(base)

@@ -11,7 +11,7 @@ const HEALTH_TONES = { HEALTH_OK: "good", HEALTH_WARN: "warn", HEALTH_ERR: "erro
 
 /** @param {Snapshot} snapshot */
 export function overview(snapshot) {
-  return [health(snapshot), safety(snapshot), recovery(snapshot.status), capacity(snapshot)];
+  return [health(snapshot), safety(snapshot), recovery(snapshot), capacity(snapshot)];
 }
 
 /** @param {Status} status */
@@ -58,8 +58,8 @@ function safety({ status: { redundancy, objects }, pgs }) {
   return tile("safety", "Is the data safe?", [sign(tone), copies], h("p", {}, prose(redundancy.summary)));
 }
 
-/** @param {Status} status */
-function recovery({ recovery, objects }) {
+/** @param {Snapshot} snapshot */
+function recovery({ status: { recovery, objects }, pgs }) {
   const { bytes_done: done, bytes_remaining: left, eta_seconds: eta } = recovery;
   const amiss = Object.entries({ degraded: objects.degraded, misplaced: objects.misplaced })
     .filter(([, copies]) => copies > 0)
@@ -67,9 +67,11 @@ function recovery({ recovery, objects }) {
     .join(", ");
   const unfound = objects.unfound > 0 && count(objects.unfound, "object");
   if (left === 0 && recovery.objects_remaining === 0) {
-    const rest =
-      amiss || unfound ? facts({ Copies: amiss, Unfound: unfound }) : note("No copy is missing or misplaced.");
-    return tile("recovery", "Recovery", "Nothing to move", rest);
+    const inactive = pgs.filter((pg) => ["inactive", "peering"].includes(groupOf(pg.state))).length;
+    const isWhole = !amiss && !unfound && inactive === 0;
+    const rest = facts({ Copies: amiss, Unfound: unfound, "Not active": inactive > 0 && count(inactive, "PG") });
+    if (!isWhole) return tile("recovery", "Recovery", "Not moving", rest);
+    return tile("recovery", "Recovery", "Nothing to move", note("No copy is missing or misplaced."));
   }
   // Never rounded up to the whole while some is left.
   const ratio = Math.min(done / (done + left), 0.99);
