@@ -144,7 +144,10 @@ impl Checks {
 
         let short: Vec<_> = map.pools().filter(|pool| osds < pool.size.into()).collect();
         if osds == 0 || !short.is_empty() {
-            let summary = format!("only {} in; start more", counted(osds, "OSD"));
+            let summary = match osds {
+                0 => "no OSD is in; start some".to_owned(),
+                _ => format!("only {} in; start more", counted(osds, "OSD")),
+            };
             let detail = short.iter().map(|pool| format!("pool {} needs {}", pool.name, pool.size));
             self.raise("TOO_FEW_OSDS", summary, detail);
         }

@@ -202,7 +202,7 @@ impl<'a> PgStatus<'a> {
     }
 
     pub(crate) fn usage(&self) -> Usage {
-        self.report.and_then(|report| report.usage).unwrap_or_default()
+        self.report.map(|report| report.usage.unwrap_or(report.held)).unwrap_or_default()
     }
 
     /// The OSDs that the PG waits for.

@@ -66,6 +66,8 @@ pub struct PgReport {
     pub lag: Option<Lag>,
     /// Of one whole copy. Unknown until the PG has peered.
     pub usage: Option<Usage>,
+    /// Of the primary's own copy, for a leader that knows no better.
+    pub held: Usage,
     /// The members of the up and acting sets that are not whole, with what each has yet to get.
     pub lacking: Vec<(OsdId, Usage)>,
     /// Copies of objects that should exist and do not.
@@ -168,6 +170,7 @@ impl PgReport {
             waited: Duration::ZERO,
             lag: None,
             usage: None,
+            held: Usage::default(),
             lacking: Vec::new(),
             degraded: 0,
             misplaced: 0,

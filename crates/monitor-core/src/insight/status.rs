@@ -120,6 +120,9 @@ impl Insight<'_> {
             unfound = unfound.saturating_add(pg.count(|report| report.unfound));
         }
         let mut summary = match fewest {
+            _ if self.map.next_osd_id().0 == 0 => {
+                "no OSD has joined yet, so there is no data".to_owned()
+            }
             None if unsure == 0 => "there is no pool yet".to_owned(),
             None => "every PG is peering, or has not been heard from".to_owned(),
             Some(_) if unreachable > 0 => {

@@ -48,6 +48,10 @@ fn a_state_lasts_for_its_interval_and_the_counts_outlast_it() {
 
     rig.report(0, PgReport { usage: None, ..rig.pg_report(PgState::DOWN) });
     assert_eq!(rig.shown(), ("down".to_owned(), 7));
+    rig.new_term();
+    let held = Usage { objects: 7, bytes: 0 };
+    rig.report(0, PgReport { usage: None, held, ..rig.pg_report(PgState::PEERING) });
+    assert_eq!(rig.shown(), ("peering".to_owned(), 7));
 
     rig.tell(0, OsdRequest::Stopping);
     rig.tell(1, OsdRequest::Stopping);

@@ -49,6 +49,7 @@ fn the_largest_real_requests_fit_with_room_to_spare() {
         pg: PgId { pool: PoolId(1 << 20), seed: 65_535 },
         state: PgState::CLEAN,
         usage: Some(Usage { objects: many, bytes: many }),
+        held: Usage { objects: many, bytes: many },
         degraded: many,
         misplaced: many,
         unfound: many,

@@ -26,6 +26,7 @@ impl Pg {
     pub(crate) fn report(&self, now: Time, me: OsdId, map: &OsdMap) -> Option<PgReport> {
         let mut report = PgReport {
             waited: self.states.back().map(|seen| now.since(seen.step_began)).unwrap_or_default(),
+            held: self.copy.usage,
             scrub_errors: self.copy.history.scrubs.errors,
             last_epoch_clean: self.copy.history.last_epoch_clean.min(map.epoch()),
             blocked_by: self.blocked_by(map),

@@ -150,6 +150,7 @@ impl Insight<'_> {
             Some(Wait::Healing { slot: Some((osd, reserver)), .. }) => {
                 format!("is itself waiting for a {} slot on {osd}", reserver.name())
             }
+            _ if pg.remaining.bytes == 0 => "is nearly done".to_owned(),
             _ => format!("has {} left", size(pg.remaining.bytes)),
         };
         let (work, priority, age) = (claim.kind.name(), claim.priority, span(claim.age));
