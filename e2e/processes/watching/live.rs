@@ -97,7 +97,9 @@ async fn a_watcher_ends_with_its_reader_though_nothing_happens() {
 async fn on_a_terminal_the_picture_is_redrawn_in_place_and_fits() {
     let cluster = Cluster::with_paused_backfill(1).await;
     let watch = cluster.command("");
-    let session = r#"trap : INT; stty rows 24 cols 70; before=$(stty -g); "$BINARY" status --watch
+    // Tests that are started in the background pass on an ignored SIGINT.
+    let session = r#"trap : INT; stty rows 24 cols 70; before=$(stty -g)
+        env --default-signal=INT "$BINARY" status --watch
         [ "$before" = "$(stty -g)" ] && echo the modes are as before"#;
     let mut script = std::process::Command::new("script");
     script.args(["--quiet", "--flush", "--command", session, "/dev/null"]);
