@@ -8,6 +8,9 @@ use shoal_map::{Epoch, Options, OsdId, PgId};
 use crate::api::{Reservation, ReservationQueue, ReserverDump};
 use crate::pg::{PgState, RecoveryKind, ReserverKind, Usage};
 
+/// More go in several reports, so that each fits in a message.
+pub const MAX_PGS_PER_REPORT: usize = 8192;
+
 /// Statistics, and a sign of life. Between the periodic reports, which have every PG that the OSD
 /// leads, it sends those whose state has just changed.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -23,7 +26,7 @@ pub struct Report {
     /// Received each second through log recovery and backfill, lately.
     pub receiving: Usage,
     pub pace: Pace,
-    /// Only in a periodic report.
+    /// Only in the last part of a periodic report.
     pub slots: Option<Slots>,
     pub pgs: Vec<PgReport>,
 }

@@ -7,7 +7,7 @@ use shoal_protocol::client::Patch;
 use shoal_protocol::codec::{Payload, encode};
 use shoal_protocol::object::{MAX_OMAP_KEY_BYTES, MAX_PAGE_ENTRIES};
 use shoal_protocol::pg::{PgState, Usage};
-use shoal_protocol::report::{Lag, PgReport, Wait};
+use shoal_protocol::report::{Lag, MAX_PGS_PER_REPORT, PgReport, Wait};
 use tokio::io::AsyncWriteExt;
 use tokio::net::TcpStream;
 
@@ -63,7 +63,7 @@ fn the_largest_real_requests_fit_with_room_to_spare() {
         blocked_by: vec![OsdId(9999); 2 * usize::from(Pool::MAX_SIZE)],
         strays: vec![OsdId(9999); 3],
     };
-    assert!(fits(Lane::Monitor, &vec![report; 65_536]));
+    assert!(fits(Lane::Monitor, &vec![report; MAX_PGS_PER_REPORT]));
 }
 
 #[tokio::test]

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use shoal_map::{PgId, Time};
 use shoal_protocol::monitor::OsdRequest;
-use shoal_protocol::report::Report;
+use shoal_protocol::report::{MAX_PGS_PER_REPORT, Report};
 
 use super::running::Running;
 use crate::shared::Shared;
@@ -37,11 +37,14 @@ impl Running {
         let mut requests = shared.wishes.take_unsent(self.me.osd, &self.map);
         requests.extend(self.heartbeats.failures_to_report(is_beat).map(OsdRequest::Failures));
 
-        let pgs: Vec<_> = due
+        let mut pgs: Vec<_> = due
             .iter()
             .filter_map(|id| self.pgs.get(id)?.report(now, self.me.osd, &self.map))
             .collect();
-        if is_beat || !pgs.is_empty() {
+        let mut is_due = is_beat || !pgs.is_empty();
+        while is_due {
+            let part = pgs.split_off(pgs.len().saturating_sub(MAX_PGS_PER_REPORT));
+            is_due = !pgs.is_empty();
             self.reporter.sequence += 1;
             requests.push(OsdRequest::Report(Report {
                 sequence: self.reporter.sequence,
@@ -51,8 +54,8 @@ impl Running {
                 is_refusing_writes: shared.space.is_refusing_writes(now, self.map.options()),
                 receiving: shared.pacer.receiving(),
                 pace: shared.pacer.pace(),
-                slots: is_beat.then(|| shared.slots(now)),
-                pgs,
+                slots: (is_beat && !is_due).then(|| shared.slots(now)),
+                pgs: part,
             }));
         }
         requests
