@@ -6,7 +6,7 @@ use clap::{Arg, ArgAction, CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use crate::access::ClientAccess;
 use crate::output::Format;
-use crate::{check, completions, daemons, demo, dev, kube, objects, operator, parse};
+use crate::{bench, check, completions, daemons, demo, dev, kube, objects, operator, parse};
 
 /// The text that ends a command's help.
 macro_rules! examples {
@@ -72,6 +72,7 @@ enum Command {
         #[command(flatten)]
         daemon: daemons::Monitor,
     },
+    Bench(bench::Bench),
     Check(check::Check),
     Completions(completions::Completions),
     Steward(kube::Steward),
@@ -89,6 +90,7 @@ impl Cli {
         match command {
             Command::Demo(demo) => demo.run().await,
             Command::Dev(dev) => dev.run().await,
+            Command::Bench(bench) => bench.run(&api()?, format).await,
             Command::Check(check) => check.run(&api()?, format).await,
             Command::Completions(completions) => completions.run(definition()),
             Command::Steward(steward) => steward.run(api()?).await,

@@ -1,6 +1,7 @@
 //! The one binary: the daemons, the operator's commands, and local clusters to try them on.
 
 mod access;
+mod bench;
 mod check;
 mod cli;
 mod completions;
