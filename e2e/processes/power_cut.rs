@@ -19,8 +19,8 @@ use crate::harness::{eventually, only_if, random_bytes};
 
 /// Nearly the largest write that goes through the engine's journal and memtable.
 const JOURNALED_BYTES: usize = 60_000;
-const EMPTIED_JOURNAL: &str = "resize osd/store/engine/#.jnl";
-const NEW_TABLE: &str = "create osd/store/engine/keyspaces/#/tables/#";
+const EMPTIED_JOURNAL: &str = "resize osd/store/journal/#";
+const NEW_TABLE: &str = "create osd/store/engine/tables/#";
 
 #[tokio::test]
 async fn a_first_start_can_be_cut_anywhere() {
@@ -133,7 +133,7 @@ async fn the_check_fails_if_a_sync_is_ignored() {
 
     let verdicts = [
         ("nothing", None),
-        ("sync osd/store/engine/#.jnl", Some("last is None")),
+        ("sync osd/store/journal/#", Some("last is None")),
         ("sync osd/store/extents/#/#", Some("last is Some")),
         ("sync osd/store/extents/#", Some("last is Some")),
         ("sync mon-/raft/#.raftlog", Some("\"2002\") was acknowledged")),
@@ -152,7 +152,7 @@ async fn the_check_fails_if_a_sync_is_ignored() {
 
 #[tokio::test]
 async fn an_osd_stops_and_acknowledges_nothing_after_a_failed_sync() {
-    for pattern in ["*.jnl", "*/extents/0/*", "*/extents/0"] {
+    for pattern in ["*/journal/?", "*/extents/0/*", "*/extents/0"] {
         let recording = Recording::start(1, true).await;
         assert!(recording.write("before", Write::Put(random_bytes(100_000))).await);
         recording.machine.fail_next_sync(pattern);

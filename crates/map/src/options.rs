@@ -62,6 +62,10 @@ options! {
         "Pause between one OSD's turns of recovery.";
     osd_recovery_max_chunk: Bytes = 4.0 * MIB, KIB, 64.0 * MIB,
         "Data that one recovery op carries.";
+    osd_recovery_busy_max_active: Count = 2, 1, 1024,
+        "A lower osd_recovery_max_active, for while the OSD serves clients.";
+    osd_recovery_busy_max_chunk: Bytes = 512.0 * KIB, KIB, 64.0 * MIB,
+        "A lower osd_recovery_max_chunk, for while the OSD serves clients.";
     osd_backfill_scan_max: Count = 1024, 1, 16_384,
         "Objects that backfill lists at a time.";
     osd_backfill_retry_interval: Seconds = 5, 0.01, DAY,
@@ -84,9 +88,9 @@ options! {
         "Pause between the steps of a scheduled scrub.";
     osd_scrub_auto_repair: Count = 1, 0, 1,
         "With 1, a scheduled scrub repairs copies that fail their checksums.";
-    osd_heartbeat_interval: Seconds = 0.5, 0.01, 60,
+    osd_heartbeat_interval: Seconds = 0.25, 0.01, 60,
         "Time between pings to each peer.";
-    osd_heartbeat_grace: Seconds = 3, 0.05, 3600,
+    osd_heartbeat_grace: Seconds = 2, 0.05, 3600,
         "Silence after which a peer is reported; at least two intervals are always allowed.";
     mon_osd_down_out_interval: Seconds = 600, 0, 365.0 * DAY,
         "Time for which an OSD is down before it is marked out.";

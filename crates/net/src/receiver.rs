@@ -6,6 +6,7 @@ use std::{fmt, io, mem};
 use bytes::{Buf, BufMut, Bytes, BytesMut};
 use futures_util::future::BoxFuture;
 use serde::de::DeserializeOwned;
+use shoal_buffers::{Buffer, PAGE_BYTES};
 use shoal_protocol::codec;
 use tokio::io::AsyncReadExt;
 use tokio::time::{Instant, timeout_at};
@@ -54,7 +55,8 @@ enum Stage {
     Header,
     Small(Header),
     Reserving(Header, BoxFuture<'static, Permit>),
-    Large(Header, Vec<u8>, Option<Permit>),
+    /// The content is the end of the buffer, which is filled up to the number.
+    Large(Header, Buffer, usize, Option<Permit>),
     Ended,
 }
 
@@ -141,21 +143,30 @@ impl<In> Receiver<In> {
                     let permit = self.socket.closed.run_until_cancelled(reserving).await;
                     self.stage = Stage::large(*header, Some(permit.ok_or(RecvError::Closed)?));
                 }
-                Stage::Large(header, content, permit) => {
-                    let buffered = self.buffer.len().min(header.content_bytes - content.len());
-                    content.extend_from_slice(&self.buffer.split_to(buffered));
-                    while let lacking @ 1.. = header.content_bytes - content.len() {
-                        self.socket
-                            .read(&mut (&mut *content).limit(lacking), true, self.budget.as_ref())
-                            .await?;
+                Stage::Large(_, content, filled, _) if *filled < content.len() => {
+                    let mut room = &mut content[*filled..];
+                    let lacking = room.len();
+                    if self.buffer.is_empty() {
+                        self.socket.read(&mut room, true, self.budget.as_ref()).await?;
+                    } else {
+                        room.put_slice(&self.buffer.split_to(self.buffer.len().min(lacking)));
                     }
-                    let (header, content) = (*header, mem::take(content));
-                    let content = match permit.take() {
-                        Some(permit) => permit.attach(content),
-                        None => content.into(),
+                    *filled += lacking - room.len();
+                }
+                Stage::Large(..) => {
+                    let Stage::Large(header, content, end, permit) =
+                        mem::replace(&mut self.stage, Stage::Header)
+                    else {
+                        unreachable!("it has just matched")
                     };
-                    self.stage = Stage::Header;
-                    return Ok((header, content));
+                    let content = content.freeze().slice(end - header.content_bytes..);
+                    return Ok((
+                        header,
+                        match permit {
+                            Some(permit) => permit.attach(content),
+                            None => content,
+                        },
+                    ));
                 }
                 Stage::Ended => return Err(RecvError::Closed),
             }
@@ -192,8 +203,12 @@ impl<In> fmt::Debug for Receiver<In> {
 }
 
 impl Stage {
+    /// Payloads come last. So if the frame ends on a page, those of whole pages start on one, and
+    /// can go to a disk without a copy.
     fn large(header: Header, permit: Option<Permit>) -> Self {
-        Self::Large(header, Vec::with_capacity(header.content_bytes), permit)
+        let content = Buffer::new(header.content_bytes.next_multiple_of(PAGE_BYTES));
+        let start = content.len() - header.content_bytes;
+        Self::Large(header, content, start, permit)
     }
 }
 

@@ -13,7 +13,7 @@ use crate::manifest::Manifest;
 use crate::records::{damaged, unseal};
 use crate::view::{Entry, State, View};
 
-const PIECE_BYTES: usize = 1 << 20;
+const PIECE_BYTES: usize = 4 << 20;
 
 /// A view that reads files and blob files from the disk itself, past every cache.
 struct Uncached<'a> {
@@ -87,7 +87,7 @@ impl Uncached<'_> {
 
 impl State for Uncached<'_> {
     fn value(&self, key: &[u8]) -> Result<Option<Bytes>> {
-        match self.view.engine.read_uncached(key, self.view.snapshot.seqno())? {
+        match self.view.engine.read_uncached(key, self.view.snapshot)? {
             Some(sealed) => Ok(Some(sealed.slice_ref(unseal(key, &sealed)?))),
             None => self.view.value(key),
         }

@@ -52,19 +52,6 @@ impl StoreError {
     }
 }
 
-impl From<fjall::Error> for StoreError {
-    fn from(error: fjall::Error) -> Self {
-        match error {
-            fjall::Error::Io(cause) => Self::of_engine_io(cause),
-            fjall::Error::Storage(error) => error.into(),
-            fjall::Error::Poisoned => Self::Engine(
-                "a flush or a compaction failed; the disk is full, or a table is damaged".into(),
-            ),
-            other => Self::Engine(format!("{other:?}")),
-        }
-    }
-}
-
 impl From<lsm_tree::Error> for StoreError {
     fn from(error: lsm_tree::Error) -> Self {
         match error {

@@ -5,25 +5,30 @@
 
 use std::collections::BTreeSet;
 use std::fs::{self, File};
-use std::io::{ErrorKind, Write};
+use std::io::{self, ErrorKind, Write};
 use std::ops::Range;
-use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
+use bytes::Bytes;
 use crc_fast::crc32_iscsi as crc32c;
+use shoal_buffers::Buffer;
 
+use crate::direct::{self, ALIGNMENT, Staged};
 use crate::error::{At, Result, StoreError};
 use crate::folder::sync_folder;
 use crate::manifest::Extent;
 
 pub(crate) const PAGE_BYTES: u64 = 4096;
+/// From this size on, a transfer passes by the kernel's cache.
+const DIRECT_BYTES: usize = 256 << 10;
 const FILES_PER_FOLDER: u64 = 4096;
 /// Bounds the descriptors that one group holds.
 const MAX_UNSYNCED_FILES: usize = 64;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Files {
-    root: PathBuf,
+    root: Arc<Path>,
     is_uncached: bool,
 }
 
@@ -32,11 +37,12 @@ pub(crate) struct Files {
 pub(crate) struct Unsynced {
     files: Vec<(PathBuf, File)>,
     folders: BTreeSet<PathBuf>,
+    stage: Option<Buffer>,
 }
 
 impl Files {
     pub(crate) fn new(root: PathBuf) -> Self {
-        Self { root, is_uncached: false }
+        Self { root: root.into(), is_uncached: false }
     }
 
     /// The same files, read from the disk itself.
@@ -54,10 +60,9 @@ impl Files {
         let (folder, path) = (self.folder(number), self.path(number));
         if number.is_multiple_of(FILES_PER_FOLDER) {
             fs::create_dir_all(&folder).at(&folder)?;
-            unsynced.folders.insert(self.root.clone());
+            unsynced.folders.insert(self.root.to_path_buf());
         }
-        let mut file = File::create_new(&path).at(&path)?;
-        file.write_all(data).at(&path)?;
+        let file = write_new(&path, data, &mut unsynced.stage).at(&path)?;
         unsynced.files.push((path, file));
         unsynced.folders.insert(folder);
         if unsynced.files.len() == MAX_UNSYNCED_FILES {
@@ -67,38 +72,36 @@ impl Files {
         Ok(Extent { length: data.len() as u64, block_bytes: block_bytes as u64, checksums })
     }
 
-    /// Fills `out` from `offset` on. Only the blocks that it touches are read, and each is verified.
-    pub(crate) fn read(
-        &self,
-        number: u64,
-        extent: &Extent,
-        mut offset: u64,
-        mut out: &mut [u8],
-    ) -> Result<()> {
-        let path = self.path(number);
-        let file = File::open(&path).at(&path)?;
-        let block = extent.block_bytes;
+    /// Only the blocks that `part` touches are read, and each is verified.
+    pub(crate) fn read(&self, number: u64, extent: &Extent, part: Range<u64>) -> Result<Bytes> {
+        let (path, block) = (self.path(number), extent.block_bytes);
+        let blocks =
+            part.start - part.start % block..part.end.next_multiple_of(block).min(extent.length);
+        let pages =
+            blocks.start - blocks.start % PAGE_BYTES..blocks.end.next_multiple_of(PAGE_BYTES);
+        let mut memory = Buffer::new((pages.end - pages.start) as usize);
+        let file = match self.is_uncached || memory.len() >= DIRECT_BYTES {
+            true => direct::open(File::options().read(true), &path).at(&path)?,
+            false => File::open(&path).at(&path)?,
+        };
         if self.is_uncached {
-            evict(&file, 0..extent.length);
+            // For a file system that has no direct reads.
+            evict(&file, pages.clone());
         }
-        while !out.is_empty() {
-            let (skip, end) = (offset % block, offset + out.len() as u64);
-            let end_of_whole_blocks = if end == extent.length { end } else { end - end % block };
-            let done = if skip == 0 && end_of_whole_blocks > offset {
-                let whole = &mut out[..(end_of_whole_blocks - offset) as usize];
-                read_blocks(&path, &file, extent, offset, whole)?;
-                whole.len()
-            } else {
-                let mut whole = vec![0; block.min(extent.length - (offset - skip)) as usize];
-                read_blocks(&path, &file, extent, offset - skip, &mut whole)?;
-                let wanted = out.len().min(whole.len() - skip as usize);
-                out[..wanted].copy_from_slice(&whole[skip as usize..][..wanted]);
-                wanted
-            };
-            offset += done as u64;
-            out = &mut out[done..];
+        let length = direct::read(&file, &mut memory, pages.start).at(&path)?;
+        let within = |span: &Range<u64>| {
+            (span.start - pages.start) as usize..(span.end - pages.start) as usize
+        };
+        let damaged =
+            |problem| StoreError::Damaged(format!("{problem} of {path:?} fails its checksum"));
+        let read =
+            memory[..length].get(within(&blocks)).ok_or_else(|| damaged("the end".to_owned()))?;
+        for (index, block) in ((blocks.start / block) as usize..).zip(read.chunks(block as usize)) {
+            if extent.checksums.get(index) != Some(&checksum(block)) {
+                return Err(damaged(format!("block {index}")));
+            }
         }
-        Ok(())
+        Ok(memory.freeze().slice(within(&part)))
     }
 
     /// Removes these files for good, and any folder that they leave empty and that will get no
@@ -164,23 +167,21 @@ pub(crate) fn evict(file: &File, range: Range<u64>) {
 #[cfg(not(target_os = "linux"))]
 pub(crate) fn evict(_: &File, _: Range<u64>) {}
 
-fn read_blocks(
-    path: &Path,
-    file: &File,
-    extent: &Extent,
-    start: u64,
-    out: &mut [u8],
-) -> Result<()> {
-    file.read_exact_at(out, start).at(path)?;
-    let first = (start / extent.block_bytes) as usize;
-    for (index, block) in (first..).zip(out.chunks(extent.block_bytes as usize)) {
-        if extent.checksums.get(index) != Some(&checksum(block)) {
-            return Err(StoreError::Damaged(format!(
-                "block {index} of {path:?} fails its checksum"
-            )));
-        }
+fn write_new(path: &Path, data: &[u8], stage: &mut Option<Buffer>) -> io::Result<File> {
+    if data.len() < DIRECT_BYTES {
+        let mut file = File::create_new(path)?;
+        return file.write_all(data).map(|()| file);
     }
-    Ok(())
+    // Apart, since a refusal of direct I/O can come after the file has been made.
+    File::create_new(path)?;
+    let file = direct::open(File::options().write(true), path)?;
+    let mut out = Staged::new(stage.get_or_insert_with(direct::stage), &file, 0);
+    out.put(data)?;
+    out.finish(data.len().next_multiple_of(ALIGNMENT) as u64)?;
+    if !data.len().is_multiple_of(ALIGNMENT) {
+        file.set_len(data.len() as u64)?;
+    }
+    Ok(file)
 }
 
 fn checksum(block: &[u8]) -> [u8; 4] {

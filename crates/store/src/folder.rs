@@ -7,6 +7,7 @@ use std::path::Path;
 use crate::engine::Engine;
 use crate::error::{At, Result, StoreError};
 use crate::files::Files;
+use crate::journal::Journal;
 use crate::room::{Quota, Room};
 use crate::store::IfAbsent;
 
@@ -30,7 +31,7 @@ pub(crate) fn open(
         Err(_) => return Err(missing(&path.join(MARKER))),
     }
     let room = Room::new(path, quota);
-    let engine = Engine::open(&path.join(ENGINE), IfAbsent::Refuse)?;
+    let engine = Engine::open(&path.join(ENGINE))?;
     // An earlier process may have died between the marker's rename and its sync.
     sync_folder(path)?;
     Ok((engine, Files::new(path.join(EXTENTS)), room))
@@ -71,6 +72,7 @@ fn create(path: &Path) -> Result<()> {
         fs::remove_dir_all(&engine_path).at(&engine_path)?;
     }
     Engine::create(&engine_path)?;
+    Journal::create(path)?;
     fs::create_dir_all(path.join(EXTENTS)).at(path)?;
     sync_folder(path)?;
     fs::rename(&unfinished, path.join(MARKER)).at(path)

@@ -27,7 +27,7 @@ pub(crate) enum Kind {
     Object = b'o',
     Partial = b'p',
     Totals = b't',
-    Sequence = b'y',
+    Flushed = b'y',
     Counters = b'z',
 }
 

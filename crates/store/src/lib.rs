@@ -2,18 +2,20 @@
 //!
 //! It keeps the contract of `shoal-store-model`. `docs/storage.md` describes the format.
 //!
-//! Three kinds of thread share a store. One *committer* merges the waiting transactions into a
-//! group, syncs it, and then publishes a view of the result. Any number of *readers* use the
-//! latest view. One *janitor* gives back the space that no view can reach any more.
+//! One *committer* merges the waiting transactions into a group, syncs it, and then publishes a
+//! view of the result. Any number of *readers* use the latest view. The committer starts a thread
+//! for each flush and compaction, and one *janitor* removes the files that no view can reach.
 
 mod committer;
 mod digests;
+mod direct;
 mod engine;
 mod error;
 mod files;
 mod folder;
 mod group;
 mod janitor;
+mod journal;
 mod keys;
 mod manifest;
 mod read;

@@ -16,11 +16,11 @@ use shoal_protocol::pg::Usage;
 use crate::error::{Result, StoreError};
 use crate::manifest::Manifest;
 
+pub(crate) const SEAL_BYTES: usize = 4;
+
 /// Of the whole store. Every group writes them.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Counters {
-    /// The number of groups so far.
-    pub groups: u64,
     /// A file with this number or a later one belongs to a group that never committed.
     pub next_file: u64,
     /// For omaps, and for extents within the engine.

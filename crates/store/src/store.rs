@@ -1,6 +1,7 @@
 use std::ops::Bound::Included;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::Path;
+use std::sync::Arc;
 use std::sync::mpsc::{self, Sender};
 use std::thread::{self, JoinHandle};
 
@@ -78,12 +79,14 @@ impl<T: Send + 'static> Store<T> {
     ) -> Result<(Self, Vec<StoredCopy>)> {
         let (engine, files, room) = folder::open(path, if_absent, quota)?;
         let (assign, chores) = mpsc::channel();
+        let (messages, inbox) = mpsc::channel();
+        let wake = messages.clone();
+        let waker = Arc::new(move || _ = wake.send(Message::JobEnded));
         let committer =
-            Committer::recover(path, engine.clone(), files.clone(), room, tuning, assign)?;
+            Committer::recover(path, engine, files.clone(), room, tuning, assign, waker)?;
         let reader = committer.reader();
         let copies = stored_copies(&reader.view())?;
 
-        let (messages, inbox) = mpsc::channel();
         let mut store = Self { messages: messages.clone(), reader, threads: Vec::new() };
         store.spawn(path, "store-commit", move || {
             let run = || committer.run(&inbox, |committed| report(Ok(committed)));
@@ -93,9 +96,7 @@ impl<T: Send + 'static> Store<T> {
             result.unwrap_or_else(|error| report(Err(error)));
         })?;
         store.spawn(path, "store-janitor", move || {
-            janitor::run(&engine, &files, chores, |done| {
-                messages.send(Message::Janitor(done)).is_ok()
-            });
+            janitor::run(&files, chores, |done| messages.send(Message::RemovedFiles(done)).is_ok());
         })?;
         Ok((store, copies))
     }

@@ -20,7 +20,7 @@ pub(crate) struct Tuning {
     /// The least number of a dropped omap's keys that one group removes.
     pub collect_keys: usize,
     pub memtable_bytes: u64,
-    /// The journal is emptied when it passes this, or sooner if room is short.
+    /// A flush begins when one of the journal's files passes this, or sooner if room is short.
     pub journal_bytes: u64,
     /// The least dead space that is worth compacting the engine for, unless the store is small.
     pub compact_bytes: u64,
@@ -39,8 +39,8 @@ impl Tuning {
         piece_bytes: 4 << 10,
         group_bytes: 16 << 20,
         collect_keys: 1024,
-        memtable_bytes: 4 << 20,
-        journal_bytes: 32 << 20,
+        memtable_bytes: 8 << 20,
+        journal_bytes: 16 << 20,
         compact_bytes: 16 << 20,
         quiet_after: Duration::from_secs(1),
     };

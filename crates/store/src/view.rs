@@ -1,13 +1,13 @@
 //! One state of the store, and the reads that both readers and the committer make.
 
 use std::cell::OnceCell;
-use std::convert::Infallible;
 use std::ops::Range;
-use std::sync::mpsc;
+use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
-use fjall::{Guard, Readable, Slice, Snapshot};
+use lsm_tree::{AbstractTree, Guard, IterGuardImpl, SeqNo, Slice};
 use serde::de::DeserializeOwned;
+use shoal_buffers::Buffer;
 use shoal_protocol::object::{ObjectId, SnapshotId};
 use shoal_protocol::pg::CopyId;
 
@@ -20,11 +20,11 @@ use crate::records::{Named, damaged, decode, unseal};
 
 /// The store between two groups, all of it synced.
 pub(crate) struct View {
-    pub snapshot: Snapshot,
+    pub snapshot: SeqNo,
     pub engine: Engine,
     pub files: Files,
-    /// Nothing is ever sent. The janitor keeps this view's files until the channel closes.
-    pub _keeps_files: mpsc::Sender<Infallible>,
+    /// What it names stays on disk until this is set.
+    pub dropped: Arc<OnceLock<()>>,
 }
 
 /// What can be told of an object.
@@ -59,7 +59,7 @@ pub(crate) trait State {
 
     /// `range` must lie within the object.
     fn data(&self, manifest: &Manifest, range: Range<u64>) -> Result<Bytes> {
-        let mut data = Vec::new();
+        let (mut data, mut filled) = (None, 0);
         for piece in manifest.within(range.clone()) {
             let span = piece.span();
             let place = (span.start - range.start) as usize..(span.end - range.start) as usize;
@@ -72,18 +72,23 @@ pub(crate) trait State {
                     value.slice(part.start as usize..part.end as usize)
                 }
                 Source::Extent(id @ ExtentId::File(number), part) => {
-                    let out = &mut zeroed(&mut data, &range)[place];
-                    self.files().read(number, &manifest.extents[&id], part.start, out)?;
-                    continue;
+                    self.files().read(number, &manifest.extents[&id], part)?
                 }
             };
             if span == range {
                 return Ok(part);
             }
-            zeroed(&mut data, &range)[place].copy_from_slice(&part);
+            let data = data.get_or_insert_with(|| Buffer::new(length_of(&range) as usize));
+            data[filled..place.start].fill(0);
+            filled = place.end;
+            data[place].copy_from_slice(&part);
         }
-        zeroed(&mut data, &range);
-        Ok(data.into())
+        if range.is_empty() {
+            return Ok(Bytes::new());
+        }
+        let mut data = data.unwrap_or_else(|| Buffer::new(length_of(&range) as usize));
+        data[filled..].fill(0);
+        Ok(data.freeze())
     }
 }
 
@@ -110,7 +115,7 @@ impl View {
 
     /// In order of key. A value is fetched and verified only when its entry is taken.
     pub(crate) fn entries(&self, span: Option<Span>) -> impl Iterator<Item = Entry> + use<> {
-        span.map(|span| self.snapshot.range(&self.engine.keyspace, span))
+        span.map(|span| self.engine.tree.range(span, self.snapshot, None))
             .into_iter()
             .flatten()
             .map(Entry)
@@ -118,16 +123,19 @@ impl View {
 
     /// Zero if it is absent. It does not fetch a large value.
     pub(crate) fn value_bytes(&self, key: &[u8]) -> Result<u64> {
-        Ok(self.snapshot.size_of(&self.engine.keyspace, key)?.map_or(0, u64::from))
+        Ok(self.engine.tree.size_of(key, self.snapshot)?.map_or(0, u64::from))
+    }
+}
+
+impl Drop for View {
+    fn drop(&mut self) {
+        self.dropped.get_or_init(|| ());
     }
 }
 
 impl State for View {
     fn value(&self, key: &[u8]) -> Result<Option<Bytes>> {
-        self.snapshot
-            .get(&self.engine.keyspace, key)?
-            .map(|sealed| verified(key, sealed))
-            .transpose()
+        self.engine.tree.get(key, self.snapshot)?.map(|sealed| verified(key, sealed)).transpose()
     }
 
     fn files(&self) -> &Files {
@@ -135,7 +143,7 @@ impl State for View {
     }
 }
 
-pub(crate) struct Entry(Guard);
+pub(crate) struct Entry(IterGuardImpl);
 
 impl Entry {
     pub(crate) fn key(self) -> Result<Key> {
@@ -172,12 +180,4 @@ impl Entry {
 fn verified(key: &[u8], sealed: Slice) -> Result<Bytes> {
     let length = unseal(key, &sealed)?.len();
     Ok(Bytes::from_owner(sealed).slice(..length))
-}
-
-/// Allocates on first use, in one step, so that the zeros are the allocator's own.
-fn zeroed<'a>(data: &'a mut Vec<u8>, range: &Range<u64>) -> &'a mut [u8] {
-    if data.is_empty() {
-        *data = vec![0; length_of(range) as usize];
-    }
-    data
 }

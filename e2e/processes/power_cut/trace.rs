@@ -94,7 +94,7 @@ impl Trace {
 }
 
 impl Event {
-    /// Such as `sync osd/store/engine/#.jnl`: the action, and the path without what varies.
+    /// Such as `sync osd/store/journal/#`: the action, and the path without what varies.
     pub(super) fn kind(&self) -> String {
         let verb = match self.action {
             Action::CreateFile | Action::CreateFolder => "create",

@@ -1,5 +1,4 @@
-//! The task that owns the core. It waits only for its inbox and its timer, never for a peer or
-//! for the disk.
+//! The task that owns the core. It waits for its inbox and its timer, never for a peer or a commit.
 
 use std::collections::BTreeMap;
 use std::future::poll_fn;
@@ -15,12 +14,13 @@ use shoal_net::{MonitorSender, Sender};
 use shoal_osd_core::{AfterCommit, Effect, Event, Notice, Osd, Session, Ticket};
 use shoal_protocol::client::OsdToClient;
 use shoal_store::Store;
+use shoal_store_model::Transaction;
 use tokio::time::{Instant, sleep};
 use tracing::{debug, info, warn};
 
 use crate::inbox::{ActionReply, Inbox, Input};
 use crate::peers::Peers;
-use crate::reads::Reads;
+use crate::reads::{Cached, Reads, Request};
 use crate::shared::Shared;
 
 pub(crate) struct Driver {
@@ -29,6 +29,7 @@ pub(crate) struct Driver {
     monitor: MonitorSender,
     peers: Peers,
     reads: Arc<Reads>,
+    cached: Cached,
     sessions: BTreeMap<Session, Sender<OsdToClient>>,
     actions: BTreeMap<Ticket, ActionReply>,
     next_ticket: u64,
@@ -49,6 +50,7 @@ impl Driver {
             monitor,
             peers: Peers::new(shared.inbox.clone(), shared.dialer.clone()),
             reads: Reads::new(store.reader().clone(), shared.clone()),
+            cached: Cached::default(),
             sessions: BTreeMap::new(),
             actions: BTreeMap::new(),
             next_ticket: 0,
@@ -87,7 +89,7 @@ impl Driver {
         Ok(())
     }
 
-    fn turn(&mut self, now: Time, batch: &mut Vec<Input>) -> anyhow::Result<()> {
+    fn turn(&mut self, mut now: Time, batch: &mut Vec<Input>) -> anyhow::Result<()> {
         let mut questions = Vec::new();
         for input in batch.drain(..) {
             match input {
@@ -115,9 +117,21 @@ impl Driver {
                 Input::Failed(error) => return Err(error),
             }
         }
-        let effects = self.core.poll(now);
-        self.publish_map();
-        self.carry_out(effects)?;
+        let mut transactions = Vec::new();
+        loop {
+            let effects = self.core.poll(now);
+            self.publish_map();
+            let reads = self.carry_out(effects, &mut transactions)?;
+            let finished = self.reads.start(reads, &mut self.cached);
+            if finished.is_empty() {
+                break;
+            }
+            now = shoal_daemon::now();
+            finished.into_iter().for_each(|event| self.core.handle(now, event));
+        }
+        if !transactions.is_empty() {
+            self.store.submit(transactions);
+        }
         questions.into_iter().for_each(|question| question(&self.core, self.store.reader(), now));
         Ok(())
     }
@@ -133,8 +147,13 @@ impl Driver {
         }
     }
 
-    fn carry_out(&mut self, effects: Vec<Effect>) -> anyhow::Result<()> {
-        let (mut transactions, mut reads) = (Vec::new(), Vec::new());
+    /// Returns the reads, and leaves those and the transactions to be started together.
+    fn carry_out(
+        &mut self,
+        effects: Vec<Effect>,
+        transactions: &mut Vec<(Transaction, AfterCommit)>,
+    ) -> anyhow::Result<Vec<Request>> {
+        let mut reads = Vec::new();
         for effect in effects {
             match effect {
                 Effect::Monitor(message) => self.monitor.send(&message),
@@ -158,11 +177,7 @@ impl Driver {
                 Effect::Notice(notice) => self.heed(notice)?,
             }
         }
-        if !transactions.is_empty() {
-            self.store.submit(transactions);
-        }
-        self.reads.start(reads);
-        Ok(())
+        Ok(reads)
     }
 
     fn heed(&mut self, notice: Notice) -> anyhow::Result<()> {

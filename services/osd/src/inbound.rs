@@ -68,9 +68,12 @@ fn refusal(caller: &Caller, message: &ClientToOsd) -> Option<OsdToClient> {
     Some(OsdToClient::Reply { attempt: *attempt, outcome })
 }
 
-/// Peers take from no byte budget. What they send is bounded by their own, and two primaries that
-/// each waited for the other's room would wait for ever.
+/// What a peer sends waits only for this OSD's own disk, so its budget can close no cycle of
+/// waiting. The clients' could: it is held until other OSDs have answered.
 async fn serve_peer(shared: &Shared, lane: Lane, mut receiver: Receiver<PeerMessage>) {
+    if lane == Lane::Peer {
+        receiver = receiver.with_budget(shared.peer_budget.clone());
+    }
     while let Ok(message) = receiver.recv().await {
         let input = Input::Event(Event::Peer(message));
         match lane {

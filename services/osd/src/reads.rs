@@ -1,12 +1,14 @@
-//! Runs the core's reads away from its task.
+//! Runs the core's reads: small ones in its own task while they come from memory, and all others on
+//! threads.
 
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use shoal_net::Permit;
 use shoal_osd_core::{AfterRead, Event};
 use shoal_protocol::pg::CopyId;
 use shoal_store::{Limited, Reader};
-use shoal_store_model::{Read, ReadError, ReadResult};
+use shoal_store_model::{Read, ReadResult};
 use tokio::sync::Semaphore;
 
 use crate::inbox::Input;
@@ -17,7 +19,23 @@ const SMALL_BYTES: usize = 32 << 10;
 const READS_PER_JOB: usize = 32;
 const THREADS_PER_KIND: usize = 4;
 
-type Request = (CopyId, Read, AfterRead);
+/// A read that takes longer has probably waited for the disk.
+const SLOW: Duration = Duration::from_micros(250);
+/// Reads leave the core's task once more than one in this many is slow, for a few in a row.
+const SLOW_ONE_IN: u32 = 32;
+const SLOW_TOLERATED: u32 = 4;
+/// After this they try it again, which may cost the core one read's time.
+const ON_THREADS_FOR: Duration = Duration::from_millis(250);
+
+pub(crate) type Request = (CopyId, Read, AfterRead);
+
+/// Whether small reads have lately come from memory. To hand one to a thread and back costs
+/// several times as much as such a read, but the core must not wait for a disk.
+#[derive(Default)]
+pub(crate) struct Cached {
+    debt: u32,
+    doubted_until: Option<Instant>,
+}
 
 /// Each kind of read has threads of its own, so that a small one never waits for a large one.
 pub(crate) struct Reads {
@@ -36,10 +54,20 @@ impl Reads {
         Arc::new(Self { reader, small_threads, large_threads, recovery_threads, shared })
     }
 
-    pub(crate) fn start(self: &Arc<Self>, requests: Vec<Request>) {
-        let mut small = Vec::new();
+    /// Returns the results that are ready at once. The others come through the inbox.
+    pub(crate) fn start(
+        self: &Arc<Self>,
+        requests: Vec<Request>,
+        cached: &mut Cached,
+    ) -> Vec<Event> {
+        let (mut small, mut finished) = (Vec::new(), Vec::new());
         for request in requests {
             match request.1 {
+                Read::Object { .. } if cached.is_likely(Instant::now()) => {
+                    let began = Instant::now();
+                    finished.extend(self.attempt(request, SMALL_BYTES, None));
+                    cached.note(began, Instant::now());
+                }
                 Read::Object { .. } | Read::Omap { .. } => small.push(request),
                 Read::List(_) => self.spawn_job(&self.large_threads, vec![request]),
                 Read::Scan { .. } | Read::Digests { .. } | Read::Chunks { .. } => {
@@ -53,6 +81,7 @@ impl Reads {
         if !small.is_empty() {
             self.spawn_job(&self.small_threads, small);
         }
+        finished
     }
 
     fn spawn_job(self: &Arc<Self>, threads: &Arc<Semaphore>, requests: Vec<Request>) {
@@ -60,40 +89,47 @@ impl Reads {
         self.shared.spawn(async move {
             reads
                 .on_thread(&threads, move |reads| {
-                    requests
-                        .into_iter()
-                        .for_each(|request| reads.attempt(request, SMALL_BYTES, None));
+                    requests.into_iter().for_each(|request| {
+                        reads.finish(reads.attempt(request, SMALL_BYTES, None))
+                    });
                 })
                 .await;
         });
     }
 
     /// Blocks. A read that needs more than `max_bytes` starts over once the budget has room.
-    fn attempt(self: &Arc<Self>, request: Request, max_bytes: usize, permit: Option<Permit>) {
+    fn attempt(
+        self: &Arc<Self>,
+        request: Request,
+        max_bytes: usize,
+        permit: Option<Permit>,
+    ) -> Option<Event> {
         let (copy, read, after) = request;
         match self.reader.read_at_most(copy, &read, max_bytes) {
             Ok(Limited::Read(mut result)) => {
                 permit.into_iter().for_each(|permit| charge(&mut result, permit));
-                self.finish(after, Ok(result));
+                Some(Event::Read(after, Ok(result)))
             }
             Ok(Limited::Needs(bytes)) => {
                 let reads = self.clone();
                 self.shared.spawn(async move {
                     let permit = Some(reads.shared.read_budget.reserve(bytes).await);
-                    let again =
-                        move |reads: &Arc<Self>| reads.attempt((copy, read, after), bytes, permit);
+                    let again = move |reads: &Arc<Self>| {
+                        reads.finish(reads.attempt((copy, read, after), bytes, permit))
+                    };
                     reads.on_thread(&reads.large_threads, again).await;
                 });
+                None
             }
             Err(error) => {
                 tracing::error!(pg = %copy.pg, ?read, "a read failed: {error}");
-                self.finish(after, Err(error));
+                Some(Event::Read(after, Err(error)))
             }
         }
     }
 
-    fn finish(&self, after: AfterRead, result: Result<ReadResult, ReadError>) {
-        self.shared.inbox.finished(Input::Event(Event::Read(after, result)));
+    fn finish(&self, result: Option<Event>) {
+        result.into_iter().for_each(|event| self.shared.inbox.finished(Input::Event(event)));
     }
 
     /// The core waits for every read, so one that is lost must stop the daemon.
@@ -105,6 +141,23 @@ impl Reads {
         let reads = self.clone();
         if let Err(error) = self.shared.on_thread(threads, move || work(&reads)).await {
             self.shared.inbox.finished(Input::Failed(error.context("a read did not finish")));
+        }
+    }
+}
+
+impl Cached {
+    fn is_likely(&self, now: Instant) -> bool {
+        self.doubted_until.is_none_or(|until| until <= now)
+    }
+
+    fn note(&mut self, began: Instant, ended: Instant) {
+        let limit = SLOW_TOLERATED * SLOW_ONE_IN;
+        if ended - began < SLOW {
+            self.debt = self.debt.saturating_sub(1);
+        } else if self.debt < limit {
+            self.debt += SLOW_ONE_IN;
+        } else {
+            self.doubted_until = Some(ended + ON_THREADS_FOR);
         }
     }
 }
@@ -130,6 +183,20 @@ mod tests {
     use shoal_protocol::object::ObjectMeta;
 
     use super::*;
+
+    #[test]
+    fn reads_leave_the_core_when_many_are_slow_and_then_try_it_one_at_a_time() {
+        let (mut cached, start) = (Cached::default(), Instant::now());
+        for index in 0..10_000 {
+            cached.note(start, start + if index % 100 == 0 { SLOW } else { Duration::ZERO });
+            assert!(cached.is_likely(start));
+        }
+        (0..=SLOW_TOLERATED + 1).for_each(|_| cached.note(start, start + SLOW));
+        let later = start + SLOW + ON_THREADS_FOR;
+        assert!(!cached.is_likely(start + SLOW) && cached.is_likely(later));
+        cached.note(later, later + SLOW);
+        assert!(!cached.is_likely(later + SLOW));
+    }
 
     #[tokio::test]
     async fn room_comes_back_only_when_the_data_is_dropped() {

@@ -19,6 +19,8 @@ use crate::readiness::CatchingUp;
 const REQUEST_BYTES: usize = 96 << 20;
 /// The results of large reads together, until they have been written to their clients.
 const READ_BYTES: usize = 96 << 20;
+/// Large messages of all peers together, until they are on this OSD's disk.
+const PEER_BYTES: usize = 96 << 20;
 const INVENTORY_THREADS: usize = 2;
 
 /// What the daemon's tasks and routes have in common.
@@ -30,6 +32,7 @@ pub(crate) struct Shared {
     pub map: watch::Sender<Option<Arc<OsdMap>>>,
     pub request_budget: Budget,
     pub read_budget: Budget,
+    pub peer_budget: Budget,
     pub inventory_threads: Arc<Semaphore>,
     pub stopped: CancellationToken,
     /// The daemon waits for these before it lets go of its folder.
@@ -53,6 +56,7 @@ impl Shared {
             map: watch::Sender::new(None),
             request_budget: Budget::new(REQUEST_BYTES),
             read_budget: Budget::new(READ_BYTES),
+            peer_budget: Budget::new(PEER_BYTES),
             inventory_threads: Arc::new(Semaphore::new(INVENTORY_THREADS)),
             stopped: CancellationToken::new(),
             tasks: TaskTracker::new(),

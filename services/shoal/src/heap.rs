@@ -1,7 +1,7 @@
 //! Gives freed memory back to the system once a daemon has gone quiet.
 //!
-//! glibc keeps what a burst of large objects used. Having it unmap each large buffer at once would
-//! cost page faults on every write, so it is asked only after the burst.
+//! glibc and the stock of buffers keep what a burst used. To give that back at once would cost page
+//! faults on every write, so they are asked only after the burst.
 
 use std::time::Duration;
 
@@ -19,7 +19,8 @@ pub(crate) async fn trim_when_quiet() {
         tokio::time::sleep(CHECK_INTERVAL).await;
         let used = processor_time();
         if used.saturating_sub(checked) < QUIET && used.saturating_sub(trimmed) > WORTH_TRIMMING {
-            _ = tokio::task::spawn_blocking(|| malloc_trim(0)).await;
+            _ = tokio::task::spawn_blocking(|| (shoal_buffers::release_stock(), malloc_trim(0)))
+                .await;
             trimmed = used;
         }
         checked = used;

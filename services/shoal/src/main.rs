@@ -26,7 +26,8 @@ use anyhow::{Context, Result};
 
 use crate::cli::Cli;
 
-/// Disks have threads of their own, so a few workers are enough for the network.
+/// Disks have threads of their own, so a few workers are enough for the network. They get half of
+/// the cores at most: to wake a second worker for a small message costs more than the message.
 const MAX_WORKER_THREADS: usize = 4;
 /// A look-up of a name cannot be cancelled, and takes half a minute when DNS is failing.
 const EXIT_PATIENCE: Duration = Duration::from_secs(2);
@@ -47,7 +48,7 @@ fn main() -> ExitCode {
 fn run(cli: Cli) -> Result<()> {
     let cores = std::thread::available_parallelism().map_or(1, NonZero::get);
     let runtime = tokio::runtime::Builder::new_multi_thread()
-        .worker_threads(cores.min(MAX_WORKER_THREADS))
+        .worker_threads((cores / 2).clamp(1, MAX_WORKER_THREADS))
         .enable_all()
         .build()
         .context("cannot start the runtime")?;

@@ -126,11 +126,10 @@ impl Running {
 
     pub(super) fn next_deadline(&self, shared: &Shared) -> Time {
         let options = self.map.options();
-        let has_room = shared.rops.used() < options.osd_recovery_max_active;
         let others = [
             shared.links.next_deadline(),
             shared.alarms.first().map(|(at, _)| *at),
-            shared.turns.next_background_turn(options).filter(|_| has_room),
+            shared.turns.next_background_turn(shared.latest, options, shared.rops.used()),
         ];
         others.into_iter().flatten().fold(self.heartbeats.next_deadline(options), Time::min)
     }
@@ -200,10 +199,9 @@ impl Running {
 
     fn give_turn(&mut self, now: Time, shared: &mut Shared) -> bool {
         let options = self.map.options();
-        if shared.rops.used() >= options.osd_recovery_max_active {
+        let Some((pg, urgency)) = shared.turns.next(now, options, shared.rops.used()) else {
             return false;
-        }
-        let Some((pg, urgency)) = shared.turns.next(now, options) else { return false };
+        };
         let started = self.with_pg(now, pg, shared, |pg, host| pg.start_rops(host, urgency));
         if started == Some(true) && urgency == Urgency::Background {
             shared.turns.took_background_turn(now);

@@ -10,7 +10,7 @@ use shoal_store_model::{Read, ReadError, ReadResult, StoreOp, Transaction};
 use super::copy::{LocalCopy, Merged, NoSharedEntry};
 use crate::budget::Share;
 use crate::completion::{Committed, Owner, ReadFor};
-use crate::shared::Shared;
+use crate::shared::{RopLimits, Shared, Urgency};
 use crate::{AfterCommit, AfterRead, Effect, Notice, Rare};
 
 const SCRUB_STEP_BYTES: u64 = 8 << 20;
@@ -66,6 +66,10 @@ impl<'a> Context<'a> {
 
     pub(super) fn options(&self) -> &'a Options {
         self.map.options()
+    }
+
+    pub(super) fn rop_limits(&self, urgency: Urgency) -> RopLimits {
+        self.shared.turns.limits(self.now, self.options(), urgency)
     }
 
     pub(super) fn send(&mut self, to: OsdId, message: ToReplica) {

@@ -16,7 +16,7 @@ pub(crate) use self::link::Links;
 use self::pace::Pacer;
 pub(crate) use self::request::{Admitted, Caller, Parked, Wait};
 use self::space::Space;
-pub(crate) use self::turns::{Turns, Urgency};
+pub(crate) use self::turns::{MAX_OBJECTS_PER_ROP, RopLimits, Turns, Urgency};
 pub(crate) use self::wishes::Wishes;
 use crate::budget::Budget;
 use crate::reserver::Reserver;
@@ -25,7 +25,7 @@ use crate::{Effect, Notice};
 #[derive(Debug, Default)]
 pub(crate) struct Shared {
     pub(crate) effects: Vec<Effect>,
-    /// Of the events in hand. It is for metrics only.
+    /// Of the events in hand. No lease rests on it.
     pub(crate) latest: Time,
     pub(crate) links: Links,
     pub(crate) local_slots: Reserver,

@@ -61,6 +61,7 @@ impl Shared {
         session: Session,
         request: Request,
     ) -> Option<Admitted> {
+        self.turns.note_client(now);
         let Request { attempt, epoch, pg, patience, op } = request;
         let outcome = match (op.validate(), self.requests.take(1, MAX_REQUESTS)) {
             (Err(refusal), _) => Outcome::Refused(refusal),

@@ -7,16 +7,16 @@ use std::collections::VecDeque;
 use std::path::Path;
 use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender};
 
-use shoal_daemon::Witness;
 use shoal_protocol::pg::Usage;
 use shoal_store_model::Transaction;
 
+pub(crate) use self::views::Readers;
 use self::views::Views;
-use crate::engine::{Census, Engine};
+use crate::engine::{Census, Engine, Job, Waker, Writer};
 use crate::error::Result;
 use crate::files::Files;
 use crate::group::{Garbage, Group, Ledger};
-use crate::janitor::{Chore, Done};
+use crate::janitor::Chore;
 use crate::keys::{self, Key, Kind};
 use crate::read::Reader;
 use crate::room::Room;
@@ -26,13 +26,15 @@ use crate::view::State;
 
 pub(crate) enum Message<T> {
     Transactions(Vec<(Transaction, T)>),
-    Janitor(Result<Done>),
+    RemovedFiles(Result<Vec<u64>>),
+    JobEnded,
     Close,
 }
 
 pub(crate) struct Committer {
     engine: Engine,
-    witness: Witness,
+    writer: Writer,
+    waker: Waker,
     tuning: Tuning,
     ledger: Ledger,
     reader: Reader,
@@ -40,13 +42,14 @@ pub(crate) struct Committer {
     views: Views,
     room: Room,
     census: Census,
-    journal_bytes: u64,
     /// Each with the key at which its collection goes on.
     dead_omaps: VecDeque<(u64, Option<Key>)>,
     /// Their keys go with the next group, as they are not worth a sync of their own.
     removed_files: Vec<u64>,
-    /// The dead bytes that the running compaction will have dealt with.
-    compacting: Option<u64>,
+    /// It says whether it changed anything. With it are the dead bytes that it deals with.
+    compaction: Option<(Job<bool>, u64)>,
+    /// Some level may be over its size.
+    is_uneven: bool,
 }
 
 impl Committer {
@@ -58,8 +61,11 @@ impl Committer {
         room: Room,
         tuning: Tuning,
         chores: Sender<Chore>,
+        waker: Waker,
     ) -> Result<Self> {
-        let mut views = Views::new();
+        // Nothing is removed before this has shown the store to be whole.
+        let writer = Writer::open(path, engine.clone(), waker.clone())?;
+        let mut views = Views::default();
         let view = views.make(&engine, files);
         let all = |kind: Kind| view.entries(Some(keys::under(kind.alone())));
         let numbers = |kind| -> Result<Vec<u64>> {
@@ -67,8 +73,6 @@ impl Committer {
         };
         let counters = view.record(&Kind::Counters.alone())?.unwrap_or_default();
         let mut ledger = Ledger { counters, ..Ledger::default() };
-        // Nothing is removed before the store has been shown to be whole.
-        let witness = Witness::open(path, counters.groups)?;
         for entry in all(Kind::Totals) {
             let (key, totals) = entry.record()?;
             ledger.totals.insert(keys::parse_copy(&key)?, totals);
@@ -79,7 +83,8 @@ impl Committer {
         let mut committer = Self {
             reader: Reader::new(view),
             engine,
-            witness,
+            writer,
+            waker,
             tuning,
             ledger,
             chores,
@@ -88,8 +93,8 @@ impl Committer {
             removed_files: Vec::new(),
             room,
             census: Census::default(),
-            journal_bytes: 0,
-            compacting: None,
+            compaction: None,
+            is_uneven: true,
         };
         committer.collect(garbage)?;
         committer.commit(|group| group.discard_partial(Kind::Partial.alone()))?;
@@ -119,13 +124,14 @@ impl Committer {
             for message in first.into_iter().chain(messages.try_iter()) {
                 match message {
                     Message::Transactions(transactions) => waiting.extend(transactions),
-                    Message::Janitor(done) => self.note(done?),
+                    Message::RemovedFiles(numbers) => self.removed_files.extend(numbers?),
+                    Message::JobEnded => {}
                     Message::Close => is_closing = true,
                 }
             }
             is_quiet &= waiting.is_empty();
             // A group is in the journal and then in a table, so it must be small if the room is.
-            let max_bytes = self.journal_limit() as usize;
+            let max_bytes = self.writer.journal_limit as usize;
             let committed = self.commit(|group| fill(group, &mut waiting, max_bytes))?;
             if !committed.is_empty() {
                 report(committed);
@@ -133,15 +139,6 @@ impl Committer {
             may_tidy_more = !is_closing && self.tidy(is_quiet)?;
         }
         Ok(())
-    }
-
-    fn note(&mut self, done: Done) {
-        match done {
-            Done::RemovedFiles(numbers) => self.removed_files.extend(numbers),
-            Done::Compacted => {
-                self.ledger.counters.dead_bytes -= self.compacting.take().unwrap_or(0);
-            }
-        }
     }
 
     /// Once this returns, what `fill` put into the group is synced, can be read, and is measured.
@@ -165,8 +162,7 @@ impl Committer {
             self.removed_files.drain(..).for_each(|number| group.forget_dead_file(number));
             let changes;
             (changes, garbage) = group.finish()?;
-            self.engine.commit(changes)?;
-            self.witness.record(self.ledger.counters.groups)?;
+            self.writer.commit(changes)?;
         }
         drop(view);
         self.collect(garbage)?;
@@ -175,8 +171,9 @@ impl Committer {
 
     fn collect(&mut self, Garbage { files: numbers, omaps }: Garbage) -> Result<()> {
         if !numbers.is_empty() {
-            let (views, next_file) = (self.views.start_anew(), self.ledger.counters.next_file);
-            self.assign(Chore::RemoveFiles { views, numbers, next_file });
+            let (views, next_file) = (self.views.so_far(), self.ledger.counters.next_file);
+            // The janitor stops only after this thread has.
+            let _ = self.chores.send(Chore { views, numbers, next_file });
         }
         self.dead_omaps.extend(omaps.into_iter().map(|number| (number, None)));
         self.measure()
@@ -188,17 +185,12 @@ impl Committer {
         self.reader.publish(self.views.make(&self.engine, files));
         self.engine.release(self.views.oldest_snapshot())?;
         self.engine.update(&mut self.census);
-        self.journal_bytes = self.engine.journal_bytes();
         let Census { table_bytes, blob_bytes, .. } = self.census;
         let file_bytes = self.ledger.counters.file_bytes;
-        let used_bytes = file_bytes + table_bytes + blob_bytes + self.journal_bytes;
+        let used_bytes = file_bytes + table_bytes + blob_bytes + self.writer.journal_bytes();
         self.room.measure(used_bytes, table_bytes, || self.engine.all_table_bytes());
+        self.writer.journal_limit = self.journal_limit();
         Ok(())
-    }
-
-    fn assign(&self, chore: Chore) {
-        // The janitor stops only after this thread has.
-        let _ = self.chores.send(chore);
     }
 }
 

@@ -1,13 +1,19 @@
-//! What the committer does between groups to get the engine's space back.
+//! What the committer does between groups to keep the engine quick, and to get its space back.
+
+use lsm_tree::AbstractTree;
 
 use super::Committer;
-use crate::engine::BlobFile;
+use crate::engine::{BlobFile, Job};
 use crate::error::Result;
-use crate::janitor::Chore;
 
-/// The journal, and so a blob file, is kept to about one part in this many of the room left.
-const JOURNAL_PARTS: u64 = 32;
+/// Each file of the journal, and so a blob file, is kept to about one part in this many of the room
+/// left.
+const JOURNAL_PARTS: u64 = 64;
 const MIN_JOURNAL_BYTES: u64 = 64 << 10;
+/// An idle store gives back the room of a journal that takes more than this.
+const IDLE_JOURNAL_BYTES: u64 = 2 << 20;
+/// Every read looks in each of these, so with more, commits wait for compaction.
+const MAX_UNCOMPACTED_FLUSHES: usize = 24;
 /// Less than one part in this many of the capacity is not worth a compaction.
 const COMPACTION_PARTS: u64 = 256;
 
@@ -24,12 +30,19 @@ enum Need {
 impl Committer {
     /// Takes one bounded step, and says whether another may follow at once.
     pub(super) fn tidy(&mut self, is_quiet: bool) -> Result<bool> {
-        if self.is_journal_long() || (is_quiet && self.engine.take_checkpoint_wish()) {
+        let has_flushed = self.writer.note_flush()?;
+        self.is_uneven |= has_flushed;
+        let is_long =
+            self.writer.journal_bytes() > IDLE_JOURNAL_BYTES.min(self.writer.journal_limit);
+        if is_quiet && (self.engine.take_checkpoint_wish() || is_long) {
             self.checkpoint()?;
         }
-        self.engine.flush_if_over(self.tuning.memtable_bytes)?;
-        if self.compacting.is_some() {
+        self.flush_if_due()?;
+        if self.compaction.as_ref().is_some_and(|(job, _)| !job.is_done()) {
             return Ok(false);
+        }
+        if self.finish_compaction()? || has_flushed {
+            self.measure()?;
         }
         let space = self.room.space;
         let need = match is_quiet {
@@ -46,7 +59,8 @@ impl Committer {
                 self.vacate(file)?;
                 return Ok(true);
             }
-            _ if is_due => self.start_compaction()?,
+            _ if is_due => self.start_full_compaction()?,
+            _ if self.is_uneven => self.start_level_compaction()?,
             _ => {}
         }
         Ok(false)
@@ -57,8 +71,20 @@ impl Committer {
         by_room.max(MIN_JOURNAL_BYTES).min(self.tuning.journal_bytes)
     }
 
-    fn is_journal_long(&self) -> bool {
-        self.journal_bytes > self.journal_limit() && self.engine.can_empty_journal()
+    fn flush_if_due(&mut self) -> Result<()> {
+        if !self.writer.is_due_to_flush(self.tuning.memtable_bytes) {
+            return Ok(());
+        }
+        while self.engine.tree.l0_run_count() >= MAX_UNCOMPACTED_FLUSHES {
+            if !self.finish_compaction()? {
+                self.start_level_compaction()?;
+            } else if !self.is_uneven {
+                break;
+            }
+        }
+        self.room.prepare_to_write();
+        self.is_uneven = true;
+        self.writer.start_flush()
     }
 
     fn is_worth_compacting(&self, dead_bytes: u64, need: Need) -> bool {
@@ -66,11 +92,11 @@ impl Committer {
         let least =
             self.tuning.compact_bytes.min(self.room.space.capacity_bytes / COMPACTION_PARTS);
         let is_worth_it = match need {
-            // Flushes wait for a compaction, so it must be a short one.
+            // No level is compacted meanwhile, so it must be a short one.
             Need::Busy => dead_bytes >= least.max(tables) && tables <= self.tuning.compact_bytes,
             Need::Quiet | Need::Tight => dead_bytes >= least.max(tables / need.parts()),
         };
-        is_worth_it && self.room.free_bytes > tables + self.journal_bytes
+        is_worth_it && self.room.free_bytes > tables + self.writer.journal_bytes()
     }
 
     fn is_worth_vacating(&self, file: &BlobFile, need: Need) -> bool {
@@ -95,34 +121,51 @@ impl Committer {
                 && let Some((key, sealed)) = live.next()
             {
                 bytes += sealed.len() as u64;
-                batch.push((key, Some(sealed[..].into())));
+                batch.push((key.into(), Some(sealed[..].into())));
             }
-            self.engine.commit_sealed(batch)?;
+            self.writer.commit_sealed(batch)?;
+            self.flush_if_due()?;
             self.measure()?;
-            if self.is_journal_long() {
-                self.checkpoint()?;
-            }
         }
         Ok(())
     }
 
-    fn start_compaction(&mut self) -> Result<()> {
-        // Two at once could need more than the reserve.
-        if self.engine.is_compacting() {
-            return Ok(());
-        }
-        self.room.prepare_to_write();
-        self.engine.checkpoint_alone()?;
-        let views = self.views.start_anew();
+    fn start_full_compaction(&mut self) -> Result<()> {
+        self.checkpoint()?;
+        let older = self.views.so_far();
         self.measure()?;
-        self.compacting = Some(self.ledger.counters.dead_bytes);
-        self.assign(Chore::Compact { views, oldest_snapshot: self.reader.view().snapshot.seqno() });
+        let (engine, oldest_snapshot) = (self.engine.clone(), self.reader.view().snapshot);
+        let compact = move || {
+            // What an older view can see would stay, though it is no longer counted as dead.
+            older.wait();
+            engine.compact_all(oldest_snapshot).map(|()| true)
+        };
+        let job = Job::start("store-compact", &self.waker, compact)?;
+        self.compaction = Some((job, self.ledger.counters.dead_bytes));
         Ok(())
+    }
+
+    fn start_level_compaction(&mut self) -> Result<()> {
+        self.room.prepare_to_write();
+        let (engine, oldest_snapshot) = (self.engine.clone(), self.views.oldest_snapshot());
+        let compact = move || engine.compact_a_level(oldest_snapshot);
+        self.compaction = Some((Job::start("store-compact", &self.waker, compact)?, 0));
+        self.is_uneven = false;
+        Ok(())
+    }
+
+    /// Waits for it, and says whether there was one.
+    fn finish_compaction(&mut self) -> Result<bool> {
+        let Some((job, dead_bytes)) = self.compaction.take() else { return Ok(false) };
+        self.is_uneven |= job.wait()?;
+        self.ledger.counters.dead_bytes -= dead_bytes;
+        Ok(true)
     }
 
     fn checkpoint(&mut self) -> Result<()> {
         self.room.prepare_to_write();
-        self.engine.checkpoint()?;
+        self.writer.checkpoint()?;
+        self.is_uneven = true;
         self.measure()
     }
 }

@@ -1,8 +1,8 @@
 //! The files in which the engine keeps larger values, beside its tables.
 //!
-//! fjall can empty such files itself, but it copies all stale ones at once, which a full disk has
+//! The tree can empty such files itself, but it copies all stale ones at once, which a full disk has
 //! no room for, and it fails for good at the first damaged value, even a dead one. So the store
-//! writes the live values of one file anew, and fjall drops the file unread once all are dead.
+//! writes the live values of one file anew, and the tree drops the file unread once all are dead.
 
 use std::collections::BTreeMap;
 use std::fs::{self, File};
@@ -10,9 +10,8 @@ use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 
 use bytes::{Buf, Bytes};
-use fjall::AbstractTree;
 use lsm_tree::coding::Encode;
-use lsm_tree::{SeqNo, ValueType};
+use lsm_tree::{AbstractTree, SeqNo, ValueType};
 use serde::Deserialize;
 use xxhash_rust::xxh3::xxh3_128;
 
@@ -79,7 +78,7 @@ impl Census {
 impl Engine {
     /// It costs nothing unless a flush or a compaction has ended since.
     pub(crate) fn update(&self, census: &mut Census) {
-        let version = self.keyspace.tree.current_version();
+        let version = self.tree.current_version();
         if census.version == Some(version.id()) {
             return;
         }
@@ -151,14 +150,14 @@ impl Engine {
     }
 
     fn pointer(&self, key: &[u8], snapshot: SeqNo) -> Result<Option<Pointer>> {
-        let entry = self.keyspace.tree.get_internal_entry(key, snapshot)?;
+        let entry = self.tree.get_internal_entry(key, snapshot)?;
         let entry = entry.filter(|entry| entry.key.value_type == ValueType::Indirection);
         let pointer = entry.map(|entry| postcard::from_bytes(&entry.value)).transpose();
         pointer.map_err(|_| damaged(key, "has a malformed pointer"))
     }
 
     fn blob_path(&self, file: u64) -> PathBuf {
-        self.keyspace.path().join("blobs").join(file.to_string())
+        self.path.join("blobs").join(file.to_string())
     }
 }
 

@@ -1,9 +1,11 @@
-//! fjall, set up and driven so that its sharp edges stay out of reach.
+//! The ordered keys: an LSM tree, driven so that its sharp edges stay out of reach.
+//!
+//! The tree has no log and no threads of its own. `writer` gives it both.
 
 mod blobs;
-mod journal;
+mod job;
+mod writer;
 
-use std::collections::BTreeMap;
 use std::fs;
 use std::io::ErrorKind;
 use std::os::unix::fs::MetadataExt;
@@ -11,130 +13,56 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use bytes::{Buf, Bytes};
-use fjall::compaction::Leveled;
-use fjall::{
-    AbstractTree, Database, Keyspace, KeyspaceCreateOptions, KvSeparationOptions, PersistMode,
-    SeqNo, Slice, Snapshot,
+use bytes::Buf;
+use lsm_tree::compaction::Leveled;
+use lsm_tree::config::PinningPolicy;
+use lsm_tree::{
+    AbstractTree, AnyTree, Cache, Config, KvSeparationOptions, Memtable, SeqNo,
+    SequenceNumberCounter,
 };
 use xxhash_rust::xxh3::xxh3_128;
 
 pub(crate) use self::blobs::{BlobFile, Census};
+pub(crate) use self::job::{Job, Waker};
+pub(crate) use self::writer::{Changes, Writer};
 use crate::error::{At, Result, StoreError};
 use crate::folder::{missing, sync_folder};
-use crate::keys::{Key, Kind};
-use crate::records::seal;
-use crate::store::IfAbsent;
 
-const KEYSPACE: &str = "store";
 const CACHE_BYTES: u64 = 8 << 20;
-/// Small tables keep each compaction short, and flushes wait behind it.
-const TABLE_BYTES: u64 = 4 << 20;
+/// Small tables keep each compaction short.
+const TABLE_BYTES: u64 = 2 << 20;
+/// A flush spans all keys, so each compaction of flushes rewrites the whole next level.
+const FLUSHES_PER_COMPACTION: u8 = 6;
 /// A larger value is kept beside the tree, where compactions and scans do not touch it.
 const SEPARATE_VALUE_BYTES: u32 = 1 << 10;
-/// The least that fjall allows. The store empties the journal long before.
-const JOURNAL_BYTES: u64 = 64 << 20;
-const MAX_OPEN_FILES: usize = 256;
+const BLOB_FILE_BYTES: u64 = 8 << 20;
 
-/// A value of `None` removes its key. One batch must not name a key twice, and a map cannot.
-pub(crate) type Changes = BTreeMap<Key, Option<Bytes>>;
-
+/// Cheap to clone.
 #[derive(Clone)]
-pub(crate) struct Engine {
+pub(crate) struct Engine(Arc<Shared>);
+
+pub(crate) struct Shared {
+    pub tree: AnyTree,
     path: PathBuf,
-    pub keyspace: Keyspace,
-    database: Database,
-    /// The journal that fjall found on opening. It appends to that one, so it can be cut short.
-    journal: Option<PathBuf>,
-    is_checkpoint_wished: Arc<AtomicBool>,
+    /// Numbers both the commits and the tree's own versions.
+    sequence: SequenceNumberCounter,
+    is_checkpoint_wished: AtomicBool,
 }
 
 impl Engine {
-    /// The engine is left closed, as only a journal that fjall finds on opening can be emptied.
     pub(crate) fn create(path: &Path) -> Result<()> {
-        Self::open(path, IfAbsent::Create)?;
-        journal::newest(path)?.iter().try_for_each(|journal| journal::empty(journal))
+        Self::open_or_create(path).map(drop)
     }
 
-    pub(crate) fn open(path: &Path, if_absent: IfAbsent) -> Result<Self> {
-        // fjall makes whatever it does not find, and would pass off a lost store as an empty one.
-        let require = |exists: bool, part: &str| match if_absent {
-            IfAbsent::Refuse if !exists => Err(missing(&path.join(part))),
-            _ => Ok(()),
-        };
-        require(path.join("version").exists(), "version")?;
-        if if_absent == IfAbsent::Refuse {
-            verify_file_lists(&path.join("keyspaces"))?;
-        }
-        let journal = if path.exists() { journal::newest(path)? } else { None };
-        require(journal.is_some(), "*.jnl")?;
-        journal.iter().try_for_each(|journal| journal::mend(journal, &path.join("..")))?;
-        let database = open_database(path)?;
-        require(database.keyspace_exists(KEYSPACE), "keyspaces")?;
-        let keyspace = database.keyspace(KEYSPACE, keyspace_options)?;
-        sync_folder(&path.join("keyspaces"))?;
-        Ok(Self {
-            path: path.into(),
-            keyspace,
-            database,
-            journal,
-            is_checkpoint_wished: Arc::default(),
-        })
+    /// The tree makes whatever it does not find, and would pass off a lost store as an empty one.
+    pub(crate) fn open(path: &Path) -> Result<Self> {
+        verify_file_list(path)?;
+        Self::open_or_create(path)
     }
 
-    /// Applies the changes atomically, and syncs them.
-    pub(crate) fn commit(&self, changes: Changes) -> Result<()> {
-        self.commit_sealed(changes.into_iter().map(|(key, value)| {
-            let sealed = value.map(|value| seal(&key, &value).into());
-            (key, sealed)
-        }))
-    }
-
-    pub(crate) fn commit_sealed(
-        &self,
-        changes: impl IntoIterator<Item = (Key, Option<Slice>)>,
-    ) -> Result<()> {
-        let mut batch = self.database.batch().durability(Some(PersistMode::SyncData));
-        let key = Kind::Sequence.alone();
-        batch.insert(&self.keyspace, &key, seal(&key, &self.database.seqno().to_le_bytes()));
-        for (key, sealed) in changes {
-            match sealed {
-                Some(sealed) => batch.insert(&self.keyspace, key, sealed),
-                None => batch.remove(&self.keyspace, key),
-            }
-        }
-        Ok(batch.commit()?)
-    }
-
-    /// Only for the thread that commits. A flush or a compaction that ends while a batch is being
-    /// applied moves fjall's visible sequence number past that batch, so a snapshot taken by any
-    /// other thread could hold half of it.
-    pub(crate) fn snapshot(&self) -> Snapshot {
-        self.database.snapshot()
-    }
-
-    /// Only for the thread that commits. Writes out the memtable if it is larger than `bytes`.
-    pub(crate) fn flush_if_over(&self, bytes: u64) -> Result<()> {
-        if self.keyspace.tree.active_memtable().size() <= bytes {
-            return Ok(());
-        }
-        // This wakes fjall's worker, which finds nothing left to flush, and goes on to compact.
-        self.flush(|| Ok(self.keyspace.rotate_memtable()?))
-    }
-
-    /// Only for the thread that commits. Writes out every memtable, and then empties the journal,
-    /// which fjall itself keeps until it has 64 MB.
-    pub(crate) fn checkpoint(&self) -> Result<()> {
-        self.flush_if_over(0)?;
-        self.checkpoint_alone()
-    }
-
-    /// A checkpoint that sets off no compaction.
-    pub(crate) fn checkpoint_alone(&self) -> Result<()> {
-        // This fails if a flush or a sync has, after which the journal may be all there is.
-        self.database.persist(PersistMode::Buffer)?;
-        self.flush(|| Ok(self.keyspace.tree.rotate_memtable().is_some()))?;
-        self.journal.iter().filter(|path| path.exists()).try_for_each(|path| journal::empty(path))
+    /// Only for the thread that commits, as any other could get half of a commit.
+    pub(crate) fn snapshot(&self) -> SeqNo {
+        self.sequence.get()
     }
 
     pub(crate) fn wish_for_checkpoint(&self) {
@@ -147,109 +75,87 @@ impl Engine {
 
     /// Drops removed values from the tables, where they otherwise stay until later writes happen
     /// to push them out, and the blob files that earlier compactions found to be dead.
-    pub(crate) fn compact(&self, oldest_snapshot: SeqNo) -> Result<()> {
-        Ok(self.keyspace.tree.major_compact(TABLE_BYTES, oldest_snapshot)?)
+    pub(crate) fn compact_all(&self, oldest_snapshot: SeqNo) -> Result<()> {
+        Ok(self.tree.major_compact(TABLE_BYTES, oldest_snapshot)?)
     }
 
-    pub(crate) fn is_compacting(&self) -> bool {
-        self.database.active_compactions() + self.database.outstanding_flushes() > 0
+    /// Takes one step, and says whether there was one to take.
+    pub(crate) fn compact_a_level(&self, oldest_snapshot: SeqNo) -> Result<bool> {
+        let levels = Leveled::default()
+            .with_table_target_size(TABLE_BYTES)
+            .with_l0_threshold(FLUSHES_PER_COMPACTION);
+        let before = self.tree.current_version().id();
+        self.tree.compact(Arc::new(levels), oldest_snapshot)?;
+        Ok(self.tree.current_version().id() != before)
     }
 
-    /// Lets go of the files and memtables that only older snapshots could use. fjall itself does
-    /// so only when it starts a flush.
+    /// Lets go of the files and memtables that only older snapshots could use.
     pub(crate) fn release(&self, oldest_snapshot: SeqNo) -> Result<()> {
-        let mut versions = self.keyspace.tree.get_version_history_lock();
-        Ok(versions.maintenance(self.keyspace.path(), oldest_snapshot)?)
-    }
-
-    /// fjall's own figure counts the unwritten part of a sparse journal, and waits for any sync.
-    pub(crate) fn journal_bytes(&self) -> u64 {
-        bytes_in(&self.path, ".jnl")
+        if self.tree.version_free_list_len() > 0 {
+            self.tree.get_version_history_lock().maintenance(&self.path, oldest_snapshot)?;
+        }
+        Ok(())
     }
 
     pub(crate) fn all_table_bytes(&self) -> u64 {
-        bytes_in(&self.keyspace.path().join("tables"), "")
+        let entries = fs::read_dir(self.path.join("tables")).into_iter().flatten().flatten();
+        entries.filter_map(|entry| entry.metadata().ok()).map(|file| file.blocks() * 512).sum()
     }
 
-    /// False once one batch was so large that fjall began a journal of its own.
-    pub(crate) fn can_empty_journal(&self) -> bool {
-        self.journal.as_ref().is_some_and(|path| path.exists())
-    }
-
-    /// fjall's own flush lists new blob files without having synced their folder.
-    fn flush(&self, seal_memtable: impl FnOnce() -> Result<bool>) -> Result<()> {
-        let tree = &self.keyspace.tree;
-        let lock = tree.get_flush_lock();
-        // What fjall sealed as it opened is older, and must go first.
-        tree.flush(&lock, 0)?;
-        let memtable = tree.active_memtable();
-        if !seal_memtable()? {
-            return Ok(());
-        }
+    /// The tree's own flush lists new blob files without having synced their folder.
+    fn flush(&self, memtable: &Memtable) -> Result<()> {
         // A key's newest value comes first. Older snapshots keep the memtable itself.
         let mut last = None;
         let newest = memtable.iter().filter(|item| {
             last.replace(item.key.user_key.clone()).is_none_or(|last| last != item.key.user_key)
         });
-        if let Some((tables, blob_files)) = tree.flush_to_tables(newest.map(Ok))? {
-            sync_folder(&self.keyspace.path().join("blobs"))?;
-            tree.register_tables(&tables, blob_files.as_deref(), None, &[memtable.id()], 0)?;
+        if let Some((tables, blob_files)) = self.tree.flush_to_tables(newest.map(Ok))? {
+            sync_folder(&self.path.join("blobs"))?;
+            self.tree.register_tables(&tables, blob_files.as_deref(), None, &[memtable.id()], 0)?;
         }
         Ok(())
     }
+
+    fn open_or_create(path: &Path) -> Result<Self> {
+        let separation = KvSeparationOptions::default()
+            .separation_threshold(SEPARATE_VALUE_BYTES)
+            .file_target_size(BLOB_FILE_BYTES)
+            // The tree then copies no blob file.
+            .age_cutoff(0.0);
+        let sequence = SequenceNumberCounter::default();
+        let tree = Config::new(path, sequence.clone(), SequenceNumberCounter::default())
+            .use_cache(Arc::new(Cache::with_capacity_bytes(CACHE_BYTES)))
+            // The deeper levels' are in parts, which the cache holds.
+            .filter_block_pinning_policy(PinningPolicy::new([true, true, true, false]))
+            .index_block_pinning_policy(PinningPolicy::new([true, true, true, false]))
+            .with_kv_separation(Some(separation))
+            .open()?;
+        sequence.set(tree.get_highest_persisted_seqno().unwrap_or(0) + 1);
+        sync_folder(path)?;
+        let is_checkpoint_wished = AtomicBool::new(false);
+        Ok(Self(Arc::new(Shared { tree, path: path.into(), sequence, is_checkpoint_wished })))
+    }
 }
 
-fn bytes_in(folder: &Path, suffix: &str) -> u64 {
-    let entries = fs::read_dir(folder).into_iter().flatten().flatten();
-    let wanted =
-        entries.filter(|entry| entry.file_name().as_encoded_bytes().ends_with(suffix.as_bytes()));
-    wanted.filter_map(|entry| entry.metadata().ok()).map(|file| file.blocks() * 512).sum()
+impl std::ops::Deref for Engine {
+    type Target = Shared;
+
+    fn deref(&self) -> &Shared {
+        &self.0
+    }
 }
 
-/// fjall keeps a checksum of each keyspace's list of files, and never looks at it. A damaged list
-/// could reorder the tables, or have good files removed as strays.
-fn verify_file_lists(keyspaces: &Path) -> Result<()> {
+/// The tree keeps a checksum of its list of files, and never looks at it. A damaged list could
+/// reorder the tables, or have good files removed as strays.
+fn verify_file_list(folder: &Path) -> Result<()> {
     let read = |path: &Path| match fs::read(path) {
         Err(error) if error.kind() == ErrorKind::NotFound => Err(missing(path)),
         read => read.at(path),
     };
-    for entry in fs::read_dir(keyspaces).at(keyspaces)? {
-        let folder = entry.at(keyspaces)?.path();
-        if !folder.is_dir() {
-            continue;
-        }
-        let damaged =
-            || StoreError::Damaged(format!("the list of files in {folder:?} fails its checksum"));
-        let current = read(&folder.join("current"))?;
-        let (number, mut rest) = current.split_first_chunk().ok_or_else(damaged)?;
-        let list = read(&folder.join(format!("v{}", u64::from_le_bytes(*number))))?;
-        if rest.try_get_u128_le().ok() != Some(xxh3_128(&list)) {
-            return Err(damaged());
-        }
-    }
-    Ok(())
-}
-
-fn open_database(path: &Path) -> fjall::Result<Database> {
-    Database::builder(path)
-        // With two workers, one spins for as long as the other compacts.
-        .worker_threads(1)
-        .cache_size(CACHE_BYTES)
-        .max_journaling_size(JOURNAL_BYTES)
-        .max_cached_files(Some(MAX_OPEN_FILES))
-        .open()
-}
-
-fn keyspace_options() -> KeyspaceCreateOptions {
-    let separation = KvSeparationOptions::default()
-        .separation_threshold(SEPARATE_VALUE_BYTES)
-        .file_target_size(TABLE_BYTES)
-        // fjall then copies no blob file.
-        .age_cutoff(0.0);
-    KeyspaceCreateOptions::default()
-        // Never reached, as `flush_if_over` comes first. Past its own limit fjall queues a request
-        // with every batch, and a worker that then finds its own queue full blocks for ever.
-        .max_memtable_size(u64::MAX)
-        .compaction_strategy(Arc::new(Leveled::default().with_table_target_size(TABLE_BYTES)))
-        .with_kv_separation(Some(separation))
+    let damaged =
+        || StoreError::Damaged(format!("the list of files in {folder:?} fails its checksum"));
+    let current = read(&folder.join("current"))?;
+    let (number, mut rest) = current.split_first_chunk().ok_or_else(damaged)?;
+    let list = read(&folder.join(format!("v{}", u64::from_le_bytes(*number))))?;
+    (rest.try_get_u128_le().ok() == Some(xxh3_128(&list))).then_some(()).ok_or_else(damaged)
 }

@@ -109,7 +109,6 @@ impl<'a> Group<'a> {
             self.changes
                 .insert(Kind::Totals.of_copy(copy), self.ledger.totals.get(&copy).map(encode));
         }
-        self.ledger.counters.groups += 1;
         self.put(Kind::Counters.alone(), encode(&self.ledger.counters));
         self.unsynced.sync()?;
         Ok((self.changes, self.garbage))

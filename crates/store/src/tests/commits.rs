@@ -4,12 +4,9 @@ use std::time::SystemTime;
 use shoal_store_model::InvariantBroken;
 
 use super::*;
-use crate::records::Counters;
-use crate::view::State;
 
-fn syncs(store: &Store<usize>) -> u64 {
-    let counters: Option<Counters> = store.reader().view().record(&Kind::Counters.alone()).unwrap();
-    counters.map_or(0, |counters| counters.groups)
+fn syncs(root: &Path) -> u64 {
+    u64::from_le_bytes(*fs::read(root.join("witness")).unwrap().first_chunk().unwrap())
 }
 
 #[test]
@@ -32,16 +29,16 @@ fn transactions_that_wait_together_share_one_sync() {
     let expected =
         (1..=100).map(|count| (count as usize, Usage { objects: count, bytes: count * 10 }));
     assert_eq!(reports.recv().unwrap(), expected.collect::<Vec<_>>());
-    assert_eq!(syncs(&store), 2);
+    assert_eq!(syncs(root.path()), 2);
 }
 
 #[test]
 fn a_barrier_needs_no_sync() {
     let fixture = Fixture::new(Tuning::DEFAULT);
     let usage = fixture.commit([put("a", noise(0, 7))]);
-    let before = syncs(&fixture.store);
+    let before = syncs(fixture.root.path());
     assert_eq!(fixture.commit([]), usage);
-    assert_eq!(syncs(&fixture.store), before);
+    assert_eq!(syncs(fixture.root.path()), before);
 }
 
 #[test]
@@ -96,7 +93,7 @@ fn the_last_commit_is_written_again_on_opening_as_its_sync_may_have_failed() {
     let fixture = Fixture::new(Tuning::DEFAULT);
     fixture.commit([put("a", noise(0, 20_000))]);
     let root = fixture.close();
-    let path = root.path().join("engine/0.jnl");
+    let path = root.path().join("journal/0");
     let (journal, before) = (fs::File::open(&path).unwrap(), fs::read(&path).unwrap());
     journal.set_modified(SystemTime::UNIX_EPOCH).unwrap();
     let _fixture = Fixture::open(root, Tuning::DEFAULT);

@@ -146,58 +146,6 @@ fn a_value_is_tied_to_its_bytes_and_its_key() {
 }
 
 #[test]
-fn a_journal_that_lost_synced_commits_is_refused() {
-    let fixture = Fixture::new(Tuning::DEFAULT);
-    fixture.commit([put("a", noise(1, 100 << 10))]);
-    // A reopen cuts off the journal's unwritten end.
-    let root = fixture.reopen().close();
-    flip(&root.path().join("engine/0.jnl"), 0);
-    for _ in 0..2 {
-        let error = open_error(root.path(), IfAbsent::Refuse);
-        assert!(error.to_string().contains("2 commits were synced"), "{error}");
-    }
-    assert_eq!(files_under(&root.path().join("extents")).len(), 1);
-}
-
-/// Commits the objects "first" and "last", and then loses a page of one of them from the journal.
-fn with_lost_page(of_last: bool, witness_lags: bool) -> TempDir {
-    let fixture = Fixture::new(Tuning::DEFAULT);
-    let [witness, journal] = ["witness", "engine/0.jnl"].map(|file| fixture.root.path().join(file));
-    fixture.commit([put("first", noise(0, 20_000))]);
-    let earlier_witness = fs::read(&witness).unwrap();
-    fixture.commit([put("last", noise(1, 20_000)), put("file", noise(2, 100 << 10))]);
-    let root = fixture.close();
-    let page = if of_last { 7 } else { 2 };
-    let journal = fs::File::options().write(true).open(journal).unwrap();
-    journal.write_all_at(&[0; 4096], page * 4096).unwrap();
-    if witness_lags {
-        fs::write(witness, earlier_witness).unwrap();
-    }
-    root
-}
-
-#[test]
-fn a_commit_that_a_power_cut_tore_is_dropped_whole() {
-    let fixture = Fixture::open(with_lost_page(true, true), Tuning::DEFAULT);
-    assert_eq!(fixture.copies[0].usage, Usage { objects: 1, bytes: 20_000 });
-    assert_eq!(fixture.extent_files(), [] as [PathBuf; 0]);
-    fixture.commit([put("next", noise(3, 10))]);
-    let fixture = fixture.reopen();
-    assert_eq!(fixture.get("first", ByteRange::ALL), Ok(Some(noise(0, 20_000))));
-    assert_eq!(fixture.get("last", ByteRange::ALL), Ok(None));
-    assert_eq!(fixture.get("next", ByteRange::ALL), Ok(Some(noise(3, 10))));
-}
-
-#[test]
-fn a_damaged_commit_that_was_synced_is_not_taken_for_a_torn_one() {
-    for (of_last, witness_lags, damaged) in [(false, true, "first"), (true, false, "last")] {
-        let fixture = Fixture::open(with_lost_page(of_last, witness_lags), Tuning::DEFAULT);
-        assert_eq!(fixture.copies[0].usage.objects, 3);
-        assert_eq!(fixture.scrub(true), [damaged]);
-    }
-}
-
-#[test]
 fn a_lost_store_does_not_pass_for_an_empty_one() {
     let is_damaged =
         |path: &Path, if_absent| matches!(open_error(path, if_absent), StoreError::Damaged(_));
@@ -215,12 +163,12 @@ fn a_lost_journal_is_refused_even_with_no_witness() {
     fixture.commit([put("a", noise(1, 100))]);
     fixture.checkpoint();
     let root = fixture.close();
-    for lost in ["engine/0.jnl", "witness"] {
+    for lost in ["journal/1", "witness"] {
         fs::remove_file(root.path().join(lost)).unwrap();
     }
     for _ in 0..2 {
         let error = open_error(root.path(), IfAbsent::Refuse);
-        assert!(error.to_string().contains("jnl\" is missing"), "{error}");
+        assert!(error.to_string().contains("journal/1\" is missing"), "{error}");
     }
     assert_eq!(files_under(&root.path().join("extents")).len(), 1);
 }
@@ -232,7 +180,7 @@ fn a_lack_of_descriptors_is_not_taken_for_a_damaged_manifest() {
     impl State for Failing<'_> {
         fn value(&self, key: &[u8]) -> Result<Option<Bytes>> {
             if key[0] == Kind::Object as u8 {
-                return Err(fjall::Error::Storage(lsm_tree::Error::Io(self.1.into())).into());
+                return Err(lsm_tree::Error::Io(self.1.into()).into());
             }
             self.0.value(key)
         }
@@ -255,7 +203,7 @@ fn a_lack_of_descriptors_is_not_taken_for_a_damaged_manifest() {
 #[test]
 fn a_full_disk_is_not_reported_as_damage() {
     for errno in [Errno::NOSPC, Errno::DQUOT] {
-        let error = StoreError::from(fjall::Error::Io(errno.into()));
+        let error = StoreError::from(lsm_tree::Error::Io(errno.into()));
         assert!(!matches!(error, StoreError::Damaged(_) | StoreError::Engine(_)), "{error:?}");
     }
 }

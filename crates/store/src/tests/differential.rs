@@ -93,7 +93,7 @@ fn nothing_is_left_once_all_is_removed(fixture: &Fixture, world: &World) {
     eventually("only the counters are left", || {
         let view = fixture.store.reader().view();
         let keys = view.entries(Some((std::ops::Bound::Unbounded, std::ops::Bound::Unbounded)));
-        let kept = [Kind::Counters as u8, Kind::Sequence as u8, Kind::DeadFile as u8];
+        let kept = [Kind::Counters as u8, Kind::Flushed as u8, Kind::DeadFile as u8];
         keys.map(|entry| entry.key().unwrap()).all(|key| kept.contains(&key[0]))
     });
     eventually("no file is left", || fixture.extent_files().is_empty());

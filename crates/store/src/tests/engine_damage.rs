@@ -30,17 +30,16 @@ fn a_damaged_blob_is_seen_past_the_cache_and_holds_back_no_space() {
 fn a_deep_scrub_replaces_a_damaged_journal_from_memory() {
     let fixture = Fixture::new(PROMPT);
     fixture.commit([put("a", noise(1, 4000))]);
-    flip(&fixture.root.path().join("engine/0.jnl"), 0);
+    flip(&fixture.root.path().join("journal/0"), 0);
     assert_eq!(fixture.scrub(true), [] as [&str; 0]);
-    let engine = || fixture.store.reader().view().engine.clone();
-    eventually("the journal is empty", || engine().journal_bytes() == 0);
+    fixture.wait_for_empty_journal();
     assert_eq!(fixture.reopen().get("a", ByteRange::ALL), Ok(Some(noise(1, 4000))));
 }
 
 #[test]
 fn a_damaged_list_of_files_is_refused_before_the_engine_trusts_it() {
     let (root, _) = with_history();
-    let folder = root.path().join("engine/keyspaces/1");
+    let folder = root.path().join("engine");
     let number =
         u64::from_le_bytes(*fs::read(folder.join("current")).unwrap().first_chunk().unwrap());
     let (list, files) = (folder.join(format!("v{number}")), files_under(root.path()));
@@ -66,15 +65,17 @@ fn no_flipped_bit_gives_a_wrong_or_stale_answer() {
     let flips = std::env::var("SHOAL_STORE_FLIPS").map_or(6, |count| count.parse().unwrap());
     let (root, expected) = with_history();
     let mut outcomes = BTreeMap::<_, usize>::new();
-    for file in files_under(&root.path().join("engine")) {
+    for file in ["engine", "journal"].iter().flat_map(|it| files_under(&root.path().join(it))) {
         let name = file.strip_prefix(root.path()).unwrap();
-        let length = file.metadata().unwrap().len() as usize;
-        let mut places: Vec<usize> = (0..length).collect();
+        let content = fs::read(&file).unwrap();
+        // The journal is mostly zeros that nothing reads.
+        let matters = |place: &usize| content[*place] != 0 || !name.starts_with("journal");
+        let mut places: Vec<usize> = (0..content.len()).filter(matters).collect();
         fastrand::Rng::with_seed(0).shuffle(&mut places);
         places.truncate(flips);
-        if name.ends_with("0.jnl") {
-            // The sequence number of the first commit.
-            places.extend([5, 6, 12]);
+        if name.ends_with("journal/0") {
+            // The first commit's number, lengths and first key.
+            places.extend([0, 8, 12, 42]);
         }
         for place in places {
             let copy = copy_of(root.path());

@@ -1,7 +1,7 @@
 //! Pins the bytes on disk. If a test here fails, the format has changed: give it a new number,
 //! and keep reading the old one.
 
-use fjall::Readable;
+use lsm_tree::{AbstractTree, Guard};
 use shoal_protocol::pg::{LogEntry, LogOp, Missing, RequestId, Scrubs};
 
 use super::*;
@@ -52,9 +52,10 @@ fn every_kind_of_record_keeps_its_bytes() {
         StoreOp::Receive(chunk),
     ]);
 
+    fixture.checkpoint();
     let view = fixture.store.reader().view();
     let hex = |bytes: &[u8]| bytes.iter().map(|byte| format!("{byte:02x}")).collect::<String>();
-    let all = view.snapshot.iter(&view.engine.keyspace);
+    let all = view.engine.tree.iter(view.snapshot, None);
     let pairs = all.map(|entry| entry.into_inner().unwrap());
     let dump: String =
         pairs.map(|(key, value)| format!("{} {}\n", hex(&key), hex(&value))).collect();
@@ -81,7 +82,7 @@ fn a_newer_format_is_refused_untouched() {
 fn a_creation_that_was_cut_off_starts_over() {
     let root = TempDir::new().unwrap();
     fs::create_dir(root.path().join("engine")).unwrap();
-    for file in ["format.unfinished", "engine/lock", "engine/0.jnl"] {
+    for file in ["format.unfinished", "engine/current"] {
         fs::write(root.path().join(file), "").unwrap();
     }
     assert_eq!(Fixture::open(root, TINY).reopen().copies, []);

@@ -3,6 +3,7 @@ mod damage;
 mod differential;
 mod engine_damage;
 mod format;
+mod journal;
 mod space;
 
 use std::fs;
@@ -101,11 +102,15 @@ impl Fixture {
 
     /// Waits until everything is in tables and blob files.
     fn checkpoint(&self) {
-        let engine = self.store.reader().view().engine.clone();
-        engine.wish_for_checkpoint();
-        eventually("the journal is empty", || engine.journal_bytes() == 0);
+        self.store.reader().view().engine.wish_for_checkpoint();
+        self.wait_for_empty_journal();
         // Until the next view is published, reads still find everything in memory.
         self.commit([]);
+    }
+
+    fn wait_for_empty_journal(&self) {
+        let is_empty = |name| self.root.path().join(name).metadata().unwrap().len() == 0;
+        eventually("the journal is empty", || ["journal/0", "journal/1"].into_iter().all(is_empty));
     }
 
     fn close(self) -> TempDir {

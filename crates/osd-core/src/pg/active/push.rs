@@ -11,6 +11,7 @@ use super::Active;
 use super::rops::Route;
 use crate::completion::ReadFor;
 use crate::pg::Context;
+use crate::shared::Urgency;
 
 impl Active {
     pub(super) fn start_push(
@@ -18,6 +19,7 @@ impl Active {
         cx: &mut Context<'_>,
         rop: u64,
         objects: Vec<(ObjectId, Progress)>,
+        urgency: Urgency,
     ) {
         if objects.is_empty() {
             return self.send_push(cx, rop, Vec::new());
@@ -26,7 +28,7 @@ impl Active {
             self.writes.latest_to(object) > self.writes.stored_locally
         };
         let must_wait = self.writes.is_storing_repair() || objects.iter().any(is_being_written);
-        let read = Read::Chunks { objects, max_bytes: cx.options().osd_recovery_max_chunk };
+        let read = Read::Chunks { objects, max_bytes: cx.rop_limits(urgency).bytes };
         if must_wait {
             cx.read_after_commits(read, ReadFor::Rop { rop });
         } else {

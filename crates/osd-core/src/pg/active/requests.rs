@@ -11,11 +11,10 @@ use shoal_protocol::object::ObjectId;
 use shoal_store_model::{Read, ReadError, ReadResult};
 
 use super::Active;
-use super::rops::MAX_OBJECTS_PER_ROP;
 use crate::completion::ReadFor;
 use crate::pg::Context;
 use crate::pg::lease::Round;
-use crate::shared::{Admitted, Caller, Parked, Wait};
+use crate::shared::{Admitted, Caller, MAX_OBJECTS_PER_ROP, Parked, Wait};
 
 #[derive(Debug)]
 pub(super) struct Requests {

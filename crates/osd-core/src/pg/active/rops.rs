@@ -19,8 +19,6 @@ use crate::pg::Context;
 use crate::shared::Urgency;
 use crate::{Notice, Rare};
 
-pub(super) const MAX_OBJECTS_PER_ROP: usize = 128;
-
 #[derive(Debug, Default)]
 pub(super) struct Rops {
     pub(super) running: BTreeMap<u64, Rop>,
@@ -79,7 +77,7 @@ impl Active {
         let options = cx.options();
         let mut count = 0;
         while count < options.osd_recovery_max_single_start
-            && let Some(_share) = cx.shared.rops.take(1, options.osd_recovery_max_active)
+            && let Some(_share) = cx.shared.rops.take(1, cx.rop_limits(urgency).active)
             && let Some(batch) = self.next_batch(cx, urgency)
         {
             let (id, route) = (cx.shared.new_id(), batch.route);
@@ -95,7 +93,7 @@ impl Active {
             }
             match route {
                 Route::Pull { source } => cx.send(source, ToReplica::Pull { rop: id, objects }),
-                Route::Push(_) => self.start_push(cx, id, objects),
+                Route::Push(_) => self.start_push(cx, id, objects, urgency),
             }
             count += 1;
         }
@@ -320,9 +318,9 @@ impl Batch {
     /// estimated here; the store cuts the batch to the exact limit.
     pub(super) fn try_add(&mut self, cx: &Context<'_>, rops: &mut Rops, item: Item) -> bool {
         let bytes = self.estimated_bytes + item.version.map_or(0, |v| cx.copy.likely_size(v));
+        let limits = cx.rop_limits(self.urgency);
         let fits = self.items.is_empty()
-            || (self.items.len() < MAX_OBJECTS_PER_ROP
-                && bytes <= cx.options().osd_recovery_max_chunk as u64);
+            || (self.items.len() < limits.objects && bytes <= limits.bytes as u64);
         if fits {
             rops.moving.insert(item.object.clone());
             self.items.push(item);

@@ -139,13 +139,13 @@ impl Log {
         if self.holds(to) {
             self.tail = to;
         }
-        let trimmed = self.entries.partition_point(|entry| entry.version <= self.tail);
+        let oldest = self.entries.front()?.version.counter;
+        let trimmed = (self.tail.counter + 1).saturating_sub(oldest) as usize;
         let count = trimmed.min(self.entries.len().saturating_sub(keep));
-        let first = self.entries.front().filter(|_| count > 0)?.version.counter;
-        for entry in self.entries.drain(..count).collect::<Vec<_>>() {
-            self.forget(&entry);
+        for _ in 0..count {
+            self.entries.pop_front().into_iter().for_each(|entry| self.forget(&entry));
         }
-        Some(first..=first + count as u64 - 1)
+        (count > 0).then(|| oldest..=oldest + count as u64 - 1)
     }
 
     fn forget(&mut self, entry: &LogEntry) {

@@ -47,6 +47,7 @@ impl Member {
         let request_ids = cx.options().osd_pg_log_dups_tracked;
         match message {
             ToReplica::Replicate { entry, content, space, trim_to } => {
+                cx.shared.turns.note_client(cx.now);
                 let version = entry.version;
                 let mut ops = cx.copy.write(entry, content);
                 ops.extend(cx.copy.trim(trim_to, request_ids));

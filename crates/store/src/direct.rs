@@ -1,0 +1,95 @@
+//! Reads and writes that pass by the kernel's cache, where the file system allows that.
+//!
+//! Filling the cache costs far more processor time than the transfer itself, and data that must be
+//! synced at once gains nothing by it.
+
+use std::fs::{File, OpenOptions};
+use std::io;
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::path::Path;
+
+use shoal_buffers::Buffer;
+
+/// Of every direct transfer's address, offset and length.
+pub(crate) const ALIGNMENT: usize = shoal_buffers::PAGE_BYTES;
+const STAGE_BYTES: usize = 1 << 20;
+
+/// Gathers bytes of any alignment, and writes them in whole blocks.
+pub(crate) struct Staged<'a> {
+    stage: &'a mut Buffer,
+    filled: usize,
+    file: &'a File,
+    offset: u64,
+}
+
+/// The file works either way, so a file system without direct I/O only costs speed.
+pub(crate) fn open(options: &OpenOptions, path: &Path) -> io::Result<File> {
+    #[cfg(target_os = "linux")]
+    match options.clone().custom_flags(rustix::fs::OFlags::DIRECT.bits() as i32).open(path) {
+        Err(error) if error.kind() == io::ErrorKind::InvalidInput => {}
+        opened => return opened,
+    }
+    options.open(path)
+}
+
+/// Fills `out` as far as the file goes, and says how far that is.
+pub(crate) fn read(file: &File, out: &mut [u8], offset: u64) -> io::Result<usize> {
+    let mut length = 0;
+    while length < out.len() && length % ALIGNMENT == 0 {
+        match file.read_at(&mut out[length..], offset + length as u64) {
+            Ok(0) => break,
+            Ok(more) => length += more,
+            Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+            Err(error) => return Err(error),
+        }
+    }
+    Ok(length)
+}
+
+/// For [`Staged`].
+pub(crate) fn stage() -> Buffer {
+    Buffer::new(STAGE_BYTES)
+}
+
+impl<'a> Staged<'a> {
+    /// `offset` is aligned.
+    pub(crate) fn new(stage: &'a mut Buffer, file: &'a File, offset: u64) -> Self {
+        Self { stage, filled: 0, file, offset }
+    }
+
+    pub(crate) fn put(&mut self, mut bytes: &[u8]) -> io::Result<()> {
+        if self.filled == 0 && bytes.as_ptr().align_offset(ALIGNMENT) == 0 {
+            let blocks;
+            (blocks, bytes) = bytes.split_at(bytes.len() - bytes.len() % ALIGNMENT);
+            self.file.write_all_at(blocks, self.offset)?;
+            self.offset += blocks.len() as u64;
+        }
+        while !bytes.is_empty() {
+            let part;
+            (part, bytes) = bytes.split_at(bytes.len().min(self.stage.len() - self.filled));
+            self.stage[self.filled..][..part.len()].copy_from_slice(part);
+            self.filled += part.len();
+            if self.filled == self.stage.len() {
+                self.write()?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Writes what is left, with zeros up to `end`, which is aligned.
+    pub(crate) fn finish(mut self, end: u64) -> io::Result<()> {
+        while self.offset < end {
+            let length = self.stage.len().min((end - self.offset) as usize);
+            self.stage[self.filled..length].fill(0);
+            self.filled = length;
+            self.write()?;
+        }
+        Ok(())
+    }
+
+    fn write(&mut self) -> io::Result<()> {
+        self.file.write_all_at(&self.stage[..self.filled], self.offset)?;
+        self.offset += std::mem::take(&mut self.filled) as u64;
+        Ok(())
+    }
+}

@@ -1,0 +1,113 @@
+//! One commit in the journal. Numbers are little-endian.
+//!
+//! ```text
+//! header  number u64 | index length u32 | values length u32 | index hash u64 | header hash u64
+//! index   for each change: key length u16 | value length u32 | the value's seal | key
+//! values  in the index's order
+//! ```
+//!
+//! Every key and seal is under the index's hash. So damage to a value is confined to that value,
+//! and one left from an older frame in the same place fails its seal. The hashes are seeded with a
+//! secret of this store, so that no object's data can pass for a frame.
+
+use std::io;
+
+use bytes::{Buf, BufMut};
+use lsm_tree::Slice;
+use xxhash_rust::xxh3::xxh3_64_with_seed as hash;
+
+use crate::direct::{ALIGNMENT, Staged};
+use crate::records::{SEAL_BYTES, unseal};
+
+const HEADER_BYTES: usize = 32;
+const HASHED_HEADER_BYTES: usize = 24;
+/// In the place of a value's length.
+const REMOVAL: u32 = u32::MAX;
+
+/// A sealed value, or `None` to remove the key.
+pub(crate) type Change = (Slice, Option<Slice>);
+
+#[derive(Clone, Copy)]
+pub(super) struct Header {
+    pub number: u64,
+    index_bytes: usize,
+    values_bytes: usize,
+    index_hash: u64,
+}
+
+/// Fills `head` with the header and the index, and returns the frame's length on disk.
+pub(super) fn begin(head: &mut Vec<u8>, seed: u64, number: u64, changes: &[Change]) -> u64 {
+    head.clear();
+    head.resize(HEADER_BYTES, 0);
+    let mut values_bytes = 0;
+    for (key, sealed) in changes {
+        let (value, seal) = sealed.as_deref().map_or((&[][..], &[0; SEAL_BYTES][..]), split);
+        head.put_u16_le(u16::try_from(key.len()).expect("keys are short"));
+        head.put_u32_le(if sealed.is_some() { value.len() as u32 } else { REMOVAL });
+        head.put_slice(seal);
+        head.put_slice(key);
+        values_bytes += value.len();
+    }
+    let (header, index) = head.split_at_mut(HEADER_BYTES);
+    let (fields, own_hash) = header.split_at_mut(HASHED_HEADER_BYTES);
+    let mut out = &mut *fields;
+    out.put_u64_le(number);
+    out.put_u32_le(u32::try_from(index.len()).expect("a group is bounded"));
+    out.put_u32_le(u32::try_from(values_bytes).expect("a group is bounded"));
+    out.put_u64_le(hash(index, seed));
+    own_hash.copy_from_slice(&hash(fields, seed).to_le_bytes());
+    (head.len() + values_bytes).next_multiple_of(ALIGNMENT) as u64
+}
+
+pub(super) fn put_values(out: &mut Staged<'_>, changes: &[Change]) -> io::Result<()> {
+    changes
+        .iter()
+        .filter_map(|(_, sealed)| sealed.as_deref())
+        .try_for_each(|it| out.put(split(it).0))
+}
+
+impl Header {
+    pub(super) fn parse(block: &[u8], seed: u64) -> Option<Self> {
+        let (mut fields, mut own_hash) = block.get(..HEADER_BYTES)?.split_at(HASHED_HEADER_BYTES);
+        (hash(fields, seed) == own_hash.get_u64_le()).then(|| Self {
+            number: fields.get_u64_le(),
+            index_bytes: fields.get_u32_le() as usize,
+            values_bytes: fields.get_u32_le() as usize,
+            index_hash: fields.get_u64_le(),
+        })
+    }
+
+    pub(super) fn frame_bytes(self) -> usize {
+        (HEADER_BYTES + self.index_bytes + self.values_bytes).next_multiple_of(ALIGNMENT)
+    }
+
+    /// `None` if its keys cannot be trusted.
+    pub(super) fn changes(self, frame: &[u8], seed: u64) -> Option<Vec<Change>> {
+        let (mut index, mut values) =
+            frame.get(HEADER_BYTES..)?.split_at_checked(self.index_bytes)?;
+        if hash(index, seed) != self.index_hash {
+            return None;
+        }
+        let mut changes = Vec::new();
+        while !index.is_empty() {
+            let (key_bytes, value_bytes) =
+                (index.try_get_u16_le().ok()?, index.try_get_u32_le().ok()?);
+            let (seal, key) =
+                (index.split_off(..SEAL_BYTES)?, index.split_off(..key_bytes.into())?);
+            let sealed = match value_bytes {
+                REMOVAL => None,
+                length => Some([values.split_off(..length as usize)?, seal].concat().into()),
+            };
+            changes.push((key.into(), sealed));
+        }
+        Some(changes)
+    }
+}
+
+pub(super) fn are_intact(changes: &[Change]) -> bool {
+    changes.iter().all(|(key, sealed)| sealed.as_ref().is_none_or(|it| unseal(key, it).is_ok()))
+}
+
+fn split(sealed: &[u8]) -> (&[u8], &[u8]) {
+    sealed.split_at(sealed.len() - SEAL_BYTES)
+}
