@@ -131,7 +131,7 @@ impl OsdMap {
             Change::Boot { osd: id, uuid, nonce, address, location, seat, weight } => {
                 let old = self.osds.get(id);
                 if old.is_some_and(|old| (&old.location, old.weight) != (location, *weight)) {
-                    self.placement = Arc::default();
+                    self.placement.outdate();
                 }
                 let osd = Osd {
                     id: *id,
@@ -150,7 +150,7 @@ impl OsdMap {
                     up_thru: old.map_or(Epoch::ZERO, |old| old.up_thru),
                     down_at: old.map_or(Epoch::ZERO, |old| old.down_at),
                 };
-                self.osds.insert(*id, osd);
+                self.osds.insert(*id, Arc::new(osd));
                 self.next_osd = self.next_osd.max(OsdId(id.0.saturating_add(1)));
             }
             Change::Down { osd, .. } => {
@@ -158,11 +158,11 @@ impl OsdMap {
             }
             Change::In { osd } => {
                 self.edit(*osd, |osd| (osd.is_in, osd.auto_out) = (true, false));
-                self.placement = Arc::default();
+                self.placement.outdate();
             }
             Change::Out { osd, automatic } => {
                 self.edit(*osd, |osd| (osd.is_in, osd.auto_out) = (false, *automatic));
-                self.placement = Arc::default();
+                self.placement.outdate();
             }
             Change::Lost { osd } => self.edit(*osd, |osd| osd.is_lost = true),
             Change::Purge { osd } => {
@@ -170,11 +170,11 @@ impl OsdMap {
                 self.pg_upmap.retain(|_, osds| !osds.contains(osd));
                 self.pg_temp.values_mut().for_each(|osds| osds.retain(|other| other != osd));
                 self.pg_temp.retain(|_, osds| !osds.is_empty());
-                self.placement = Arc::default();
+                self.placement.outdate();
             }
             Change::Reweight { osd, reweight } => {
                 self.edit(*osd, |osd| osd.reweight = *reweight);
-                self.placement = Arc::default();
+                self.placement.outdate();
             }
             Change::UpThru { osd, epoch } => {
                 self.edit(*osd, |osd| osd.up_thru = osd.up_thru.max(*epoch));
@@ -191,14 +191,14 @@ impl OsdMap {
             Change::SetPool(pool) => {
                 self.pools.insert(pool.id, pool.clone());
                 self.next_pool = self.next_pool.max(PoolId(pool.id.0.saturating_add(1)));
-                self.placement = Arc::default();
+                self.placement.outdate();
             }
             Change::RemovePool(pool) => {
                 self.pools.remove(pool);
                 self.tokens.retain(|_, token| token.grant.pool != Some(*pool));
                 self.pg_temp.retain(|pg, _| pg.pool != *pool);
                 self.pg_upmap.retain(|pg, _| pg.pool != *pool);
-                self.placement = Arc::default();
+                self.placement.outdate();
             }
             Change::SetFlag { flag, on: true } => drop(self.flags.insert(*flag)),
             Change::SetFlag { flag, on: false } => drop(self.flags.remove(flag)),
@@ -211,7 +211,7 @@ impl OsdMap {
 
     fn edit(&mut self, id: OsdId, edit: impl FnOnce(&mut Osd)) {
         if let Some(osd) = self.osds.get_mut(&id) {
-            edit(osd);
+            edit(Arc::make_mut(osd));
         }
     }
 }

@@ -4,6 +4,7 @@
 //! been given out.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
@@ -39,7 +40,7 @@ impl OsdMap {
             map.apply_change(&Change::Down { osd: osd.id, reason: DownReason::Operator });
         }
         // One that was declared lost may have come back since.
-        map.osds.values_mut().for_each(|osd| osd.is_lost = false);
+        map.osds.values_mut().for_each(|osd| Arc::make_mut(osd).is_lost = false);
         map.flags.extend([Flag::NoUp, Flag::NoOut]);
         map
     }

@@ -33,7 +33,8 @@ impl MapHistory {
     const MAX_UPDATE_INCREMENTS: usize = 1024;
 
     pub fn new(oldest: OsdMap) -> Self {
-        Self { latest: Arc::new(oldest.clone()), oldest, increments: VecDeque::new() }
+        let increments = VecDeque::new();
+        Self { oldest: oldest.without_placement(), increments, latest: Arc::new(oldest) }
     }
 
     pub fn latest(&self) -> &Arc<OsdMap> {
@@ -57,12 +58,24 @@ impl MapHistory {
         self.increments.push_back(increment);
     }
 
+    /// As [`Self::push`], for the increment's author, who has applied it to a copy of the latest
+    /// map and worked out placements there.
+    pub fn push_applied(&mut self, increment: Arc<Increment>, map: OsdMap) {
+        let next = self.latest.epoch.next();
+        assert_eq!((increment.epoch, map.epoch), (next, next), "increments apply in order");
+        self.latest = Arc::new(map);
+        self.increments.push_back(increment);
+    }
+
     /// Rebuilds a retained map.
     pub fn at(&self, epoch: Epoch) -> Option<OsdMap> {
         (self.oldest.epoch..=self.latest.epoch).contains(&epoch).then(|| {
             let mut map = self.oldest.clone();
             let earlier = self.increments.iter().take_while(|increment| increment.epoch <= epoch);
             earlier.for_each(|increment| map.apply(increment));
+            // Most PGs were where they are now, which is cheaper to confirm than to work out.
+            map.placement = self.latest.placement.clone();
+            map.placement.outdate();
             map
         })
     }

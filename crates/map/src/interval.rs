@@ -89,13 +89,14 @@ impl Intervals {
         if pgs.is_empty() {
             return BTreeMap::new();
         }
-        let mut map = history.oldest().clone();
+        let mut map = history.oldest().without_placement();
         let mut all: BTreeMap<PgId, Self> =
             pgs.iter().map(|&pg| (pg, Self::from_oldest(pg, &map))).collect();
         for increment in history.increments_after(map.epoch()) {
             map.apply(increment);
+            let can_end = increment.can_end_intervals();
             for intervals in all.values_mut() {
-                intervals.advance(&map, increment.can_end_intervals());
+                intervals.advance(&map, can_end);
             }
         }
         all

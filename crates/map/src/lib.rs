@@ -1,6 +1,7 @@
 //! Ids, the osdmap and its history, placement, intervals and options. No I/O.
 
 mod change;
+mod difference;
 mod gap;
 mod history;
 mod ids;

@@ -1,7 +1,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 use std::str::FromStr;
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
@@ -17,7 +17,8 @@ pub struct OsdMap {
     pub(crate) epoch: Epoch,
     pub(crate) flags: BTreeSet<Flag>,
     pub(crate) options: Options,
-    pub(crate) osds: BTreeMap<OsdId, Osd>,
+    /// Shared, since each epoch starts as a copy of the last.
+    pub(crate) osds: BTreeMap<OsdId, Arc<Osd>>,
     pub(crate) pools: BTreeMap<PoolId, Pool>,
     pub(crate) pg_temp: BTreeMap<PgId, Vec<OsdId>>,
     pub(crate) pg_upmap: BTreeMap<PgId, Vec<OsdId>>,
@@ -25,9 +26,8 @@ pub struct OsdMap {
     pub(crate) gaps: Vec<Gap>,
     pub(crate) next_osd: OsdId,
     pub(crate) next_pool: PoolId,
-    /// Shared by the epochs between two changes to placement.
     #[serde(skip)]
-    pub(crate) placement: Arc<OnceLock<Placement>>,
+    pub(crate) placement: Placement,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -99,7 +99,7 @@ impl OsdMap {
             gaps: Vec::new(),
             next_osd: OsdId(0),
             next_pool: PoolId(1),
-            placement: Arc::default(),
+            placement: Placement::default(),
         }
     }
 
@@ -124,11 +124,11 @@ impl OsdMap {
     }
 
     pub fn osds(&self) -> impl Iterator<Item = &Osd> + Clone {
-        self.osds.values()
+        self.osds.values().map(Arc::as_ref)
     }
 
     pub fn osd(&self, id: OsdId) -> Option<&Osd> {
-        self.osds.get(&id)
+        self.osds.get(&id).map(Arc::as_ref)
     }
 
     pub fn osd_by_uuid(&self, uuid: Uuid) -> Option<&Osd> {
@@ -210,9 +210,7 @@ impl OsdMap {
         };
         match self.pg_upmap.get(&pg).filter(holds) {
             Some(osds) => osds,
-            None => {
-                self.placement.get_or_init(|| Placement::new(self.osds(), self.pools())).osds(pg)
-            }
+            None => self.placement.osds(self, pg),
         }
     }
 
@@ -231,7 +229,12 @@ impl OsdMap {
         (self.placed(pg).contains(&osd) || self.temp_of(pg).contains(&osd)) && self.is_up(osd)
     }
 
-    fn temp_of(&self, pg: PgId) -> &[OsdId] {
+    /// A copy that neither keeps this one's placements alive nor carries them through changes.
+    pub(crate) fn without_placement(&self) -> Self {
+        Self { placement: Placement::default(), ..self.clone() }
+    }
+
+    pub(crate) fn temp_of(&self, pg: PgId) -> &[OsdId] {
         self.pg_temp.get(&pg).map_or(&[], Vec::as_slice)
     }
 
