@@ -20,7 +20,8 @@ pub struct ClusterState {
 pub struct Cluster {
     history: MapHistory,
     /// The first epoch of each PG's present interval, which may be older than the oldest map.
-    interval_starts: BTreeMap<PgId, Epoch>,
+    /// Shared, since a monitor applies each command to a copy of the state.
+    interval_starts: Arc<BTreeMap<PgId, Epoch>>,
     /// The OSDs that may never join again.
     purged: BTreeMap<OsdId, Uuid>,
 }
@@ -81,6 +82,13 @@ impl ClusterState {
     }
 }
 
+/// A cluster whose history starts at a map that no rule has judged, for measurements.
+impl From<OsdMap> for ClusterState {
+    fn from(map: OsdMap) -> Self {
+        Self { cluster: Some(Cluster::starting_at(map)) }
+    }
+}
+
 impl Cluster {
     pub fn history(&self) -> &MapHistory {
         &self.history
@@ -113,7 +121,7 @@ impl Cluster {
     }
 
     fn starting_at(map: OsdMap) -> Self {
-        let interval_starts = map.pgs().map(|pg| (pg, map.epoch())).collect();
+        let interval_starts = Arc::new(map.pgs().map(|pg| (pg, map.epoch())).collect());
         Self { history: MapHistory::new(map), interval_starts, purged: BTreeMap::new() }
     }
 
@@ -130,18 +138,24 @@ impl Cluster {
 
         let increment = Arc::new(Increment { changes: draft.changes, ..empty });
         if increment.can_end_intervals() {
-            let start = |pg| match self.interval(pg) {
-                Some(present) if present.successor(pg, &draft.map).is_none() => present.first,
-                _ => increment.epoch,
-            };
-            self.interval_starts = draft.map.pgs().map(|pg| (pg, start(pg))).collect();
-        }
-        for change in &increment.changes {
-            if let Change::Purge { osd } = *change {
-                self.purged.extend(self.history.latest().osd(osd).map(|it| (osd, it.uuid)));
+            for pg in draft.map.pgs_disturbed_since(self.map()) {
+                if self.interval(pg).is_none_or(|it| it.successor(pg, &draft.map).is_some()) {
+                    Arc::make_mut(&mut self.interval_starts).insert(pg, increment.epoch);
+                }
             }
         }
-        self.history.push(increment.clone());
+        for change in &increment.changes {
+            match *change {
+                Change::Purge { osd } => {
+                    self.purged.extend(self.history.latest().osd(osd).map(|it| (osd, it.uuid)));
+                }
+                Change::RemovePool(pool) => {
+                    Arc::make_mut(&mut self.interval_starts).retain(|pg, _| pg.pool != pool);
+                }
+                _ => {}
+            }
+        }
+        self.history.push_applied(increment.clone(), draft.map);
         Outcome { increment: Some(increment), verdicts }
     }
 }

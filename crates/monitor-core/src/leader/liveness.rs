@@ -200,11 +200,10 @@ fn is_proven(target: &Osd, reports: &BTreeMap<OsdId, Failure>, witnesses: &[&Osd
         let osds = (witnesses.iter()).filter(|osd| {
             osd.id != target.id && (!only_reporters || reports.contains_key(&osd.id))
         });
-        let hosts: BTreeSet<_> = (osds.clone().map(|osd| &osd.location))
-            .filter(|&location| *location != target.location)
-            .map(|location| (&location.zone, &location.host))
-            .collect();
-        (osds.count().min(WITNESSES_WANTED), hosts.len().min(WITNESSES_WANTED))
+        let mut seen = BTreeSet::new();
+        let hosts = (osds.clone().map(|osd| &osd.location))
+            .filter(|&it| *it != target.location && seen.insert((&it.zone, &it.host)));
+        (osds.take(WITNESSES_WANTED).count(), hosts.take(WITNESSES_WANTED).count())
     };
     let reporting = count(true);
     reporting.0 > 0 && reporting == count(false)

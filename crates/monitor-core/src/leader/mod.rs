@@ -10,7 +10,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::mem;
 use std::time::Duration;
 
-use shoal_map::{DownReason, Epoch, OsdId, PgId, Time};
+use shoal_map::{Change, DownReason, Epoch, OsdId, PgId, Time};
 use shoal_protocol::api::Applied;
 use shoal_protocol::monitor::{Boot, FromMonitor, Incarnation, OsdRequest, ToMonitor};
 use uuid::Uuid;
@@ -210,12 +210,17 @@ impl<T> Leader<T> {
         if self.observed == cluster.map().epoch() {
             return;
         }
+        let mut may_have_removed = self.observed < cluster.history().oldest().epoch();
         for increment in cluster.history().increments_after(self.observed) {
+            may_have_removed |= (increment.changes.iter())
+                .any(|change| matches!(change, Change::Purge { .. } | Change::RemovePool(_)));
             self.liveness.observe(self.clock.now(), increment);
             self.deletions.observe(increment);
         }
         self.observed = cluster.map().epoch();
-        self.statistics.forget_absent(cluster.map());
+        if may_have_removed {
+            self.statistics.forget_absent(cluster.map());
+        }
         for (from, request) in mem::take(&mut self.early) {
             self.handle_osd(cluster, from, request);
         }

@@ -41,7 +41,7 @@ impl Running {
             reporter: Reporter::default(),
             touched: BTreeSet::new(),
         };
-        running.update_membership(now, maps, copies, shared);
+        running.update_membership(now, maps, maps.latest().pgs(), copies, shared);
         running
     }
 
@@ -68,7 +68,7 @@ impl Running {
         members_may_differ: bool,
         shared: &mut Shared,
     ) {
-        self.map = maps.latest().clone();
+        let earlier = std::mem::replace(&mut self.map, maps.latest().clone());
         shared.links.close_unless(|peer| self.is_current(peer, &self.map), &mut shared.effects);
         for (id, pg) in &mut self.pgs {
             pg.on_map(Host { now, me: self.me, map: &self.map, shared });
@@ -77,7 +77,8 @@ impl Running {
         // Now, before one is asked a question whose answer would be dropped with it.
         self.pgs.retain(|_, pg| !pg.is_gone(self.me.osd));
         if members_may_differ {
-            self.update_membership(now, maps, BTreeMap::new(), shared);
+            let moved = self.map.pgs_moved_since(&earlier);
+            self.update_membership(now, maps, moved, BTreeMap::new(), shared);
         }
     }
 
@@ -134,17 +135,18 @@ impl Running {
         others.into_iter().flatten().fold(self.heartbeats.next_deadline(options), Time::min)
     }
 
-    /// Starts a PG for each of `copies`, and for each PG that this OSD has become a member of.
+    /// Starts a PG for each of `copies`, and for each of `moved` that this OSD has become a member of.
     fn update_membership(
         &mut self,
         now: Time,
         maps: &MapHistory,
+        moved: impl IntoIterator<Item = PgId>,
         mut copies: BTreeMap<PgId, LocalCopy>,
         shared: &mut Shared,
     ) {
         let Self { me, map, pgs, touched, .. } = self;
-        for pool in map.pools() {
-            for id in pool.pgs().filter(|id| !pgs.contains_key(id) && map.is_member(*id, me.osd)) {
+        for id in moved.into_iter().filter(|id| map.is_member(*id, me.osd)) {
+            if let Some(pool) = map.pool_of(id).filter(|_| !pgs.contains_key(&id)) {
                 copies.entry(id).or_insert_with(|| LocalCopy::empty(pool.hash_range(id.seed)));
             }
         }
