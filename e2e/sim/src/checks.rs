@@ -1,6 +1,7 @@
 //! What must hold at every step, and what must hold of a healed cluster.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use shoal_map::PgId;
 use shoal_protocol::object::{Chunk, Progress};
@@ -8,6 +9,7 @@ use shoal_protocol::pg::{CopyId, Cursor};
 use shoal_store_model::{Read, ReadResult, StoredCopy};
 
 use crate::Cluster;
+use crate::cluster::PATIENCE;
 
 /// An object whole, as a disk holds it.
 pub type StoredObject = Chunk;
@@ -19,6 +21,16 @@ impl Cluster {
     /// Waits until every PG is clean and nothing is left over, then compares the disks.
     pub fn wait_clean(&mut self) {
         self.wait_for("every PG to be clean, with no pg_temp, stray or slot left", Self::is_clean);
+        self.compare_disks();
+    }
+
+    /// The same for a large cluster, where a look at every PG after each event takes too long.
+    pub fn wait_clean_in_strides(&mut self) {
+        let limit = self.now() + PATIENCE;
+        while !self.is_clean() {
+            assert!(self.now() < limit, "waited in vain for every PG\n{:?}", self.status());
+            self.run_for(Duration::from_millis(500));
+        }
         self.compare_disks();
     }
 

@@ -9,6 +9,7 @@ use shoal_osd_core::{Event, Notice, Osd, Ticket};
 use shoal_protocol::api::{MonitorCounts, PgQuery, PoolSettings, Reservations, Status};
 use shoal_protocol::pg::{PgAction, PgActionError, RecoveryKind, Usage};
 
+use crate::Traffic;
 use crate::client::ClientNode;
 use crate::monitor::MonitorNode;
 use crate::osd::OsdNode;
@@ -48,15 +49,21 @@ impl Default for Setup<'_> {
 impl Cluster {
     /// Returns once the pool is clean.
     pub fn new(setup: Setup<'_>) -> Self {
+        let mut cluster = Self::on_hosts(setup, 1);
+        cluster.wait_clean();
+        cluster
+    }
+
+    /// Each host takes the next `osds_per_host` OSDs. Returns once the pool exists.
+    pub fn on_hosts(setup: Setup<'_>, osds_per_host: u32) -> Self {
         let Setup { seed, osds, size, min_size, pg_num, options } = setup;
         let is_traced = std::env::var_os("SHOAL_SIM_TRACE").is_some();
         let world = World::new(seed, if is_traced { Trace::Print } else { Trace::Off });
         let mut cluster = Self::empty(world);
         options.iter().for_each(|&(name, value)| cluster.set_option(name, value));
-        (0..osds).for_each(|_| _ = cluster.add_osd());
+        (0..osds).for_each(|osd| _ = cluster.add_osd_on(osd / osds_per_host));
         let (size, min_size, pg_num) = (Some(size), Some(min_size), Some(pg_num));
         cluster.change_pool(PoolSettings { size, min_size, pg_num, recovery_priority: None });
-        cluster.wait_clean();
         cluster
     }
 
@@ -71,7 +78,12 @@ impl Cluster {
 
     /// Returns its number once it is up.
     pub fn add_osd(&mut self) -> u32 {
+        self.add_osd_on(self.osds.len() as u32)
+    }
+
+    fn add_osd_on(&mut self, host: u32) -> u32 {
         let osd = self.make_osd();
+        self.osds[osd as usize].location.host = format!("host-{host}");
         self.start(osd);
         self.wait_for("a new OSD to boot", |cluster| cluster.is_up(osd));
         osd
@@ -244,6 +256,11 @@ impl Cluster {
 
     pub fn forget_notices(&mut self) {
         self.osds.iter_mut().for_each(|osd| osd.notices.clear());
+    }
+
+    /// What the OSDs have sent since the last call.
+    pub fn take_traffic(&mut self) -> Traffic {
+        std::mem::take(&mut self.world.traffic)
     }
 
     /// The states that the PG has been in with this OSD as its primary.

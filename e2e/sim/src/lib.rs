@@ -15,6 +15,7 @@ mod monitor;
 mod objects;
 mod osd;
 mod run;
+mod traffic;
 mod world;
 
 pub use checks::StoredObject;
@@ -24,4 +25,5 @@ pub use coverage::Coverage;
 pub use monitor::Backup;
 pub use objects::{CallResult, Ticket, append, delete, put, read};
 pub use run::{Seeds, simulate};
+pub use traffic::Traffic;
 pub use world::{Node, Trace, Weather};

@@ -3,6 +3,8 @@
 //! Release builds abort on a panic, so the seeds run in child processes, which report each one on
 //! standard output.
 
+mod map_cost;
+
 use std::collections::BTreeMap;
 use std::io;
 use std::num::NonZeroUsize;
@@ -36,6 +38,9 @@ struct Arguments {
     /// Start no more seeds once one has failed
     #[arg(long)]
     until_failure: bool,
+    /// Run no seeds, and measure what map changes cost a daemon at 10,000 OSDs and 262,144 PGs
+    #[arg(long, exclusive = true, num_args = 0..=1, default_missing_value = "both")]
+    map_cost: Option<map_cost::Daemon>,
     #[arg(long, hide = true)]
     child: bool,
 }
@@ -51,6 +56,9 @@ struct Progress {
 
 fn main() -> io::Result<ExitCode> {
     let arguments = Arguments::parse();
+    if let Some(daemon) = arguments.map_cost {
+        return map_cost::measure(daemon);
+    }
     let seeds = arguments.seeds.0.clone();
     if arguments.trace || arguments.child {
         for seed in seeds {

@@ -170,6 +170,7 @@ impl OsdNode {
         for effect in process.core.poll(now) {
             match effect {
                 Effect::Monitor(message) => {
+                    world.traffic.count_to_monitor(&message);
                     world.send(me, Node::Monitor, Lane::Data, Input::ToMonitor(me, message));
                 }
                 Effect::OpenPeer { peer, uuid, .. } => {

@@ -14,10 +14,10 @@ use shoal_protocol::pg::CopyId;
 use shoal_store_model::Read;
 use uuid::Uuid;
 
-use crate::Coverage;
 use crate::client::Connection;
 use crate::clock::Clock;
 use crate::journal::Journal;
+use crate::{Coverage, Traffic};
 
 /// More inputs than this at one instant mean that some node spins.
 const MAX_STEPS_PER_INSTANT: u32 = 100_000;
@@ -90,6 +90,7 @@ pub(crate) struct World {
     pub(crate) trace: Trace,
     pub(crate) coverage: Coverage,
     pub(crate) journal: Journal,
+    pub(crate) traffic: Traffic,
     steps_this_instant: u32,
     /// Each entry is a time, a number that breaks ties, and a place in `inputs`.
     queue: BinaryHeap<Reverse<(Time, u64, usize)>>,
@@ -120,6 +121,7 @@ impl World {
             trace,
             coverage: Coverage::default(),
             journal: Journal::default(),
+            traffic: Traffic::default(),
             steps_this_instant: 0,
             queue: BinaryHeap::new(),
             inputs: Vec::new(),
@@ -176,6 +178,7 @@ impl World {
     }
 
     pub(crate) fn send_to_peer(&mut self, from: Node, to: Node, message: PeerMessage) {
+        self.traffic.count_to_peer(&message.body);
         let Weather { lost, duplicated, reordered } = self.weather;
         if self.cuts.contains(&(from, to)) || self.rng.f64() < lost {
             return;

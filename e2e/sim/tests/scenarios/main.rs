@@ -14,6 +14,7 @@ mod preemption;
 mod reads_and_writes;
 mod recovery;
 mod reservations;
+mod scale;
 mod scrub;
 mod seeds;
 mod worked_examples;
