@@ -3,6 +3,7 @@
 mod access;
 mod bad_folders;
 mod bad_input;
+mod bench;
 mod client;
 mod commands;
 mod crashes;

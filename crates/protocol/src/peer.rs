@@ -94,6 +94,7 @@ pub enum ToReplica {
     Pull {
         rop: u64,
         objects: Vec<(ObjectId, Progress)>,
+        max_bytes: usize,
     },
     Push {
         rop: u64,

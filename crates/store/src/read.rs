@@ -60,6 +60,13 @@ impl Reader {
         })
     }
 
+    /// Runs `reads` unless they could have to wait for a flush or a compaction to sync. They may
+    /// still wait for a block that no cache has.
+    pub fn unless_held_up<T>(&self, reads: impl FnOnce() -> T) -> Option<T> {
+        let engine = self.view().engine.clone();
+        engine.listing.unless_changing(reads)
+    }
+
     pub(crate) fn new(view: Arc<View>) -> Self {
         Self { latest: Arc::new(RwLock::new(view)) }
     }

@@ -69,7 +69,8 @@ fn refusal(caller: &Caller, message: &ClientToOsd) -> Option<OsdToClient> {
 }
 
 /// What a peer sends waits only for this OSD's own disk, so its budget can close no cycle of
-/// waiting. The clients' could: it is held until other OSDs have answered.
+/// waiting; a message from a later epoch also waits for the monitors, which take none of it. The
+/// clients' budget could: it is held until other OSDs have answered.
 async fn serve_peer(shared: &Shared, lane: Lane, mut receiver: Receiver<PeerMessage>) {
     if lane == Lane::Peer {
         receiver = receiver.with_budget(shared.peer_budget.clone());

@@ -8,7 +8,7 @@ use shoal_net::Permit;
 use shoal_osd_core::{AfterRead, Event};
 use shoal_protocol::pg::CopyId;
 use shoal_store::{Limited, Reader};
-use shoal_store_model::{Read, ReadResult};
+use shoal_store_model::{Read, ReadError, ReadResult};
 use tokio::sync::Semaphore;
 
 use crate::inbox::Input;
@@ -62,12 +62,16 @@ impl Reads {
     ) -> Vec<Event> {
         let (mut small, mut finished) = (Vec::new(), Vec::new());
         for request in requests {
+            if matches!(request.1, Read::Object { .. })
+                && let began = Instant::now()
+                && cached.is_likely(began)
+                && let Some(read) = self.reader.unless_held_up(|| self.read(&request, SMALL_BYTES))
+            {
+                cached.note(began, Instant::now());
+                finished.extend(self.conclude(request, read, None));
+                continue;
+            }
             match request.1 {
-                Read::Object { .. } if cached.is_likely(Instant::now()) => {
-                    let began = Instant::now();
-                    finished.extend(self.attempt(request, SMALL_BYTES, None));
-                    cached.note(began, Instant::now());
-                }
                 Read::Object { .. } | Read::Omap { .. } => small.push(request),
                 Read::List(_) => self.spawn_job(&self.large_threads, vec![request]),
                 Read::Scan { .. } | Read::Digests { .. } | Read::Chunks { .. } => {
@@ -89,23 +93,32 @@ impl Reads {
         self.shared.spawn(async move {
             reads
                 .on_thread(&threads, move |reads| {
-                    requests.into_iter().for_each(|request| {
-                        reads.finish(reads.attempt(request, SMALL_BYTES, None))
-                    });
+                    requests.into_iter().for_each(|it| reads.attempt(it, SMALL_BYTES, None));
                 })
                 .await;
         });
     }
 
-    /// Blocks. A read that needs more than `max_bytes` starts over once the budget has room.
-    fn attempt(
+    /// Blocks.
+    fn read(&self, (copy, read, _): &Request, max_bytes: usize) -> Result<Limited, ReadError> {
+        self.reader.read_at_most(*copy, read, max_bytes)
+    }
+
+    fn attempt(self: &Arc<Self>, request: Request, max_bytes: usize, permit: Option<Permit>) {
+        let read = self.read(&request, max_bytes);
+        if let Some(event) = self.conclude(request, read, permit) {
+            self.shared.inbox.finished(Input::Event(event));
+        }
+    }
+
+    /// A read that needs more memory starts over once the budget has room.
+    fn conclude(
         self: &Arc<Self>,
-        request: Request,
-        max_bytes: usize,
+        (copy, read, after): Request,
+        result: Result<Limited, ReadError>,
         permit: Option<Permit>,
     ) -> Option<Event> {
-        let (copy, read, after) = request;
-        match self.reader.read_at_most(copy, &read, max_bytes) {
+        match result {
             Ok(Limited::Read(mut result)) => {
                 permit.into_iter().for_each(|permit| charge(&mut result, permit));
                 Some(Event::Read(after, Ok(result)))
@@ -114,9 +127,8 @@ impl Reads {
                 let reads = self.clone();
                 self.shared.spawn(async move {
                     let permit = Some(reads.shared.read_budget.reserve(bytes).await);
-                    let again = move |reads: &Arc<Self>| {
-                        reads.finish(reads.attempt((copy, read, after), bytes, permit))
-                    };
+                    let again =
+                        move |reads: &Arc<Self>| reads.attempt((copy, read, after), bytes, permit);
                     reads.on_thread(&reads.large_threads, again).await;
                 });
                 None
@@ -126,10 +138,6 @@ impl Reads {
                 Some(Event::Read(after, Err(error)))
             }
         }
-    }
-
-    fn finish(&self, result: Option<Event>) {
-        result.into_iter().for_each(|event| self.shared.inbox.finished(Input::Event(event)));
     }
 
     /// The core waits for every read, so one that is lost must stop the daemon.

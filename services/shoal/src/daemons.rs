@@ -18,7 +18,7 @@ use crate::parse;
 
 /// openraft logs an error for every call to a monitor that is down, and raft-engine warns of
 /// corruption after every kill.
-const QUIET_DEPENDENCIES: &str = "openraft=off,fjall=warn,lsm_tree=warn,raft_engine=error";
+const QUIET_DEPENDENCIES: &str = "openraft=off,lsm_tree=warn,raft_engine=error";
 
 #[derive(Args)]
 #[group(skip)]

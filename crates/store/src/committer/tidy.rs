@@ -14,6 +14,10 @@ const MIN_JOURNAL_BYTES: u64 = 64 << 10;
 const IDLE_JOURNAL_BYTES: u64 = 2 << 20;
 /// Every read looks in each of these, so with more, commits wait for compaction.
 const MAX_UNCOMPACTED_FLUSHES: usize = 24;
+/// The tree cannot list more than 255, so by now a compaction is tried even without room for it.
+const MOST_UNCOMPACTED_FLUSHES: usize = 200;
+/// About the most that one compaction of a level writes.
+const LEVEL_COMPACTION_BYTES: u64 = 128 << 20;
 /// Less than one part in this many of the capacity is not worth a compaction.
 const COMPACTION_PARTS: u64 = 256;
 
@@ -60,7 +64,7 @@ impl Committer {
                 return Ok(true);
             }
             _ if is_due => self.start_full_compaction()?,
-            _ if self.is_uneven => self.start_level_compaction()?,
+            _ if self.is_uneven && self.may_compact_a_level() => self.start_level_compaction()?,
             _ => {}
         }
         Ok(false)
@@ -75,7 +79,9 @@ impl Committer {
         if !self.writer.is_due_to_flush(self.tuning.memtable_bytes) {
             return Ok(());
         }
-        while self.engine.tree.l0_run_count() >= MAX_UNCOMPACTED_FLUSHES {
+        while self.engine.tree.l0_run_count() >= MAX_UNCOMPACTED_FLUSHES
+            && self.may_compact_a_level()
+        {
             if !self.finish_compaction()? {
                 self.start_level_compaction()?;
             } else if !self.is_uneven {
@@ -85,6 +91,12 @@ impl Committer {
         self.room.prepare_to_write();
         self.is_uneven = true;
         self.writer.start_flush()
+    }
+
+    /// One that meets a full disk stops the store, and would do so again after each restart.
+    fn may_compact_a_level(&self) -> bool {
+        self.room.free_bytes > self.census.table_bytes.min(LEVEL_COMPACTION_BYTES)
+            || self.engine.tree.l0_run_count() >= MOST_UNCOMPACTED_FLUSHES
     }
 
     fn is_worth_compacting(&self, dead_bytes: u64, need: Need) -> bool {

@@ -4,6 +4,7 @@
 
 mod blobs;
 mod job;
+mod listing;
 mod writer;
 
 use std::fs;
@@ -24,6 +25,7 @@ use xxhash_rust::xxh3::xxh3_128;
 
 pub(crate) use self::blobs::{BlobFile, Census};
 pub(crate) use self::job::{Job, Waker};
+use self::listing::Listing;
 pub(crate) use self::writer::{Changes, Writer};
 use crate::error::{At, Result, StoreError};
 use crate::folder::{missing, sync_folder};
@@ -43,10 +45,12 @@ pub(crate) struct Engine(Arc<Shared>);
 
 pub(crate) struct Shared {
     pub tree: AnyTree,
+    pub listing: Listing,
     path: PathBuf,
     /// Numbers both the commits and the tree's own versions.
     sequence: SequenceNumberCounter,
     is_checkpoint_wished: AtomicBool,
+    has_failed: AtomicBool,
 }
 
 impl Engine {
@@ -57,6 +61,8 @@ impl Engine {
     /// The tree makes whatever it does not find, and would pass off a lost store as an empty one.
     pub(crate) fn open(path: &Path) -> Result<Self> {
         verify_file_list(path)?;
+        // The tree removes the files that this list lacks, so no crash may bring an older one back.
+        sync_folder(path)?;
         Self::open_or_create(path)
     }
 
@@ -76,7 +82,7 @@ impl Engine {
     /// Drops removed values from the tables, where they otherwise stay until later writes happen
     /// to push them out, and the blob files that earlier compactions found to be dead.
     pub(crate) fn compact_all(&self, oldest_snapshot: SeqNo) -> Result<()> {
-        Ok(self.tree.major_compact(TABLE_BYTES, oldest_snapshot)?)
+        self.change_list(|| self.tree.major_compact(TABLE_BYTES, oldest_snapshot))
     }
 
     /// Takes one step, and says whether there was one to take.
@@ -85,14 +91,16 @@ impl Engine {
             .with_table_target_size(TABLE_BYTES)
             .with_l0_threshold(FLUSHES_PER_COMPACTION);
         let before = self.tree.current_version().id();
-        self.tree.compact(Arc::new(levels), oldest_snapshot)?;
+        self.change_list(|| self.tree.compact(Arc::new(levels), oldest_snapshot))?;
         Ok(self.tree.current_version().id() != before)
     }
 
     /// Lets go of the files and memtables that only older snapshots could use.
     pub(crate) fn release(&self, oldest_snapshot: SeqNo) -> Result<()> {
         if self.tree.version_free_list_len() > 0 {
-            self.tree.get_version_history_lock().maintenance(&self.path, oldest_snapshot)?;
+            self.listing.during(|| {
+                self.tree.get_version_history_lock().maintenance(&self.path, oldest_snapshot)
+            })?;
         }
         Ok(())
     }
@@ -111,9 +119,21 @@ impl Engine {
         });
         if let Some((tables, blob_files)) = self.tree.flush_to_tables(newest.map(Ok))? {
             sync_folder(&self.path.join("blobs"))?;
-            self.tree.register_tables(&tables, blob_files.as_deref(), None, &[memtable.id()], 0)?;
+            self.change_list(|| {
+                self.tree.register_tables(&tables, blob_files.as_deref(), None, &[memtable.id()], 0)
+            })?;
         }
         Ok(())
+    }
+
+    /// A change that failed may have left its list as the current one, and the next would write
+    /// over that in place.
+    fn change_list(&self, change: impl FnOnce() -> lsm_tree::Result<()>) -> Result<()> {
+        if self.has_failed.load(Ordering::Acquire) {
+            return Err(StoreError::Engine("an earlier flush or compaction has failed".into()));
+        }
+        let changed = self.listing.during(change);
+        Ok(changed.inspect_err(|_| self.has_failed.store(true, Ordering::Release))?)
     }
 
     fn open_or_create(path: &Path) -> Result<Self> {
@@ -122,18 +142,25 @@ impl Engine {
             .file_target_size(BLOB_FILE_BYTES)
             // The tree then copies no blob file.
             .age_cutoff(0.0);
-        let sequence = SequenceNumberCounter::default();
+        let (sequence, listing) = (SequenceNumberCounter::default(), Listing::default());
         let tree = Config::new(path, sequence.clone(), SequenceNumberCounter::default())
             .use_cache(Arc::new(Cache::with_capacity_bytes(CACHE_BYTES)))
             // The deeper levels' are in parts, which the cache holds.
             .filter_block_pinning_policy(PinningPolicy::new([true, true, true, false]))
             .index_block_pinning_policy(PinningPolicy::new([true, true, true, false]))
             .with_kv_separation(Some(separation))
+            .with_compaction_filter_factory(Some(Arc::new(listing.clone())))
             .open()?;
         sequence.set(tree.get_highest_persisted_seqno().unwrap_or(0) + 1);
         sync_folder(path)?;
-        let is_checkpoint_wished = AtomicBool::new(false);
-        Ok(Self(Arc::new(Shared { tree, path: path.into(), sequence, is_checkpoint_wished })))
+        Ok(Self(Arc::new(Shared {
+            tree,
+            listing,
+            path: path.into(),
+            sequence,
+            is_checkpoint_wished: false.into(),
+            has_failed: false.into(),
+        })))
     }
 }
 

@@ -1,16 +1,16 @@
 //! Commits to the journal and the memtable, and moves what those hold into tables.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 use std::path::Path;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use lsm_tree::{AbstractTree, InternalValue, Memtable, SeqNo, ValueType};
+use lsm_tree::{AbstractTree, InternalValue, Memtable, SeqNo, Slice, ValueType};
 
 use super::{Engine, Job, Waker};
 use crate::error::Result;
 use crate::journal::{Change, Journal};
-use crate::keys::{Key, Kind};
+use crate::keys::{Key, Kind, is_summary};
 use crate::records::{decode, encode, seal, unseal};
 
 /// The most zeros that the journal writes ahead of itself.
@@ -25,6 +25,8 @@ pub(crate) struct Writer {
     journal: Journal,
     flush: Option<Job<()>>,
     waker: Waker,
+    /// The summaries that the memtable has, each with its newer value, if any.
+    summaries: HashMap<Slice, Option<Slice>>,
     /// About how long each of the journal's files may grow.
     pub journal_limit: u64,
 }
@@ -36,7 +38,7 @@ impl Writer {
         let flushed = flushed.map(|sealed| decode(&key, unseal(&key, &sealed)?)).transpose()?;
         let journal =
             Journal::open(store, flushed.unwrap_or(0), |changes| apply(&engine, changes))?;
-        Ok(Self { engine, journal, flush: None, waker, journal_limit: 0 })
+        Ok(Self { engine, journal, flush: None, waker, summaries: HashMap::new(), journal_limit: 0 })
     }
 
     /// Syncs the changes, and then applies them.
@@ -48,8 +50,9 @@ impl Writer {
         self.commit_sealed(changes.into_iter().map(sealed).collect())
     }
 
-    pub(crate) fn commit_sealed(&mut self, changes: Vec<Change>) -> Result<()> {
+    pub(crate) fn commit_sealed(&mut self, mut changes: Vec<Change>) -> Result<()> {
         self.journal.append(&changes, MAX_SPARE_BYTES.min(self.journal_limit / 8))?;
+        changes.retain(|change| !self.holds_back(change));
         apply(&self.engine, changes);
         Ok(())
     }
@@ -83,7 +86,8 @@ impl Writer {
     pub(crate) fn checkpoint(&mut self) -> Result<()> {
         self.finish_flush()?;
         if self.journal.unflushed_bytes() > 0 {
-            self.engine.flush(&self.seal_memtable())?;
+            let memtable = self.seal_memtable();
+            self.engine.flush(&memtable)?;
         }
         self.journal.release_all()
     }
@@ -91,6 +95,22 @@ impl Writer {
     /// What the journal takes, and what its commits will take beside that once they are flushed.
     pub(crate) fn journal_bytes(&self) -> u64 {
         self.journal.file_bytes() + self.journal.unflushed_bytes()
+    }
+
+    /// Nearly every commit rewrites some summaries. A memtable gets the first and the last value.
+    fn holds_back(&mut self, (key, sealed): &Change) -> bool {
+        if !is_summary(key) {
+            return false;
+        }
+        match (self.summaries.get_mut(key), sealed) {
+            (Some(newer), Some(_)) => {
+                newer.clone_from(sealed);
+                return true;
+            }
+            (None, Some(_)) => self.summaries.insert(key.clone(), None),
+            (_, None) => self.summaries.remove(key),
+        };
+        false
     }
 
     fn finish_flush(&mut self) -> Result<()> {
@@ -102,10 +122,11 @@ impl Writer {
     }
 
     /// The tables themselves say which commits they have, so the two cannot part in a crash.
-    fn seal_memtable(&self) -> Arc<Memtable> {
+    fn seal_memtable(&mut self) -> Arc<Memtable> {
         let key = Kind::Flushed.alone();
         let mark = seal(&key, &encode(&self.journal.commits()));
-        apply(&self.engine, vec![(key.into(), Some(mark.into()))]);
+        let newer = self.summaries.drain().filter(|(_, sealed)| sealed.is_some());
+        apply(&self.engine, newer.chain([(key.into(), Some(mark.into()))]).collect());
         self.engine.tree.rotate_memtable().expect("it holds the mark")
     }
 }

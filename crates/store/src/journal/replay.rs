@@ -31,13 +31,19 @@ pub(super) fn run(
     flushed: u64,
     mut apply: impl FnMut(Vec<Change>),
 ) -> Result<(u64, Witness)> {
-    let mut frames = BTreeMap::new();
+    let (mut frames, mut twice) = (BTreeMap::new(), None);
     for (index, half) in halves.iter().enumerate() {
+        // An earlier process may have died between wiping a torn frame and its sync.
+        half.file.sync_data().at(&half.path)?;
         search(half, seed, |header, offset| {
-            if header.number > flushed {
-                frames.insert(header.number, Found { header, half: index, offset });
+            let found = Found { header, half: index, offset };
+            if header.number > flushed && frames.insert(header.number, found).is_some() {
+                twice = Some(header.number);
             }
         })?;
+    }
+    if let Some(number) = twice {
+        return Err(StoreError::Damaged(format!("the journal has commit {number} twice")));
     }
     let (mut commits, mut last_whole, mut torn) = (flushed, None, None);
     while let Some((number, found)) = frames.pop_first() {

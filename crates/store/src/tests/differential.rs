@@ -97,6 +97,7 @@ fn nothing_is_left_once_all_is_removed(fixture: &Fixture, world: &World) {
         keys.map(|entry| entry.key().unwrap()).all(|key| kept.contains(&key[0]))
     });
     eventually("no file is left", || fixture.extent_files().is_empty());
+    fixture.checkpoint();
     let counters = fixture.store.reader().view().record::<Counters>(&Kind::Counters.alone());
     assert_eq!(counters.unwrap().unwrap().file_bytes, 0);
 }

@@ -92,7 +92,10 @@ impl Active {
                 cx.reached(Rare::RecoveredOnDemand);
             }
             match route {
-                Route::Pull { source } => cx.send(source, ToReplica::Pull { rop: id, objects }),
+                Route::Pull { source } => {
+                    let max_bytes = cx.rop_limits(urgency).bytes;
+                    cx.send(source, ToReplica::Pull { rop: id, objects, max_bytes });
+                }
                 Route::Push(_) => self.start_push(cx, id, objects, urgency),
             }
             count += 1;

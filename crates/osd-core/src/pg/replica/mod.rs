@@ -31,7 +31,7 @@ pub(crate) fn answer_without_copy(host: Host<'_>, pg: PgId, from: OsdId, message
             lease_remaining: Duration::ZERO,
             holds_copy: false,
         },
-        PgMessage::ToReplica(ToReplica::Pull { rop, objects }) => {
+        PgMessage::ToReplica(ToReplica::Pull { rop, objects, .. }) => {
             ToPrimary::Pulled { rop, chunks: vec![None; objects.len()] }
         }
         _ => return,
@@ -60,8 +60,7 @@ impl Replica {
                 let missing = cx.copy.missing.clone().into_iter().collect();
                 cx.tell_primary(ToPrimary::Log { round, log: cx.copy.log.since(since), missing });
             }
-            (_, ToReplica::Pull { rop, objects }) => {
-                let max_bytes = cx.options().osd_recovery_max_chunk;
+            (_, ToReplica::Pull { rop, objects, max_bytes }) => {
                 cx.read_after_commits(Read::Chunks { objects, max_bytes }, ReadFor::Rop { rop });
             }
             (Self::Stray, ToReplica::Activate(activation)) => match cx.activate(activation) {
