@@ -30,6 +30,8 @@ const OVERHEAD_BYTES: usize = 128;
 const BATCH_BYTES: usize = 256 << 10;
 /// A part shorter than this is copied next to its header rather than given a slice.
 const MIN_SLICE_BYTES: usize = 2048;
+/// Apart from its slices.
+const USUAL_FRAME_BYTES: usize = 256;
 const MAX_SLICES_PER_WRITE: usize = 256;
 
 /// Sends messages in order. Clones share the connection.
@@ -181,6 +183,7 @@ struct Batch {
 
 impl Batch {
     fn push(&mut self, message: Encoded) {
+        self.small.reserve(USUAL_FRAME_BYTES);
         frame::put_prefix(&message, &mut self.small);
         for part in iter::once(message.body).chain(message.attachments) {
             if part.len() < MIN_SLICE_BYTES {

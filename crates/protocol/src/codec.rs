@@ -15,6 +15,7 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 /// Below this, a copy costs less than another slice in a vectored write.
 const MIN_ATTACHMENT_BYTES: usize = 2048;
+const USUAL_BODY_BYTES: usize = 128;
 
 thread_local! {
     static ATTACHMENTS: RefCell<Option<VecDeque<Bytes>>> = const { RefCell::new(None) };
@@ -39,7 +40,8 @@ pub enum DecodeError {
 }
 
 pub fn encode<T: Serialize>(message: &T) -> Encoded {
-    let (body, attachments) = with_attachments(VecDeque::new(), || postcard::to_stdvec(message));
+    let fill = || postcard::to_extend(message, Vec::with_capacity(USUAL_BODY_BYTES));
+    let (body, attachments) = with_attachments(VecDeque::new(), fill);
     let body = body.expect("every message has a postcard form");
     Encoded { body: body.into(), attachments: attachments.into() }
 }

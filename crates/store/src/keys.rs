@@ -53,7 +53,7 @@ impl Kind {
     }
 
     fn of_shard(self, copy: CopyId) -> Key {
-        let mut key = Vec::with_capacity(64);
+        let mut key = Vec::with_capacity(96);
         key.push(self as u8);
         key.extend(copy.pg.pool.0.to_be_bytes());
         key.push(copy.shard.0);

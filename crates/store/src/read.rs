@@ -12,7 +12,7 @@ use shoal_store_model::{Read, ReadError, ReadResult};
 
 use crate::error::Result;
 use crate::keys::{self, COPY_PREFIX_BYTES, Kind, NUMBER_PREFIX_BYTES};
-use crate::manifest::{Manifest, length_of};
+use crate::manifest::{ExtentId, Manifest, length_of};
 use crate::records::{Named, decode};
 use crate::view::{Entry, State, View};
 
@@ -48,23 +48,21 @@ impl Reader {
         read: &Read,
         max_bytes: usize,
     ) -> std::result::Result<Limited, ReadError> {
-        let view = self.view();
-        view.answer(copy, read, max_bytes).map_err(|error| {
-            let version = match read {
-                Read::Object { object, .. } | Read::Omap { object, .. } => {
-                    view.named(copy, object).ok().map(|named| named.version)
-                }
-                _ => None,
-            };
-            ReadError { version, ..error.into() }
-        })
+        self.view().read(copy, read, max_bytes, true)
     }
 
-    /// Runs `reads` unless they could have to wait for a flush or a compaction to sync. They may
-    /// still wait for a block that no cache has.
-    pub fn unless_held_up<T>(&self, reads: impl FnOnce() -> T) -> Option<T> {
-        let engine = self.view().engine.clone();
-        engine.listing.unless_changing(reads)
+    /// As [`Self::read_at_most`], or `None` for a read that would open an extent's file, or could
+    /// wait for a flush or a compaction to sync. It may still wait for a block that no cache has.
+    pub fn try_read(
+        &self,
+        copy: CopyId,
+        read: &Read,
+        max_bytes: usize,
+    ) -> Option<std::result::Result<Limited, ReadError>> {
+        let view = self.view();
+        let result =
+            view.engine.listing.unless_changing(|| view.read(copy, read, max_bytes, false));
+        result.filter(|result| !matches!(result, Ok(Limited::Needs(bytes)) if *bytes <= max_bytes))
     }
 
     pub(crate) fn new(view: Arc<View>) -> Self {
@@ -81,7 +79,31 @@ impl Reader {
 }
 
 impl View {
-    fn answer(&self, copy: CopyId, read: &Read, max_bytes: usize) -> Result<Limited> {
+    fn read(
+        &self,
+        copy: CopyId,
+        read: &Read,
+        max_bytes: usize,
+        may_open_files: bool,
+    ) -> std::result::Result<Limited, ReadError> {
+        self.answer(copy, read, max_bytes, may_open_files).map_err(|error| {
+            let version = match read {
+                Read::Object { object, .. } | Read::Omap { object, .. } => {
+                    self.named(copy, object).ok().map(|named| named.version)
+                }
+                _ => None,
+            };
+            ReadError { version, ..error.into() }
+        })
+    }
+
+    fn answer(
+        &self,
+        copy: CopyId,
+        read: &Read,
+        max_bytes: usize,
+        may_open_files: bool,
+    ) -> Result<Limited> {
         Ok(Limited::Read(match read {
             Read::Object { object, range } => {
                 let Some(manifest) = self.manifest(copy, object)? else {
@@ -89,7 +111,8 @@ impl View {
                 };
                 let range = range.within(manifest.size);
                 let bytes = length_of(&range) as usize;
-                if bytes > max_bytes {
+                let has_files = manifest.extents.keys().any(|id| matches!(id, ExtentId::File(_)));
+                if bytes > max_bytes || (bytes > 0 && has_files && !may_open_files) {
                     return Ok(Limited::Needs(bytes));
                 }
                 ReadResult::Object(Some((manifest.meta(), self.data(&manifest, range)?.into())))

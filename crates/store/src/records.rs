@@ -3,10 +3,11 @@
 //! `CopyRecord`, `LogEntry`, `Missing` and `Progress` are stored as they are; golden tests pin
 //! their bytes.
 
+use std::io::Read;
 use std::ops::RangeInclusive;
 
-use bytes::Bytes;
 use crc_fast::crc32_iscsi as crc32c;
+use lsm_tree::Slice;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use shoal_map::Version;
@@ -17,6 +18,7 @@ use crate::error::{Result, StoreError};
 use crate::manifest::Manifest;
 
 pub(crate) const SEAL_BYTES: usize = 4;
+const USUAL_RECORD_BYTES: usize = 128;
 
 /// Of the whole store. Every group writes them.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
@@ -60,8 +62,9 @@ impl Totals {
     }
 }
 
-pub(crate) fn encode(record: &impl Serialize) -> Bytes {
-    postcard::to_stdvec(record).expect("every record has a postcard form").into()
+pub(crate) fn encode(record: &impl Serialize) -> Vec<u8> {
+    postcard::to_extend(record, Vec::with_capacity(USUAL_RECORD_BYTES))
+        .expect("every record has a postcard form")
 }
 
 pub(crate) fn decode<T: DeserializeOwned>(key: &[u8], value: &[u8]) -> Result<T> {
@@ -73,8 +76,9 @@ pub(crate) fn decode<T: DeserializeOwned>(key: &[u8], value: &[u8]) -> Result<T>
 
 /// The engine checks a block only as it comes from disk. This checksum also covers the way
 /// through the engine's memory and compactions, and ties the value to its key.
-pub(crate) fn seal(key: &[u8], value: &[u8]) -> Vec<u8> {
-    [value, &checksum(key, value)].concat()
+pub(crate) fn seal(key: &[u8], value: &[u8]) -> Slice {
+    Slice::from_reader(&mut value.chain(&checksum(key, value)[..]), value.len() + SEAL_BYTES)
+        .expect("it has that many bytes")
 }
 
 pub(crate) fn unseal<'a>(key: &[u8], sealed: &'a [u8]) -> Result<&'a [u8]> {

@@ -177,7 +177,7 @@ impl Entry {
     }
 }
 
-fn verified(key: &[u8], sealed: Slice) -> Result<Bytes> {
+pub(crate) fn verified(key: &[u8], sealed: Slice) -> Result<Bytes> {
     let length = unseal(key, &sealed)?.len();
     Ok(Bytes::from_owner(sealed).slice(..length))
 }

@@ -65,7 +65,7 @@ impl Reads {
             if matches!(request.1, Read::Object { .. })
                 && let began = Instant::now()
                 && cached.is_likely(began)
-                && let Some(read) = self.reader.unless_held_up(|| self.read(&request, SMALL_BYTES))
+                && let Some(read) = self.reader.try_read(request.0, &request.1, SMALL_BYTES)
             {
                 cached.note(began, Instant::now());
                 finished.extend(self.conclude(request, read, None));
@@ -100,12 +100,8 @@ impl Reads {
     }
 
     /// Blocks.
-    fn read(&self, (copy, read, _): &Request, max_bytes: usize) -> Result<Limited, ReadError> {
-        self.reader.read_at_most(*copy, read, max_bytes)
-    }
-
     fn attempt(self: &Arc<Self>, request: Request, max_bytes: usize, permit: Option<Permit>) {
-        let read = self.read(&request, max_bytes);
+        let read = self.reader.read_at_most(request.0, &request.1, max_bytes);
         if let Some(event) = self.conclude(request, read, permit) {
             self.shared.inbox.finished(Input::Event(event));
         }

@@ -135,7 +135,6 @@ impl Process {
             // It would print them to the stderr that has just failed, and panic.
             .log_internal_errors(false)
             .init();
-        #[cfg(all(target_os = "linux", target_env = "gnu"))]
         tokio::spawn(crate::heap::trim_when_quiet());
         if self.exit_with_stdin {
             std::thread::spawn(|| {

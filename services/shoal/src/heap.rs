@@ -1,11 +1,15 @@
-//! Gives freed memory back to the system once a daemon has gone quiet.
+//! The allocator, and giving its freed memory back to the system once a daemon has gone quiet.
 //!
-//! glibc and the stock of buffers keep what a burst used. To give that back at once would cost page
+//! It and the stock of buffers keep what a burst used. To give that back at once would cost page
 //! faults on every write, so they are asked only after the burst.
 
 use std::time::Duration;
 
 use rustix::time::{ClockId, clock_gettime};
+
+/// Most of what a write allocates is freed on another thread, which glibc's own is slow at.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 const CHECK_INTERVAL: Duration = Duration::from_secs(1);
 /// Less processor time than this in one interval is quiet.
@@ -19,8 +23,8 @@ pub(crate) async fn trim_when_quiet() {
         tokio::time::sleep(CHECK_INTERVAL).await;
         let used = processor_time();
         if used.saturating_sub(checked) < QUIET && used.saturating_sub(trimmed) > WORTH_TRIMMING {
-            _ = tokio::task::spawn_blocking(|| (shoal_buffers::release_stock(), malloc_trim(0)))
-                .await;
+            shoal_buffers::release_stock();
+            mi_collect(true);
             trimmed = used;
         }
         checked = used;
@@ -33,5 +37,5 @@ fn processor_time() -> Duration {
 
 #[allow(unsafe_code, reason = "it takes no pointer, and may be called at any time from any thread")]
 unsafe extern "C" {
-    safe fn malloc_trim(keep_bytes: usize) -> std::ffi::c_int;
+    safe fn mi_collect(force: bool);
 }

@@ -8,7 +8,6 @@ mod completions;
 mod daemons;
 mod demo;
 mod dev;
-#[cfg(all(target_os = "linux", target_env = "gnu"))]
 mod heap;
 mod kube;
 mod local;

@@ -38,7 +38,8 @@ impl Committer {
         self.is_uneven |= has_flushed;
         let is_long =
             self.writer.journal_bytes() > IDLE_JOURNAL_BYTES.min(self.writer.journal_limit);
-        if is_quiet && (self.engine.take_checkpoint_wish() || is_long) {
+        let may_flush = || self.engine.tree.l0_run_count() < MAX_UNCOMPACTED_FLUSHES;
+        if is_quiet && may_flush() && (self.engine.take_checkpoint_wish() || is_long) {
             self.checkpoint()?;
         }
         self.flush_if_due()?;
@@ -135,7 +136,7 @@ impl Committer {
                 bytes += sealed.len() as u64;
                 batch.push((key.into(), Some(sealed[..].into())));
             }
-            self.writer.commit_sealed(batch)?;
+            self.writer.commit(batch)?;
             self.flush_if_due()?;
             self.measure()?;
         }

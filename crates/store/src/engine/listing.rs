@@ -1,59 +1,93 @@
-//! Tells a read that must not wait when the tree may be changing its list of files.
+//! Takes turns at the tree's list of files.
 //!
-//! The tree syncs that list while it holds a lock that every read takes.
+//! The tree syncs that list while it holds a lock that every read takes, so a read that must not
+//! wait asks here first. And a change that failed may have left its list as the current one, which
+//! the next would write over in place.
 
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
+use std::thread::{self, ThreadId};
 
 use lsm_tree::compaction::filter::{CompactionFilter, Context, Factory, ItemAccessor, Verdict};
 
-/// Counts those who may be at it.
-#[derive(Clone, Default)]
-pub(crate) struct Listing(Arc<Mutex<usize>>);
+use crate::error::{Result, StoreError};
 
-/// A compaction leaves the list alone for as long as it merges, which is most of its time. A filter
-/// is the only way to hear when that begins and ends.
-struct Merging(Listing);
+const EARLIER_FAILURE: &str = "an earlier flush or compaction has failed";
+
+#[derive(Clone, Default)]
+pub(crate) struct Listing(Arc<(Mutex<Turn>, Condvar)>);
+
+#[derive(Default)]
+struct Turn {
+    holder: Option<ThreadId>,
+    has_failed: bool,
+}
+
+/// Ends this thread's turn, if it has it.
+struct Ending<'a> {
+    listing: &'a Listing,
+    has_failed: bool,
+}
 
 impl Listing {
-    pub(super) fn during<T>(&self, change: impl FnOnce() -> T) -> T {
-        *self.count() += 1;
-        let result = change();
-        *self.count() -= 1;
-        result
+    pub(super) fn change<T>(&self, change: impl FnOnce() -> lsm_tree::Result<T>) -> Result<T> {
+        let is_sound = self.begin_turn();
+        let mut ending = Ending { listing: self, has_failed: true };
+        if !is_sound {
+            return Err(StoreError::Engine(EARLIER_FAILURE.into()));
+        }
+        Ok(change().inspect(|_| ending.has_failed = false)?)
     }
 
     /// No change begins until `read` has returned.
     pub(crate) fn unless_changing<T>(&self, read: impl FnOnce() -> T) -> Option<T> {
-        let count = self.0.try_lock().ok()?;
-        (*count == 0).then(read)
+        let turn = self.0.0.try_lock().ok()?;
+        turn.holder.is_none().then(read)
     }
 
-    fn count(&self) -> MutexGuard<'_, usize> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    /// False if an earlier turn has failed.
+    fn begin_turn(&self) -> bool {
+        let waited = self.0.1.wait_while(self.turn(), |turn| turn.holder.is_some());
+        let mut turn = waited.unwrap_or_else(PoisonError::into_inner);
+        turn.holder = Some(thread::current().id());
+        !turn.has_failed
+    }
+
+    fn turn(&self) -> MutexGuard<'_, Turn> {
+        self.0.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
-/// Every compaction runs within [`Listing::during`].
+impl Drop for Ending<'_> {
+    fn drop(&mut self) {
+        let mut turn = self.listing.turn();
+        if turn.holder.take_if(|holder| *holder == thread::current().id()).is_some() {
+            turn.has_failed |= self.has_failed;
+            self.listing.0.1.notify_all();
+        }
+    }
+}
+
+/// A compaction gives up its turn for as long as it merges, which is most of its time. A filter is
+/// the only way to hear when that begins and ends.
 impl Factory for Listing {
     fn name(&self) -> &str {
         "listing"
     }
 
     fn make_filter(&self, _: &Context) -> Box<dyn CompactionFilter> {
-        *self.count() -= 1;
-        Box::new(Merging(self.clone()))
+        drop(Ending { listing: self, has_failed: false });
+        Box::new(self.clone())
     }
 }
 
-impl CompactionFilter for Merging {
+impl CompactionFilter for Listing {
     fn filter_item(&mut self, _: ItemAccessor<'_>, _: &Context) -> lsm_tree::Result<Verdict> {
         Ok(Verdict::Keep)
     }
-}
 
-impl Drop for Merging {
-    fn drop(&mut self) {
-        *self.0.count() += 1;
+    fn finish(self: Box<Self>) {
+        // Nothing else can stop the compaction by now.
+        assert!(self.begin_turn(), "{EARLIER_FAILURE}");
     }
 }
 
@@ -64,11 +98,11 @@ mod tests {
     use crate::engine::Engine;
 
     #[test]
-    fn reads_are_turned_away_during_a_change_and_let_in_after_a_compaction() {
+    fn a_change_turns_reads_away_and_one_that_fails_is_the_last() {
         let folder = tempfile::tempdir().unwrap();
         let engine = Engine::open_or_create(folder.path()).unwrap();
         let is_open = || engine.listing.unless_changing(|| ()).is_some();
-        assert!(!engine.listing.during(is_open));
+        assert!(!engine.listing.change(|| Ok(is_open())).unwrap());
         for sequence in 1..3 {
             engine.tree.insert("key", "value", sequence);
             engine.flush(&engine.tree.rotate_memtable().unwrap()).unwrap();
@@ -76,6 +110,9 @@ mod tests {
         engine.compact_all(3).unwrap();
         assert_eq!(engine.tree.table_count(), 1);
         assert!(is_open());
-        assert!(!engine.listing.during(is_open));
+
+        engine.listing.change(|| Err::<(), _>(lsm_tree::Error::Unrecoverable)).unwrap_err();
+        assert!(engine.compact_all(3).unwrap_err().to_string().contains("earlier"));
+        assert!(is_open());
     }
 }

@@ -26,7 +26,7 @@ use xxhash_rust::xxh3::xxh3_128;
 pub(crate) use self::blobs::{BlobFile, Census};
 pub(crate) use self::job::{Job, Waker};
 use self::listing::Listing;
-pub(crate) use self::writer::{Changes, Writer};
+pub(crate) use self::writer::Writer;
 use crate::error::{At, Result, StoreError};
 use crate::folder::{missing, sync_folder};
 
@@ -50,7 +50,6 @@ pub(crate) struct Shared {
     /// Numbers both the commits and the tree's own versions.
     sequence: SequenceNumberCounter,
     is_checkpoint_wished: AtomicBool,
-    has_failed: AtomicBool,
 }
 
 impl Engine {
@@ -82,7 +81,7 @@ impl Engine {
     /// Drops removed values from the tables, where they otherwise stay until later writes happen
     /// to push them out, and the blob files that earlier compactions found to be dead.
     pub(crate) fn compact_all(&self, oldest_snapshot: SeqNo) -> Result<()> {
-        self.change_list(|| self.tree.major_compact(TABLE_BYTES, oldest_snapshot))
+        self.listing.change(|| self.tree.major_compact(TABLE_BYTES, oldest_snapshot))
     }
 
     /// Takes one step, and says whether there was one to take.
@@ -91,14 +90,14 @@ impl Engine {
             .with_table_target_size(TABLE_BYTES)
             .with_l0_threshold(FLUSHES_PER_COMPACTION);
         let before = self.tree.current_version().id();
-        self.change_list(|| self.tree.compact(Arc::new(levels), oldest_snapshot))?;
+        self.listing.change(|| self.tree.compact(Arc::new(levels), oldest_snapshot))?;
         Ok(self.tree.current_version().id() != before)
     }
 
     /// Lets go of the files and memtables that only older snapshots could use.
     pub(crate) fn release(&self, oldest_snapshot: SeqNo) -> Result<()> {
         if self.tree.version_free_list_len() > 0 {
-            self.listing.during(|| {
+            self.listing.change(|| {
                 self.tree.get_version_history_lock().maintenance(&self.path, oldest_snapshot)
             })?;
         }
@@ -119,21 +118,11 @@ impl Engine {
         });
         if let Some((tables, blob_files)) = self.tree.flush_to_tables(newest.map(Ok))? {
             sync_folder(&self.path.join("blobs"))?;
-            self.change_list(|| {
+            self.listing.change(|| {
                 self.tree.register_tables(&tables, blob_files.as_deref(), None, &[memtable.id()], 0)
             })?;
         }
         Ok(())
-    }
-
-    /// A change that failed may have left its list as the current one, and the next would write
-    /// over that in place.
-    fn change_list(&self, change: impl FnOnce() -> lsm_tree::Result<()>) -> Result<()> {
-        if self.has_failed.load(Ordering::Acquire) {
-            return Err(StoreError::Engine("an earlier flush or compaction has failed".into()));
-        }
-        let changed = self.listing.during(change);
-        Ok(changed.inspect_err(|_| self.has_failed.store(true, Ordering::Release))?)
     }
 
     fn open_or_create(path: &Path) -> Result<Self> {
@@ -159,7 +148,6 @@ impl Engine {
             path: path.into(),
             sequence,
             is_checkpoint_wished: false.into(),
-            has_failed: false.into(),
         })))
     }
 }

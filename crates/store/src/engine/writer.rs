@@ -1,23 +1,19 @@
 //! Commits to the journal and the memtable, and moves what those hold into tables.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::HashMap;
 use std::path::Path;
 use std::sync::Arc;
 
-use bytes::Bytes;
 use lsm_tree::{AbstractTree, InternalValue, Memtable, SeqNo, Slice, ValueType};
 
 use super::{Engine, Job, Waker};
 use crate::error::Result;
 use crate::journal::{Change, Journal};
-use crate::keys::{Key, Kind, is_summary};
+use crate::keys::{Kind, is_summary};
 use crate::records::{decode, encode, seal, unseal};
 
 /// The most zeros that the journal writes ahead of itself.
 const MAX_SPARE_BYTES: u64 = 256 << 10;
-
-/// A value of `None` removes its key. One commit must not name a key twice, and a map cannot.
-pub(crate) type Changes = BTreeMap<Key, Option<Bytes>>;
 
 /// After an error it must not be used: what is on disk is then unknown.
 pub(crate) struct Writer {
@@ -38,19 +34,18 @@ impl Writer {
         let flushed = flushed.map(|sealed| decode(&key, unseal(&key, &sealed)?)).transpose()?;
         let journal =
             Journal::open(store, flushed.unwrap_or(0), |changes| apply(&engine, changes))?;
-        Ok(Self { engine, journal, flush: None, waker, summaries: HashMap::new(), journal_limit: 0 })
+        Ok(Self {
+            engine,
+            journal,
+            flush: None,
+            waker,
+            summaries: HashMap::new(),
+            journal_limit: 0,
+        })
     }
 
-    /// Syncs the changes, and then applies them.
-    pub(crate) fn commit(&mut self, changes: Changes) -> Result<()> {
-        let sealed = |(key, value): (Key, Option<Bytes>)| {
-            let sealed = value.map(|value| seal(&key, &value).into());
-            (key.into(), sealed)
-        };
-        self.commit_sealed(changes.into_iter().map(sealed).collect())
-    }
-
-    pub(crate) fn commit_sealed(&mut self, mut changes: Vec<Change>) -> Result<()> {
+    /// Syncs the changes, and then applies them. They must not name a key twice.
+    pub(crate) fn commit(&mut self, mut changes: Vec<Change>) -> Result<()> {
         self.journal.append(&changes, MAX_SPARE_BYTES.min(self.journal_limit / 8))?;
         changes.retain(|change| !self.holds_back(change));
         apply(&self.engine, changes);
@@ -68,7 +63,7 @@ impl Writer {
         if !self.journal.turn() {
             return self.checkpoint();
         }
-        let (engine, memtable) = (self.engine.clone(), self.seal_memtable());
+        let (engine, memtable) = (self.engine.clone(), self.seal_memtable()?);
         self.flush = Some(Job::start("store-flush", &self.waker, move || engine.flush(&memtable))?);
         Ok(())
     }
@@ -86,7 +81,7 @@ impl Writer {
     pub(crate) fn checkpoint(&mut self) -> Result<()> {
         self.finish_flush()?;
         if self.journal.unflushed_bytes() > 0 {
-            let memtable = self.seal_memtable();
+            let memtable = self.seal_memtable()?;
             self.engine.flush(&memtable)?;
         }
         self.journal.release_all()
@@ -122,12 +117,13 @@ impl Writer {
     }
 
     /// The tables themselves say which commits they have, so the two cannot part in a crash.
-    fn seal_memtable(&mut self) -> Arc<Memtable> {
+    fn seal_memtable(&mut self) -> Result<Arc<Memtable>> {
         let key = Kind::Flushed.alone();
         let mark = seal(&key, &encode(&self.journal.commits()));
         let newer = self.summaries.drain().filter(|(_, sealed)| sealed.is_some());
-        apply(&self.engine, newer.chain([(key.into(), Some(mark.into()))]).collect());
-        self.engine.tree.rotate_memtable().expect("it holds the mark")
+        apply(&self.engine, newer.chain([(key.into(), Some(mark))]).collect());
+        let rotate = || Ok(self.engine.tree.rotate_memtable().expect("it holds the mark"));
+        self.engine.listing.change(rotate)
     }
 }
 

@@ -8,16 +8,18 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Bound;
 
 use bytes::Bytes;
+use lsm_tree::Slice;
 use serde::Serialize;
 use shoal_protocol::pg::CopyId;
+use shoal_store_model::CopyRecord;
 
-use crate::engine::Changes;
 use crate::error::Result;
 use crate::files::{Files, Unsynced};
+use crate::journal::Change;
 use crate::keys::{self, Key, Kind, Span};
-use crate::records::{Counters, Totals, encode};
+use crate::records::{Counters, Totals, encode, seal};
 use crate::tuning::Tuning;
-use crate::view::{State, View};
+use crate::view::{State, View, verified};
 
 /// About what a record takes in a table, apart from its key and any data.
 const RECORD_BYTES: u64 = 48;
@@ -27,6 +29,8 @@ const RECORD_BYTES: u64 = 48;
 pub(crate) struct Ledger {
     pub counters: Counters,
     pub totals: BTreeMap<CopyId, Totals>,
+    /// Those written since the store was opened. Most writes bring theirs unchanged.
+    pub records: BTreeMap<CopyId, CopyRecord>,
 }
 
 /// Gathers changes on top of a view. After an error, neither it nor its ledger may be used.
@@ -34,7 +38,8 @@ pub(crate) struct Group<'a> {
     view: &'a View,
     ledger: &'a mut Ledger,
     tuning: &'a Tuning,
-    changes: Changes,
+    /// Sealed values. `None` removes its key.
+    changes: BTreeMap<Key, Option<Slice>>,
     changed_totals: BTreeSet<CopyId>,
     unsynced: Unsynced,
     garbage: Garbage,
@@ -56,7 +61,7 @@ impl<'a> Group<'a> {
             view,
             ledger,
             tuning,
-            changes: Changes::new(),
+            changes: BTreeMap::new(),
             changed_totals: BTreeSet::new(),
             unsynced: Unsynced::default(),
             garbage: Garbage::default(),
@@ -104,14 +109,16 @@ impl<'a> Group<'a> {
     }
 
     /// Syncs the group's files, after which the changes that name them may be committed.
-    pub(crate) fn finish(mut self) -> Result<(Changes, Garbage)> {
+    pub(crate) fn finish(mut self) -> Result<(Vec<Change>, Garbage)> {
         for copy in std::mem::take(&mut self.changed_totals) {
-            self.changes
-                .insert(Kind::Totals.of_copy(copy), self.ledger.totals.get(&copy).map(encode));
+            let key = Kind::Totals.of_copy(copy);
+            let sealed = self.ledger.totals.get(&copy).map(|totals| seal(&key, &encode(totals)));
+            self.changes.insert(key, sealed);
         }
-        self.put(Kind::Counters.alone(), encode(&self.ledger.counters));
+        self.put(Kind::Counters.alone(), &encode(&self.ledger.counters));
         self.unsynced.sync()?;
-        Ok((self.changes, self.garbage))
+        let changes = self.changes.into_iter().map(|(key, sealed)| (key.into(), sealed));
+        Ok((changes.collect(), self.garbage))
     }
 
     fn totals(&mut self, copy: CopyId) -> &mut Totals {
@@ -124,13 +131,14 @@ impl<'a> Group<'a> {
         self.ledger.counters.next_number - 1
     }
 
-    fn put(&mut self, key: Key, value: Bytes) {
+    fn put(&mut self, key: Key, value: &[u8]) {
         self.engine_bytes += key.len() + value.len();
-        self.changes.insert(key, Some(value));
+        let sealed = seal(&key, value);
+        self.changes.insert(key, Some(sealed));
     }
 
     fn put_record(&mut self, key: Key, record: &impl Serialize) {
-        self.put(key, encode(record));
+        self.put(key, &encode(record));
     }
 
     fn remove(&mut self, key: Key) {
@@ -169,7 +177,7 @@ impl<'a> Group<'a> {
 impl State for Group<'_> {
     fn value(&self, key: &[u8]) -> Result<Option<Bytes>> {
         match self.changes.get(key) {
-            Some(pending) => Ok(pending.clone()),
+            Some(pending) => pending.clone().map(|sealed| verified(key, sealed)).transpose(),
             None => self.view.value(key),
         }
     }

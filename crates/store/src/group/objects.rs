@@ -1,6 +1,5 @@
 //! The ops that make, change and remove objects.
 
-use bytes::Bytes;
 use shoal_map::Version;
 use shoal_protocol::object::{
     Chunk, Mutation, ObjectId, OmapEntry, OmapUpdate, Progress, SnapshotId,
@@ -132,7 +131,7 @@ impl Group<'_> {
     /// the old one might be read again later, and pass for the new version.
     fn keep_damaged(&mut self, copy: CopyId, object: &ObjectId, old: &Named, new: &Named) {
         self.totals(copy).bytes += new.size - old.size;
-        self.put(keys::object(copy, object), Bytes::new());
+        self.put(keys::object(copy, object), &[]);
         self.put_record(keys::name(copy, &object.name), new);
     }
 
@@ -187,7 +186,7 @@ impl Group<'_> {
     fn set_omap_entries(&mut self, manifest: &mut Manifest, entries: Vec<OmapEntry>) {
         for (key, value) in entries {
             let number = *manifest.omap.get_or_insert_with(|| self.next_number());
-            self.put(keys::omap(number, &key), value.0);
+            self.put(keys::omap(number, &key), &value);
         }
     }
 
@@ -202,7 +201,7 @@ impl Group<'_> {
     /// The entries go later, a few with each group, because there may be any number of them.
     fn release_omap(&mut self, manifest: &mut Manifest) {
         if let Some(number) = manifest.omap.take() {
-            self.put(Kind::DeadOmap.numbered(number), Bytes::new());
+            self.put(Kind::DeadOmap.numbered(number), &[]);
             self.garbage.omaps.push(number);
         }
     }

@@ -22,7 +22,12 @@ impl Group<'_> {
 
     fn apply_op(&mut self, copy: CopyId, op: StoreOp) -> Result<()> {
         match op {
-            StoreOp::SetRecord(record) => self.put_record(Kind::Record.of_copy(copy), &record),
+            StoreOp::SetRecord(record) => {
+                if self.ledger.records.get(&copy) != Some(&record) {
+                    self.put_record(Kind::Record.of_copy(copy), &record);
+                    self.ledger.records.insert(copy, record);
+                }
+            }
             StoreOp::PutLogEntry(entry) => self.put_log_entry(copy, &entry),
             StoreOp::RemoveLogEntries(counters) => self.remove_log_entries(copy, counters)?,
             StoreOp::SetMissing(object, missing) => {
@@ -82,6 +87,7 @@ impl Group<'_> {
         self.remove_log_entries(copy, 0..=u64::MAX)?;
         self.remove_all(keys::under(Kind::Missing.of_copy(copy)))?;
         self.remove(Kind::Record.of_copy(copy));
+        self.ledger.records.remove(&copy);
         self.ledger.totals.remove(&copy);
         self.changed_totals.insert(copy);
         Ok(())

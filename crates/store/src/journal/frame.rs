@@ -1,14 +1,15 @@
 //! One commit in the journal. Numbers are little-endian.
 //!
 //! ```text
-//! header  number u64 | index length u32 | values length u32 | index hash u64 | header hash u64
+//! header  number u64 | lengths u32 and hashes u64 of the index and the values | header hash u64
 //! index   for each change: key length u16 | value length u32 | the value's seal | key
 //! values  in the index's order
 //! ```
 //!
-//! Every key and seal is under the index's hash. So damage to a value is confined to that value,
-//! and one left from an older frame in the same place fails its seal. The hashes are seeded with a
-//! secret of this store, so that no object's data can pass for a frame.
+//! Every key and seal is under the index's hash, so damage to a value is confined to that value. The
+//! values' hash tells whether the frame was written whole. Seals cannot: all values of one length
+//! that end with their own CRC have the same CRC. The hashes are seeded with a secret of this store,
+//! so that no object's data can pass for a frame.
 
 use std::io;
 
@@ -17,10 +18,10 @@ use lsm_tree::Slice;
 use xxhash_rust::xxh3::xxh3_64_with_seed as hash;
 
 use crate::direct::{ALIGNMENT, Staged};
-use crate::records::{SEAL_BYTES, unseal};
+use crate::records::SEAL_BYTES;
 
-const HEADER_BYTES: usize = 32;
-const HASHED_HEADER_BYTES: usize = 24;
+const HEADER_BYTES: usize = 40;
+const HASHED_HEADER_BYTES: usize = 32;
 /// In the place of a value's length.
 const REMOVAL: u32 = u32::MAX;
 
@@ -33,6 +34,7 @@ pub(super) struct Header {
     index_bytes: usize,
     values_bytes: usize,
     index_hash: u64,
+    values_hash: u64,
 }
 
 /// Fills `head` with the header and the index, and returns the frame's length on disk.
@@ -55,15 +57,13 @@ pub(super) fn begin(head: &mut Vec<u8>, seed: u64, number: u64, changes: &[Chang
     out.put_u32_le(u32::try_from(index.len()).expect("a group is bounded"));
     out.put_u32_le(u32::try_from(values_bytes).expect("a group is bounded"));
     out.put_u64_le(hash(index, seed));
+    out.put_u64_le(hash_values(changes, seed));
     own_hash.copy_from_slice(&hash(fields, seed).to_le_bytes());
     (head.len() + values_bytes).next_multiple_of(ALIGNMENT) as u64
 }
 
 pub(super) fn put_values(out: &mut Staged<'_>, changes: &[Change]) -> io::Result<()> {
-    changes
-        .iter()
-        .filter_map(|(_, sealed)| sealed.as_deref())
-        .try_for_each(|it| out.put(split(it).0))
+    values(changes).try_for_each(|value| out.put(value))
 }
 
 impl Header {
@@ -74,6 +74,7 @@ impl Header {
             index_bytes: fields.get_u32_le() as usize,
             values_bytes: fields.get_u32_le() as usize,
             index_hash: fields.get_u64_le(),
+            values_hash: fields.get_u64_le(),
         })
     }
 
@@ -102,10 +103,18 @@ impl Header {
         }
         Some(changes)
     }
+
+    pub(super) fn has_values_of(self, changes: &[Change], seed: u64) -> bool {
+        hash_values(changes, seed) == self.values_hash
+    }
 }
 
-pub(super) fn are_intact(changes: &[Change]) -> bool {
-    changes.iter().all(|(key, sealed)| sealed.as_ref().is_none_or(|it| unseal(key, it).is_ok()))
+fn hash_values(changes: &[Change], seed: u64) -> u64 {
+    values(changes).fold(seed, |so_far, value| hash(value, so_far))
+}
+
+fn values(changes: &[Change]) -> impl Iterator<Item = &[u8]> {
+    changes.iter().filter_map(|(_, sealed)| Some(split(sealed.as_deref()?).0))
 }
 
 fn split(sealed: &[u8]) -> (&[u8], &[u8]) {

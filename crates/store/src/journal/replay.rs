@@ -11,7 +11,7 @@ use shoal_buffers::Buffer;
 use shoal_daemon::{Witness, WitnessError};
 
 use super::Half;
-use super::frame::{self, Change, Header};
+use super::frame::{Change, Header};
 use crate::direct::{ALIGNMENT, read};
 use crate::error::{At, Result, StoreError};
 
@@ -57,7 +57,7 @@ pub(super) fn run(
         let length = read(&halves[found.half].file, &mut frame, found.offset).at(path)?;
         frame[length..].fill(0);
         let changes = found.header.changes(&frame, seed);
-        if !changes.as_deref().is_some_and(frame::are_intact) {
+        if !changes.as_deref().is_some_and(|it| found.header.has_values_of(it, seed)) {
             let was_synced =
                 matches!(Witness::open(store, commits), Err(WitnessError::CommitsLost { .. }));
             if frames.is_empty() && !was_synced {

@@ -122,3 +122,17 @@ fn readers_see_whole_transactions_while_the_engine_flushes_and_files_go() {
         is_done.store(true, Ordering::Relaxed);
     });
 }
+
+#[test]
+fn a_read_that_must_not_wait_opens_no_file() {
+    let fixture = Fixture::new(Tuning { quiet_after: Duration::from_secs(600), ..Tuning::DEFAULT });
+    fixture.commit([put("small", noise(1, 100)), put("large", noise(2, 100 << 10))]);
+    let read = |name, length| {
+        let range = ByteRange::From { offset: 0, length };
+        fixture.store.reader().try_read(COPY, &Read::Object { object: object(name), range }, 1000)
+    };
+    let is_read = |name, length| matches!(read(name, length), Some(Ok(crate::Limited::Read(_))));
+    eventually("no compaction is in the way", || is_read("small", 100) && is_read("large", 0));
+    assert_eq!(read("large", 100), None);
+    eventually("it asks for room", || read("large", 2000) == Some(Ok(crate::Limited::Needs(2000))));
+}

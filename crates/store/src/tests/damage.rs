@@ -138,7 +138,7 @@ fn a_value_is_tied_to_its_bytes_and_its_key() {
     assert_eq!(unseal(b"key", &sealed).unwrap(), b"value");
     assert!(unseal(b"other", &sealed).is_err());
     for index in 0..sealed.len() {
-        let mut damaged = sealed.clone();
+        let mut damaged = sealed.to_vec();
         damaged[index] ^= 1;
         assert!(unseal(b"key", &damaged).is_err());
         assert!(unseal(b"key", &sealed[..index]).is_err());

@@ -81,6 +81,29 @@ fn a_value_left_from_an_older_frame_in_the_same_place_is_not_believed() {
 }
 
 #[test]
+fn a_torn_frame_is_dropped_even_if_an_older_value_in_its_place_has_the_same_crc() {
+    let crc = crc_fast::crc32_iscsi;
+    let with_own_crc = |seed| {
+        let body = noise(seed, 9000);
+        Bytes::from([&body[..], &crc(&body).to_le_bytes()].concat())
+    };
+    let (old, new) = (with_own_crc(1), with_own_crc(2));
+    assert_eq!(crc(&old), crc(&new));
+
+    let fixture = Fixture::new(Tuning::DEFAULT);
+    let [witness, path] = ["witness", "journal/0"].map(|file| fixture.root.path().join(file));
+    let earlier_witness = fs::read(&witness).unwrap();
+    fixture.commit([put("a", new.clone())]);
+    let root = fixture.close();
+    let mut journal = fs::read(&path).unwrap();
+    let start = journal.windows(new.len()).position(|bytes| *bytes == new).unwrap();
+    journal[start..][..old.len()].copy_from_slice(&old);
+    fs::write(&path, journal).unwrap();
+    fs::write(witness, earlier_witness).unwrap();
+    assert_eq!(Fixture::open(root, Tuning::DEFAULT).get("a", ByteRange::ALL), Ok(None));
+}
+
+#[test]
 fn the_files_take_turns_and_every_reopening_finds_the_latest() {
     let mut fixture = Fixture::new(Tuning { quiet_after: Duration::from_secs(600), ..TINY });
     for round in 0..12 {
@@ -102,19 +125,14 @@ fn a_frame_keeps_its_bytes() {
     let root = Fixture::new(Tuning::DEFAULT).close();
     let (seed, frame) =
         ["seed", "0"].map(|it| fs::read(root.path().join("journal").join(it)).unwrap()).into();
-    let hash = |bytes| {
-        xxhash_rust::xxh3::xxh3_64_with_seed(
-            bytes,
-            u64::from_le_bytes(seed[..8].try_into().unwrap()),
-        )
-    };
+    let seed = u64::from_le_bytes(seed[..8].try_into().unwrap());
+    let hash = xxhash_rust::xxh3::xxh3_64_with_seed;
     let hex = |bytes: &[u8]| bytes.iter().map(|byte| format!("{byte:02x}")).collect::<String>();
     assert_eq!(hex(&frame[..16]), "01000000000000001f00000014000000");
-    let (index, values) = frame[32..].split_at(31);
-    assert_eq!(
-        frame[16..32],
-        [hash(index).to_le_bytes(), hash(&frame[..24]).to_le_bytes()].concat()
-    );
+    let (index, values) = frame[40..].split_at(31);
+    let values_hash = hash(&values[16..20], hash(&values[..16], seed));
+    let hashes = [hash(index, seed), values_hash, hash(&frame[..32], seed)];
+    assert_eq!(frame[16..40], *hashes.map(u64::to_le_bytes).as_flattened());
     assert_eq!(
         (hex(index), hex(&values[..20])),
         (
