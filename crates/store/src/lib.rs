@@ -30,6 +30,6 @@ mod walk;
 
 pub use error::StoreError;
 pub use read::{Limited, Reader};
-pub use room::{Quota, Space};
+pub use room::{Next, Quota, Space};
 pub use store::{Committed, IfAbsent, Store};
 pub use walk::{HeldObject, Walk};

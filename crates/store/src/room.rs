@@ -30,7 +30,14 @@ pub struct Quota {
     /// what is free, so that they cannot all promise the same bytes.
     pub sharers: Box<dyn Fn() -> u64 + Send>,
     /// Hears of every change, and of a group's before that group is reported.
-    pub report: Box<dyn FnMut(Space) + Send>,
+    pub report: Box<dyn FnMut(Space, Next) + Send>,
+}
+
+/// What follows a figure, so that one wake-up can pass on both.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Next {
+    Report,
+    Nothing,
 }
 
 pub(crate) struct Room {
@@ -50,7 +57,7 @@ struct FileSystem {
 
 impl Default for Quota {
     fn default() -> Self {
-        Self { capacity_bytes: u64::MAX, sharers: Box::new(|| 1), report: Box::new(|_| ()) }
+        Self { capacity_bytes: u64::MAX, sharers: Box::new(|| 1), report: Box::new(|_, _| ()) }
     }
 }
 
@@ -92,6 +99,7 @@ impl Room {
         used_bytes: u64,
         table_bytes: u64,
         all_table_bytes: impl FnOnce() -> u64,
+        next: Next,
     ) {
         if self.sharers.1.elapsed() >= RECOUNT_SHARERS_AFTER {
             self.sharers = ((self.quota.sharers)().max(1), Instant::now());
@@ -119,7 +127,7 @@ impl Room {
         self.free_bytes = share.free_bytes;
         if space != self.space {
             self.space = space;
-            (self.quota.report)(space);
+            (self.quota.report)(space, next);
         }
     }
 
@@ -175,7 +183,7 @@ mod tests {
         // However large the file system, this store's part is small enough to want a ballast.
         let sharers = (found.f_bavail * found.f_frsize).div_ceil(3072 * MIB);
         let is_made = |room: &mut Room| {
-            room.measure(0, 0, || 0);
+            room.measure(0, 0, || 0, Next::Nothing);
             path.metadata().is_ok_and(|ballast| ballast.len() >= MIB)
         };
         File::create(&path).unwrap();

@@ -4,7 +4,7 @@ use std::fs;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::pin::pin;
-use std::sync::Arc;
+use std::sync::{Arc, mpsc};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use anyhow::{Context, ensure};
@@ -15,7 +15,7 @@ use shoal_map::OsdId;
 use shoal_net::http::openapi::Daemon;
 use shoal_net::{Audience, Dialer, Gate, MonitorLink, PEER_PATH, Premises, http};
 use shoal_osd_core::{AfterCommit, Event, Osd};
-use shoal_store::{IfAbsent, Quota, Space, Store, StoreError};
+use shoal_store::{IfAbsent, Next, Quota, Space, Store, StoreError};
 use shoal_store_model::StoredCopy;
 use tokio::task::spawn_blocking;
 use tokio::time::timeout;
@@ -165,11 +165,16 @@ async fn open_store(
     let has_joined = shared.identity().cluster.is_some();
     let if_absent = if has_joined { IfAbsent::Refuse } else { IfAbsent::Create };
     let (path, inbox) = (config.data.join(STORE_FOLDER), shared.inbox.clone());
+    let (hold_figure, held_figure) = mpsc::channel();
     let report = move |report: Result<_, StoreError>| {
-        let report = report.context("a commit failed, so this OSD stops; check its disk");
-        inbox.finished(report.map_or_else(Input::Failed, Input::Committed));
+        inbox.finished(
+            match report.context("a commit failed, so this OSD stops; check its disk") {
+                Ok(committed) => Input::Stored(held_figure.try_recv().ok(), committed),
+                Err(error) => Input::Failed(error),
+            },
+        );
     };
-    let quota = quota(config, shared);
+    let quota = quota(config, shared, hold_figure);
     match spawn_blocking(move || Store::open_within(&path, if_absent, quota, report)).await? {
         Err(error @ (StoreError::Damaged(_) | StoreError::Engine(_))) => Err(error).context(
             "cannot open the store; check the disk, or keep this data folder aside and start \
@@ -181,13 +186,14 @@ async fn open_store(
 
 /// Figures share the commits' queue, so the core has one in its first turn, and each comes before
 /// the commits that it includes.
-fn quota(config: &OsdConfig, shared: &Shared) -> Quota {
+fn quota(config: &OsdConfig, shared: &Shared, hold_figure: mpsc::Sender<Space>) -> Quota {
     let (data, inbox) = (config.data.clone(), shared.inbox.clone());
     Quota {
         capacity_bytes: config.capacity.unwrap_or(u64::MAX),
         sharers: Box::new(move || osds_sharing_file_system(&data)),
-        report: Box::new(move |Space { used_bytes, capacity_bytes }| {
-            inbox.finished(Input::Event(Event::Space { used_bytes, capacity_bytes }));
+        report: Box::new(move |space, next| match next {
+            Next::Report => _ = hold_figure.send(space),
+            Next::Nothing => inbox.finished(Input::Stored(Some(space), Vec::new())),
         }),
     }
 }

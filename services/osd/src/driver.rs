@@ -13,7 +13,7 @@ use shoal_map::{Epoch, OsdId, Time};
 use shoal_net::{MonitorSender, Sender};
 use shoal_osd_core::{AfterCommit, Effect, Event, Notice, Osd, Session, Ticket};
 use shoal_protocol::client::OsdToClient;
-use shoal_store::Store;
+use shoal_store::{Space, Store};
 use shoal_store_model::Transaction;
 use tokio::time::{Instant, sleep};
 use tracing::{debug, info, warn};
@@ -93,13 +93,12 @@ impl Driver {
         let mut questions = Vec::new();
         for input in batch.drain(..) {
             match input {
-                Input::Event(event) => {
-                    if let Event::Space { used_bytes, capacity_bytes } = event {
+                Input::Event(event) => self.core.handle(now, event),
+                Input::Stored(space, committed) => {
+                    if let Some(Space { used_bytes, capacity_bytes }) = space {
                         self.shared.metrics.set_space(used_bytes, capacity_bytes);
+                        self.core.handle(now, Event::Space { used_bytes, capacity_bytes });
                     }
-                    self.core.handle(now, event);
-                }
-                Input::Committed(committed) => {
                     for (after, usage) in committed {
                         self.core.handle(now, Event::Committed(after, usage));
                     }

@@ -8,7 +8,7 @@ use shoal_net::Sender;
 use shoal_osd_core::{AfterCommit, Event, Osd, Session};
 use shoal_protocol::client::OsdToClient;
 use shoal_protocol::pg::{PgAction, PgActionError};
-use shoal_store::{Committed, Reader};
+use shoal_store::{Committed, Reader, Space};
 use tokio::sync::{mpsc, oneshot};
 
 const QUEUE_LENGTH: usize = 256;
@@ -17,7 +17,8 @@ const TURN_LENGTH: usize = 256;
 
 pub(crate) enum Input {
     Event(Event),
-    Committed(Committed<AfterCommit>),
+    /// The space, if it has changed, and the commits that it includes.
+    Stored(Option<Space>, Committed<AfterCommit>),
     SessionOpened(Session, Sender<OsdToClient>),
     SessionClosed(Session),
     Question(Question),
@@ -109,7 +110,7 @@ mod tests {
     #[tokio::test]
     async fn a_flood_of_completions_holds_back_neither_heartbeats_nor_clients() {
         let (sender, mut inbox) = Inbox::new();
-        (0..3 * TURN_LENGTH).for_each(|_| sender.finished(Input::Committed(Vec::new())));
+        (0..3 * TURN_LENGTH).for_each(|_| sender.finished(Input::Stored(None, Vec::new())));
         sender.client(Input::SessionClosed(Session(1))).await;
         sender.urgent(Input::Event(Event::MonitorConnected)).await;
 

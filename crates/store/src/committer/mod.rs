@@ -19,7 +19,7 @@ use crate::group::{Garbage, Group, Ledger};
 use crate::janitor::Chore;
 use crate::keys::{self, Key, Kind};
 use crate::read::Reader;
-use crate::room::Room;
+use crate::room::{Next, Room};
 use crate::store::Committed;
 use crate::tuning::Tuning;
 use crate::view::State;
@@ -96,8 +96,10 @@ impl Committer {
             compaction: None,
             is_uneven: true,
         };
-        committer.collect(garbage)?;
+        committer.collect(garbage);
+        committer.measure(Next::Nothing)?;
         committer.commit(|group| group.discard_partial(Kind::Partial.alone()))?;
+        committer.measure(Next::Nothing)?;
         Ok(committer)
     }
 
@@ -133,7 +135,10 @@ impl Committer {
             // A group is in the journal and then in a table, so it must be small if the room is.
             let max_bytes = self.writer.journal_limit as usize;
             let committed = self.commit(|group| fill(group, &mut waiting, max_bytes))?;
-            if !committed.is_empty() {
+            if committed.is_empty() {
+                self.measure(Next::Nothing)?;
+            } else {
+                self.measure(Next::Report)?;
                 report(committed);
             }
             may_tidy_more = !is_closing && self.tidy(is_quiet)?;
@@ -141,7 +146,7 @@ impl Committer {
         Ok(())
     }
 
-    /// Once this returns, what `fill` put into the group is synced, can be read, and is measured.
+    /// Once this returns, what `fill` put into the group is synced. [`Self::measure`] must follow.
     fn commit<R>(&mut self, fill: impl FnOnce(&mut Group) -> Result<R>) -> Result<R> {
         let view = self.reader.view();
         let mut group = Group::new(&view, &mut self.ledger, &self.tuning);
@@ -164,23 +169,21 @@ impl Committer {
             (changes, garbage) = group.finish()?;
             self.writer.commit(changes)?;
         }
-        drop(view);
-        self.collect(garbage)?;
+        self.collect(garbage);
         Ok(result)
     }
 
-    fn collect(&mut self, Garbage { files: numbers, omaps }: Garbage) -> Result<()> {
+    fn collect(&mut self, Garbage { files: numbers, omaps }: Garbage) {
         if !numbers.is_empty() {
             let (views, next_file) = (self.views.so_far(), self.ledger.counters.next_file);
             // The janitor stops only after this thread has.
             let _ = self.chores.send(Chore { views, numbers, next_file });
         }
         self.dead_omaps.extend(omaps.into_iter().map(|number| (number, None)));
-        self.measure()
     }
 
     /// Publishes a new view, lets go of what only older ones kept, and reports the space.
-    fn measure(&mut self) -> Result<()> {
+    fn measure(&mut self, next: Next) -> Result<()> {
         let files = self.reader.view().files.clone();
         self.reader.publish(self.views.make(&self.engine, files));
         self.engine.release(self.views.oldest_snapshot())?;
@@ -188,7 +191,7 @@ impl Committer {
         let Census { table_bytes, blob_bytes, .. } = self.census;
         let file_bytes = self.ledger.counters.file_bytes;
         let used_bytes = file_bytes + table_bytes + blob_bytes + self.writer.journal_bytes();
-        self.room.measure(used_bytes, table_bytes, || self.engine.all_table_bytes());
+        self.room.measure(used_bytes, table_bytes, || self.engine.all_table_bytes(), next);
         self.writer.journal_limit = self.journal_limit();
         Ok(())
     }

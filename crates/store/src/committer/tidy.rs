@@ -5,6 +5,7 @@ use lsm_tree::AbstractTree;
 use super::Committer;
 use crate::engine::{BlobFile, Job};
 use crate::error::Result;
+use crate::room::Next;
 
 /// Each file of the journal, and so a blob file, is kept to about one part in this many of the room
 /// left.
@@ -47,7 +48,7 @@ impl Committer {
             return Ok(false);
         }
         if self.finish_compaction()? || has_flushed {
-            self.measure()?;
+            self.measure(Next::Nothing)?;
         }
         let space = self.room.space;
         let need = match is_quiet {
@@ -138,7 +139,7 @@ impl Committer {
             }
             self.writer.commit(batch)?;
             self.flush_if_due()?;
-            self.measure()?;
+            self.measure(Next::Nothing)?;
         }
         Ok(())
     }
@@ -146,7 +147,7 @@ impl Committer {
     fn start_full_compaction(&mut self) -> Result<()> {
         self.checkpoint()?;
         let older = self.views.so_far();
-        self.measure()?;
+        self.measure(Next::Nothing)?;
         let (engine, oldest_snapshot) = (self.engine.clone(), self.reader.view().snapshot);
         let compact = move || {
             // What an older view can see would stay, though it is no longer counted as dead.
@@ -179,7 +180,7 @@ impl Committer {
         self.room.prepare_to_write();
         self.writer.checkpoint()?;
         self.is_uneven = true;
-        self.measure()
+        self.measure(Next::Nothing)
     }
 }
 

@@ -76,7 +76,7 @@ impl Fixture {
         let report = move |report| drop(sender.send(report));
         let space = Arc::new(Mutex::default());
         let latest = Arc::clone(&space);
-        let note = Box::new(move |space| *latest.lock().unwrap() = space);
+        let note = Box::new(move |space, _| *latest.lock().unwrap() = space);
         let quota = Quota { capacity_bytes, report: note, ..Quota::default() };
         let (store, copies) =
             Store::open_tuned(root.path(), IfAbsent::Create, quota, tuning, report)?;
