@@ -117,6 +117,8 @@ def churn(rig: Rig, pool: str, size: str, deadline: float) -> float:
 
 def raft_terms(rig: Rig) -> list[float]:
     pages = (rig.cluster.send(name, "GET /metrics").decode() for name in rig.cluster.monitors)
-    terms = [float(line.split()[1]) for page in pages for line in page.splitlines() if line.startswith("shoal_raft_term ")]
+    terms = [
+        float(line.split()[1]) for page in pages for line in page.splitlines() if line.startswith("shoal_raft_term ")
+    ]
     require(terms, "no monitor has a term")
     return terms

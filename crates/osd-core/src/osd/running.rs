@@ -130,7 +130,7 @@ impl Running {
         let others = [
             shared.links.next_deadline(),
             shared.alarms.first().map(|(at, _)| *at),
-            shared.turns.next_background_turn(shared.latest, options, shared.rops.used()),
+            shared.turns.next_background_turn(shared.latest, options, shared.load()),
         ];
         others.into_iter().flatten().fold(self.heartbeats.next_deadline(options), Time::min)
     }
@@ -201,7 +201,7 @@ impl Running {
 
     fn give_turn(&mut self, now: Time, shared: &mut Shared) -> bool {
         let options = self.map.options();
-        let Some((pg, urgency)) = shared.turns.next(now, options, shared.rops.used()) else {
+        let Some((pg, urgency)) = shared.turns.next(now, options, shared.load()) else {
             return false;
         };
         let started = self.with_pg(now, pg, shared, |pg, host| pg.start_rops(host, urgency));

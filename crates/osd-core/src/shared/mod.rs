@@ -16,6 +16,7 @@ pub(crate) use self::link::Links;
 use self::pace::Pacer;
 pub(crate) use self::request::{Admitted, Caller, Parked, Wait};
 use self::space::Space;
+use self::turns::Load;
 pub(crate) use self::turns::{MAX_OBJECTS_PER_ROP, RopLimits, Turns, Urgency};
 pub(crate) use self::wishes::Wishes;
 use crate::budget::Budget;
@@ -48,6 +49,10 @@ pub(crate) struct Shared {
 }
 
 impl Shared {
+    pub(crate) fn load(&self) -> Load {
+        Load { rops: self.rops.used(), requests: self.requests.used() }
+    }
+
     pub(crate) fn new(now: Time, unix_ms: u64, capacity_bytes: u64) -> Self {
         let mut shared = Self { started: (now, unix_ms), ..Self::default() };
         shared.space.capacity = capacity_bytes;
