@@ -53,7 +53,7 @@ osd:
     class: ""
   resources:
     requests: {cpu: 50m, memory: 160Mi}
-    # An idle OSD uses about 30 MiB. Large objects in flight may take 576 MiB more.
+    # A busy OSD uses up to about 150 MiB. Large objects in flight may take 700 MiB more.
     limits: {memory: 1Gi}
   # As for the monitors.
   spread: preferred
