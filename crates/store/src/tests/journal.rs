@@ -63,6 +63,14 @@ fn a_lost_commit_before_others_is_refused_even_with_no_witness() {
 }
 
 #[test]
+fn a_commit_that_is_in_both_files_is_refused() {
+    let root = Fixture::new(Tuning::DEFAULT).close();
+    fs::copy(root.path().join("journal/0"), root.path().join("journal/1")).unwrap();
+    let error = open_error(root.path(), IfAbsent::Refuse).to_string();
+    assert!(error.contains("commit 1 twice"), "{error}");
+}
+
+#[test]
 fn a_value_left_from_an_older_frame_in_the_same_place_is_not_believed() {
     let fixture = Fixture::new(Tuning::DEFAULT);
     let path = fixture.root.path().join("journal/0");
