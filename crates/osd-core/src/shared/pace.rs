@@ -11,6 +11,8 @@ use crate::budget::{Budget, Share};
 
 /// A lap ends with a rop, so that long sleeps between rops do not make the pace swing.
 const SHORTEST_LAP: Duration = Duration::from_secs(1);
+/// Rops differ in what they carry, so the pace must rest on many.
+const FEWEST_ROPS_PER_LAP: usize = 8;
 const LAPS: usize = 16;
 const RECEIVING_WINDOW: Duration = Duration::from_secs(4);
 
@@ -19,6 +21,7 @@ pub(crate) struct Pacer {
     working: Budget,
     busy_since: Option<Time>,
     lap: Pace,
+    rops_in_lap: usize,
     laps: VecDeque<Pace>,
     /// The throttles that the laps were run under.
     throttles: (Duration, [usize; 3]),
@@ -47,14 +50,16 @@ impl Pacer {
         ];
         let throttles = (options.osd_recovery_sleep, limits);
         if self.busy_since.is_some() && self.throttles != throttles {
-            (self.throttles, self.lap) = (throttles, Pace::default());
+            (self.throttles, self.lap, self.rops_in_lap) = (throttles, Pace::default(), 0);
             self.laps.clear();
         }
     }
 
     pub(crate) fn moved(&mut self, amount: Usage) {
         self.lap.work += amount.work();
-        if self.lap.busy >= SHORTEST_LAP {
+        self.rops_in_lap += 1;
+        if self.lap.busy >= SHORTEST_LAP && self.rops_in_lap >= FEWEST_ROPS_PER_LAP {
+            self.rops_in_lap = 0;
             if self.laps.len() == LAPS {
                 self.laps.pop_front();
             }

@@ -172,7 +172,7 @@ fn heal(cluster: &mut Cluster) -> (f64, f64) {
 #[test]
 fn the_time_left_at_halfway_is_within_a_quarter_of_the_truth() {
     for (osds, slots) in [(4, 1.0), (4, 4.0), (6, 1.0), (6, 4.0)] {
-        for_seeds(0..1, |seed| {
+        for_seeds(0..3, |seed| {
             let mut cluster = filled(seed, osds, 4.0);
             throttle(&mut cluster, slots);
             cluster.kill_and_wait_down(1);
