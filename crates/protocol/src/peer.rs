@@ -120,6 +120,9 @@ pub enum ToReplica {
     },
     /// The PG is clean, so a stray may delete its copy.
     RemoveCopy,
+    /// The entries from before a backfill target's own log. It comes before the cursor's end, so
+    /// that a whole copy knows every request id that the primary does.
+    OlderLog(LogSegment),
 }
 
 /// What a replica does to the object that a log entry names.
@@ -147,7 +150,8 @@ pub struct Activation {
     pub last_epoch_started: Epoch,
     pub history: History,
     pub log: LogSegment,
-    /// The log cannot repair this copy. It takes `log` whole, and its backfill starts over.
+    /// The log cannot repair this copy. It takes `log` in place of its own, and its backfill starts
+    /// over.
     pub restart_backfill: bool,
 }
 

@@ -119,9 +119,12 @@ fn a_target_that_the_log_has_left_behind_starts_over() {
         cluster.write(&before, put("changed"));
         cluster.fill("other", 10, "data");
         cluster.start(3);
-        cluster.wait_for("the new log", |c| c.stored_copy(3, PG).unwrap().log.len() == 51);
+        cluster.wait_for("the new log", |c| {
+            c.stored_copy(3, PG).unwrap().record.log_tail.counter == 51
+        });
         assert_eq!(cursor(cluster, 3), Cursor::Start);
         resume(cluster);
+        assert_eq!(cluster.stored_copy(3, PG).unwrap().log.len(), 51);
         assert_eq!(cluster.stored(3, &before).unwrap(), "changed");
     });
 }
@@ -172,5 +175,24 @@ fn a_stray_that_is_wanted_back_while_half_deleted_is_backfilled() {
         cluster.start(2);
         cluster.wait_clean();
         assert_eq!(cluster.received(2, RecoveryKind::Backfill).objects, 60 - left);
+    });
+}
+
+#[test]
+fn a_target_gets_the_older_log_only_as_its_backfill_ends_even_after_a_restart() {
+    scenario(short_log(), &[0, 1, 2], |cluster| {
+        let (before, _) = pause_halfway(cluster);
+        let written = cluster.write(&before, append("er"));
+        let log = |c: &Cluster, osd| c.stored_copy(osd, PG).unwrap().log;
+        assert_eq!(Vec::from_iter(log(cluster, 3).iter().map(|entry| entry.version)), [written]);
+
+        cluster.kill_and_wait_down(3);
+        cluster.start(3);
+        resume(cluster);
+        cluster.run_for(A_WHILE);
+        assert!(log(cluster, 0).len() > 10);
+        assert_eq!(log(cluster, 3), log(cluster, 0));
+        let tail = |osd| cluster.stored_copy(osd, PG).unwrap().record.log_tail;
+        assert_eq!(tail(3), tail(0));
     });
 }

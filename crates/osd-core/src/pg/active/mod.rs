@@ -80,6 +80,8 @@ pub(super) struct Active {
 struct Participant {
     missing: MissingSet,
     last_backfill: Cursor,
+    /// As of its activation. A backfill target may lack the entries up to here.
+    log_tail: Version,
     /// It is a backfill target, and has yet to confirm the end.
     needs_backfill: bool,
     /// Its backfill began over objects from an older time, so its count says little of progress.
@@ -118,14 +120,19 @@ impl Active {
             }
             let (log, last_backfill) = match missing {
                 Some(_) => (cx.copy.log.since(info.last_update), info.last_backfill),
+                // Clients wait for this, so the rest of the log follows with the backfill.
+                None if cx.interval().has_min_size() => (cx.copy.log.since(head), Cursor::Start),
+                // Here the head may yet be rewound, after the backfill has begun.
                 None => (cx.copy.log.whole(), Cursor::Start),
             };
+            let log_tail = if missing.is_some() { info.log_tail } else { log.tail };
             cx.send(osd, ToReplica::Activate(activation(log, missing.is_none())));
             let replica = Participant {
                 missing: missing.unwrap_or_default(),
                 needs_backfill: last_backfill != Cursor::End,
                 has_old_objects: false,
                 last_backfill,
+                log_tail,
                 stored: head,
                 usage: Usage::default(),
                 credit: Credit::default(),

@@ -90,6 +90,12 @@ impl Log {
         LogSegment { tail: self.tail, entries: self.entries.iter().cloned().collect() }
     }
 
+    /// As [`Self::whole`], without the entries after `version`.
+    pub(in crate::pg) fn up_to(&self, version: Version) -> LogSegment {
+        let entries = self.entries.iter().take_while(|entry| entry.version <= version);
+        LogSegment { tail: self.tail, entries: entries.cloned().collect() }
+    }
+
     pub(in crate::pg) fn last_complete(&self, missing: &MissingSet) -> Version {
         match missing.values().map(|missing| missing.need).min() {
             None => self.head(),
@@ -115,15 +121,26 @@ impl Log {
 
     /// Takes the older entries of a log that agrees with this one, and returns those it lacked.
     pub(super) fn extend_tail(&mut self, other: &Self) -> Vec<LogEntry> {
-        let first = self.counters().map_or(self.tail.counter + 1, |held| *held.start());
+        let first = self.first_counter();
         let older = other.after(other.tail).take_while(|entry| entry.version.counter < first);
-        let older: Vec<LogEntry> = older.cloned().collect();
-        for entry in older.iter().rev() {
+        self.prepend(LogSegment { tail: other.tail, entries: older.cloned().collect() })
+    }
+
+    /// As [`Self::extend_tail`], with trimmed entries too. It takes none if they would leave a gap.
+    pub(super) fn prepend(&mut self, older: LogSegment) -> Vec<LogEntry> {
+        let (first, LogSegment { tail, mut entries }) = (self.first_counter(), older);
+        entries.retain(|entry| entry.version.counter < first);
+        if entries.last().is_some_and(|last| last.version.counter + 1 < first) {
+            entries.clear();
+        }
+        for entry in entries.iter().rev() {
             self.requests.entry(entry.request).or_insert(entry.version.counter);
             self.entries.push_front(entry.clone());
         }
-        self.tail = self.tail.min(other.tail);
-        older
+        if self.first_counter() <= tail.counter + 1 {
+            self.tail = self.tail.min(tail);
+        }
+        entries
     }
 
     /// Removes the entries after `version`, forgets their requests, and returns them oldest first.
@@ -146,6 +163,10 @@ impl Log {
             self.entries.pop_front().into_iter().for_each(|entry| self.forget(&entry));
         }
         (count > 0).then(|| oldest..=oldest + count as u64 - 1)
+    }
+
+    fn first_counter(&self) -> u64 {
+        self.entries.front().map_or(self.tail.counter + 1, |entry| entry.version.counter)
     }
 
     fn forget(&mut self, entry: &LogEntry) {

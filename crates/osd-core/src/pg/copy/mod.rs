@@ -157,6 +157,11 @@ impl LocalCopy {
         ops
     }
 
+    pub(super) fn take_older_log(&mut self, older: LogSegment) -> Vec<StoreOp> {
+        let entries = self.log.prepend(older).into_iter().map(StoreOp::PutLogEntry);
+        entries.chain([self.record()]).collect()
+    }
+
     pub(super) fn doubt(&mut self, object: &ObjectId, version: Version) {
         self.doubted.insert(object.clone());
         self.missing.insert(object.clone(), Missing::new(version, version));

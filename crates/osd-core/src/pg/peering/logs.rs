@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use shoal_map::{Epoch, OsdId};
 use shoal_protocol::peer::{Reset, ToReplica};
-use shoal_protocol::pg::{LogSegment, PgInfo};
+use shoal_protocol::pg::{Cursor, LogSegment, PgInfo};
 
 use super::choose::{Infos, log_reaches};
 use super::{Findings, Peering, Stage};
@@ -38,7 +38,9 @@ impl Peering {
         for osd in cx.interval().sets.members().filter(|&osd| osd != me) {
             let info = &self.answers[&osd].info;
             let log = findings.fetched.as_ref().unwrap_or(&cx.copy.log);
-            if !log_reaches(info, log.tail()) {
+            // A target that has yet to get any object loses nothing by starting over, and its
+            // log may be too short to rewind.
+            if !log_reaches(info, log.tail()) || info.last_backfill == Cursor::Start {
                 findings.missing.insert(osd, None);
             } else if log.holds(info.last_update) && info.last_complete == info.last_update {
                 let own = LogSegment { tail: info.last_update, entries: Vec::new() };

@@ -94,6 +94,10 @@ impl Member {
             ToReplica::Scan { scan, after } => {
                 cx.commit_then_scan(Vec::new(), after, ReadFor::Backfill { scan });
             }
+            ToReplica::OlderLog(older) => {
+                let ops = cx.copy.take_older_log(older);
+                cx.commit(ops, Committed::Nothing);
+            }
             ToReplica::AdvanceCursor { cursor, missing } => {
                 let step = match cursor {
                     Cursor::End => Committed::Reply(ToPrimary::Backfilled),

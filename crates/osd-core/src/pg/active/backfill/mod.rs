@@ -90,6 +90,9 @@ impl Active {
                     .collect();
                 target.last_backfill = cursor.clone();
                 target.missing.extend(missing.iter().cloned());
+                if cursor == Cursor::End {
+                    cx.send(osd, ToReplica::OlderLog(cx.copy.log.up_to(target.log_tail)));
+                }
                 cx.send(osd, ToReplica::AdvanceCursor { cursor: cursor.clone(), missing });
             }
         }
