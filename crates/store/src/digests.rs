@@ -56,7 +56,7 @@ impl View {
         }
         if is_deep {
             // What is only in the journal was read from memory, so it is written out afresh.
-            self.engine.wish_for_checkpoint();
+            self.snapshot.engine.wish_for_checkpoint();
         }
         Ok(Page { entries, more: objects.next().is_some() })
     }
@@ -87,7 +87,7 @@ impl Uncached<'_> {
 
 impl State for Uncached<'_> {
     fn value(&self, key: &[u8]) -> Result<Option<Bytes>> {
-        match self.view.engine.read_uncached(key, self.view.snapshot)? {
+        match self.view.snapshot.read_uncached(key)? {
             Some(sealed) => Ok(Some(sealed.slice_ref(unseal(key, &sealed)?))),
             None => self.view.value(key),
         }

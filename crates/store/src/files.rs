@@ -9,10 +9,12 @@ use std::io::{self, ErrorKind, Write};
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use bytes::Bytes;
 use crc_fast::crc32_iscsi as crc32c;
 use shoal_buffers::Buffer;
+use xxhash_rust::xxh3::xxh3_64_with_seed as hash;
 
 use crate::direct::{self, ALIGNMENT, Staged};
 use crate::error::{At, Result, StoreError};
@@ -20,8 +22,9 @@ use crate::folder::sync_folder;
 use crate::manifest::Extent;
 
 pub(crate) const PAGE_BYTES: u64 = 4096;
-/// From this size on, a transfer passes by the kernel's cache.
+/// From this size on, a transfer passes by the kernel's cache, unless it repeats a recent read.
 const DIRECT_BYTES: usize = 256 << 10;
+const REMEMBERED_READS: usize = 1024;
 const FILES_PER_FOLDER: u64 = 4096;
 /// Bounds the descriptors that one group holds.
 const MAX_UNSYNCED_FILES: usize = 64;
@@ -30,6 +33,8 @@ const MAX_UNSYNCED_FILES: usize = 64;
 pub(crate) struct Files {
     root: Arc<Path>,
     is_uncached: bool,
+    /// Hashes of large reads, each in the place that it picks.
+    recent_reads: Arc<[AtomicU64]>,
 }
 
 /// What has been written and is not yet safe from a power cut.
@@ -42,12 +47,13 @@ pub(crate) struct Unsynced {
 
 impl Files {
     pub(crate) fn new(root: PathBuf) -> Self {
-        Self { root: root.into(), is_uncached: false }
+        let recent_reads = (0..REMEMBERED_READS).map(|_| AtomicU64::new(0)).collect();
+        Self { root: root.into(), is_uncached: false, recent_reads }
     }
 
     /// The same files, read from the disk itself.
     pub(crate) fn uncached(&self) -> Self {
-        Self { root: self.root.clone(), is_uncached: true }
+        Self { is_uncached: true, ..self.clone() }
     }
 
     pub(crate) fn write(
@@ -80,7 +86,9 @@ impl Files {
         let pages =
             blocks.start - blocks.start % PAGE_BYTES..blocks.end.next_multiple_of(PAGE_BYTES);
         let mut memory = Buffer::new((pages.end - pages.start) as usize);
-        let file = match self.is_uncached || memory.len() >= DIRECT_BYTES {
+        let is_direct = self.is_uncached
+            || (memory.len() >= DIRECT_BYTES && !self.note_read(number, pages.start));
+        let file = match is_direct {
             true => direct::open(File::options().read(true), &path).at(&path)?,
             false => File::open(&path).at(&path)?,
         };
@@ -128,6 +136,12 @@ impl Files {
             numbers.extend(numbers_from(&self.root.join(format!("{folder:x}")), next_file)?);
         }
         self.remove(&numbers, next_file)
+    }
+
+    /// Says whether it repeats a recent one. Only such data is worth the cost of caching it.
+    fn note_read(&self, number: u64, start: u64) -> bool {
+        let read = hash(&number.to_le_bytes(), start);
+        self.recent_reads[read as usize % REMEMBERED_READS].swap(read, Relaxed) == read
     }
 
     fn path(&self, number: u64) -> PathBuf {
@@ -205,6 +219,18 @@ fn ignore(kind: ErrorKind) -> impl FnOnce(std::io::Error) -> std::io::Result<()>
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_repeated_large_read_is_remembered_and_still_verified() {
+        let root = tempfile::tempdir().unwrap();
+        let (files, data) = (Files::new(root.path().into()), vec![7; 2 * DIRECT_BYTES]);
+        let extent = files.write(0, &data, 1 << 16, &mut Unsynced::default()).unwrap();
+        let read = || files.read(0, &extent, 0..extent.length);
+        assert_eq!([read().unwrap(), read().unwrap()], [&data[..]; 2]);
+        assert!(files.note_read(0, 0) && !files.note_read(0, DIRECT_BYTES as u64));
+        fs::write(files.path(0), vec![8; data.len()]).unwrap();
+        assert!(read().is_err());
+    }
 
     #[test]
     fn a_folder_goes_once_it_is_empty_and_will_get_no_more_files() {

@@ -102,11 +102,6 @@ pub(crate) fn objects(copy: CopyId, hashes: HashRange, after: &Cursor) -> Option
     between(at(hashes.first), after, past(at(hashes.last)))
 }
 
-/// A view shows which of these exist. Their values may be old, except just after the store opens.
-pub(crate) fn is_summary(key: &[u8]) -> bool {
-    [Kind::Record, Kind::Totals, Kind::Counters].iter().any(|kind| key[0] == *kind as u8)
-}
-
 pub(crate) fn parse_copy(key: &[u8]) -> Result<CopyId> {
     let pool = PoolId(u32::from_be_bytes(field(key, 1)?));
     let [shard] = field(key, SHARD_PREFIX_BYTES - 1)?;

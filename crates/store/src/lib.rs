@@ -7,6 +7,7 @@
 //! for each flush and compaction, and one *janitor* removes the files that no view can reach.
 
 mod committer;
+mod courtesy;
 mod digests;
 mod direct;
 mod engine;

@@ -10,6 +10,7 @@ use shoal_protocol::object::{
 use shoal_protocol::pg::{CopyId, Cursor};
 use shoal_store_model::{Read, ReadError, ReadResult};
 
+use crate::courtesy::Courtesy;
 use crate::error::Result;
 use crate::keys::{self, COPY_PREFIX_BYTES, Kind, NUMBER_PREFIX_BYTES};
 use crate::manifest::{ExtentId, Manifest, length_of};
@@ -60,8 +61,8 @@ impl Reader {
         max_bytes: usize,
     ) -> Option<std::result::Result<Limited, ReadError>> {
         let view = self.view();
-        let result =
-            view.engine.listing.unless_changing(|| view.read(copy, read, max_bytes, false));
+        let listing = &view.snapshot.engine.listing;
+        let result = listing.unless_changing(|| view.read(copy, read, max_bytes, false));
         result.filter(|result| !matches!(result, Ok(Limited::Needs(bytes)) if *bytes <= max_bytes))
     }
 
@@ -163,7 +164,9 @@ impl View {
         after: &Cursor,
         limit: usize,
     ) -> Result<Page<(ObjectId, Version)>> {
+        let mut courtesy = Courtesy::new();
         page(self.entries(keys::objects(copy, hashes, after)), limit, |entry| {
+            courtesy.step();
             let (key, manifest) = entry.key_and_value()?;
             let object = keys::parse_object(&key)?;
             let version = match manifest.ok().and_then(|value| postcard::from_bytes(&value).ok()) {
@@ -206,8 +209,9 @@ impl View {
         objects: &[(ObjectId, Progress)],
         mut room: usize,
     ) -> Vec<Option<Chunk>> {
-        let mut chunks = Vec::new();
+        let (mut chunks, mut courtesy) = (Vec::new(), Courtesy::new());
         for (object, start) in objects {
+            courtesy.step();
             match self.chunk(copy, object, start, room, chunks.is_empty()) {
                 Ok(Found::Chunk(chunk)) => {
                     room = room.saturating_sub(chunk.bytes());

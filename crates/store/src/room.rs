@@ -12,6 +12,8 @@ const BALLAST: &str = "ballast";
 const BALLAST_BELOW_FREE_BYTES: u64 = 4096 * MIB;
 /// Few of the store's files are smaller, so a free inode stands for at least this much.
 const BYTES_PER_INODE: u64 = 64 << 10;
+/// With room to spare, the capacity holds for this long, and a commit need not ask for it.
+const AMPLE_CAPACITY_LASTS: Duration = Duration::from_millis(20);
 const RECOUNT_SHARERS_AFTER: Duration = Duration::from_secs(1);
 
 /// What the store takes, and the most that it can take in all.
@@ -45,6 +47,7 @@ pub(crate) struct Room {
     quota: Quota,
     sharers: (u64, Instant),
     has_ballast: bool,
+    measured: Instant,
     pub space: Space,
     /// This store's part of what the file system has free, the reserve included.
     pub free_bytes: u64,
@@ -75,6 +78,7 @@ impl Room {
             sharers: ((quota.sharers)().max(1), Instant::now()),
             quota,
             has_ballast: holds_ballast(folder),
+            measured: Instant::now(),
             space: Space::default(),
             free_bytes: 0,
         };
@@ -101,6 +105,23 @@ impl Room {
         all_table_bytes: impl FnOnce() -> u64,
         next: Next,
     ) {
+        let is_ample = self.free_bytes > BALLAST_BELOW_FREE_BYTES + 2 * table_bytes;
+        let mut space = Space { used_bytes, ..self.space };
+        if !is_ample || self.measured.elapsed() >= AMPLE_CAPACITY_LASTS {
+            space.capacity_bytes = self.capacity(used_bytes, table_bytes, all_table_bytes);
+        }
+        if space != self.space {
+            self.space = space;
+            (self.quota.report)(space, next);
+        }
+    }
+
+    fn capacity(
+        &mut self,
+        used_bytes: u64,
+        table_bytes: u64,
+        all_table_bytes: impl FnOnce() -> u64,
+    ) -> u64 {
         if self.sharers.1.elapsed() >= RECOUNT_SHARERS_AFTER {
             self.sharers = ((self.quota.sharers)().max(1), Instant::now());
             self.has_ballast = holds_ballast(&self.folder);
@@ -122,13 +143,8 @@ impl Room {
             share = self.share();
         }
         let possible = used_bytes.saturating_add(share.free_bytes).saturating_sub(kept);
-        let space =
-            Space { used_bytes, capacity_bytes: possible.min(self.quota.capacity_bytes).max(1) };
-        self.free_bytes = share.free_bytes;
-        if space != self.space {
-            self.space = space;
-            (self.quota.report)(space, next);
-        }
+        (self.free_bytes, self.measured) = (share.free_bytes, Instant::now());
+        possible.min(self.quota.capacity_bytes).max(1)
     }
 
     /// A file system that cannot allocate ahead goes without.

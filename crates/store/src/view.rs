@@ -5,13 +5,13 @@ use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
-use lsm_tree::{AbstractTree, Guard, IterGuardImpl, SeqNo, Slice};
+use lsm_tree::{Guard, IterGuardImpl, Slice};
 use serde::de::DeserializeOwned;
 use shoal_buffers::Buffer;
 use shoal_protocol::object::{ObjectId, SnapshotId};
 use shoal_protocol::pg::CopyId;
 
-use crate::engine::Engine;
+use crate::engine::Snapshot;
 use crate::error::{Result, StoreError};
 use crate::files::Files;
 use crate::keys::{self, Key, Kind, Span};
@@ -20,8 +20,7 @@ use crate::records::{Named, damaged, decode, unseal};
 
 /// The store between two groups, all of it synced.
 pub(crate) struct View {
-    pub snapshot: SeqNo,
-    pub engine: Engine,
+    pub snapshot: Snapshot,
     pub files: Files,
     /// What it names stays on disk until this is set.
     pub dropped: Arc<OnceLock<()>>,
@@ -115,15 +114,7 @@ impl View {
 
     /// In order of key. A value is fetched and verified only when its entry is taken.
     pub(crate) fn entries(&self, span: Option<Span>) -> impl Iterator<Item = Entry> + use<> {
-        span.map(|span| self.engine.tree.range(span, self.snapshot, None))
-            .into_iter()
-            .flatten()
-            .map(Entry)
-    }
-
-    /// Zero if it is absent. It does not fetch a large value.
-    pub(crate) fn value_bytes(&self, key: &[u8]) -> Result<u64> {
-        Ok(self.engine.tree.size_of(key, self.snapshot)?.map_or(0, u64::from))
+        span.map(|span| self.snapshot.range(span)).into_iter().flatten().map(Entry)
     }
 }
 
@@ -135,7 +126,7 @@ impl Drop for View {
 
 impl State for View {
     fn value(&self, key: &[u8]) -> Result<Option<Bytes>> {
-        self.engine.tree.get(key, self.snapshot)?.map(|sealed| verified(key, sealed)).transpose()
+        self.snapshot.get(key)?.map(|sealed| verified(key, sealed)).transpose()
     }
 
     fn files(&self) -> &Files {

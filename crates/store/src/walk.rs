@@ -38,7 +38,6 @@ impl Reader {
     pub fn walk(&self, wanted: impl Fn(CopyId) -> bool) -> Result<Walk, ReadError> {
         let mut copies = VecDeque::new();
         for entry in self.view().entries(Some(keys::under(Kind::Record.alone()))) {
-            // The record may be old, but a copy's hashes never change.
             let (key, record) = entry.record::<CopyRecord>()?;
             copies.push_back((keys::parse_copy(&key)?, record.hashes));
         }

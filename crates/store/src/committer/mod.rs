@@ -5,6 +5,7 @@ mod views;
 
 use std::collections::VecDeque;
 use std::path::Path;
+use std::sync::Arc;
 use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender};
 
 use shoal_protocol::pg::Usage;
@@ -12,11 +13,11 @@ use shoal_store_model::Transaction;
 
 pub(crate) use self::views::Readers;
 use self::views::Views;
-use crate::engine::{Census, Engine, Job, Waker, Writer};
+use crate::engine::{Census, Engine, Job, Tables, Waker, Writer};
 use crate::error::Result;
 use crate::files::Files;
 use crate::group::{Garbage, Group, Ledger};
-use crate::janitor::Chore;
+use crate::janitor::{Chore, Waste};
 use crate::keys::{self, Key, Kind};
 use crate::read::Reader;
 use crate::room::{Next, Room};
@@ -46,8 +47,8 @@ pub(crate) struct Committer {
     dead_omaps: VecDeque<(u64, Option<Key>)>,
     /// Their keys go with the next group, as they are not worth a sync of their own.
     removed_files: Vec<u64>,
-    /// It says whether it changed anything. With it are the dead bytes that it deals with.
-    compaction: Option<(Job<bool>, u64)>,
+    /// It gives the tables if it changed any. With it are the dead bytes that it deals with.
+    compaction: Option<(Job<Option<Arc<Tables>>>, u64)>,
     /// Some level may be over its size.
     is_uneven: bool,
 }
@@ -66,7 +67,7 @@ impl Committer {
         // Nothing is removed before this has shown the store to be whole.
         let writer = Writer::open(path, engine.clone(), waker.clone())?;
         let mut views = Views::default();
-        let view = views.make(&engine, files);
+        let view = views.make(writer.snapshot(), files);
         let all = |kind: Kind| view.entries(Some(keys::under(kind.alone())));
         let numbers = |kind| -> Result<Vec<u64>> {
             all(kind).map(|entry| keys::parse_number(&entry.key()?)).collect()
@@ -177,17 +178,22 @@ impl Committer {
         if !numbers.is_empty() {
             let (views, next_file) = (self.views.so_far(), self.ledger.counters.next_file);
             // The janitor stops only after this thread has.
-            let _ = self.chores.send(Chore { views, numbers, next_file });
+            let _ = self.chores.send(Chore { views, waste: Waste::Files { numbers, next_file } });
         }
         self.dead_omaps.extend(omaps.into_iter().map(|number| (number, None)));
     }
 
-    /// Publishes a new view, lets go of what only older ones kept, and reports the space.
+    /// Publishes a new view, has the janitor remove what only older ones keep, and reports the space.
     fn measure(&mut self, next: Next) -> Result<()> {
-        let files = self.reader.view().files.clone();
-        self.reader.publish(self.views.make(&self.engine, files));
-        self.engine.release(self.views.oldest_snapshot())?;
-        self.engine.update(&mut self.census);
+        let (old, snapshot) = (self.reader.view(), self.writer.snapshot());
+        if old.snapshot.tables.number != snapshot.tables.number {
+            let (engine, tables) = (self.engine.clone(), old.snapshot.tables.clone());
+            let waste = Waste::Tables { engine, tables, oldest_snapshot: snapshot.sequence };
+            let _ = self.chores.send(Chore { views: self.views.so_far(), waste });
+        }
+        self.reader.publish(self.views.make(snapshot, old.files.clone()));
+        drop(old);
+        self.census.update(self.writer.tables());
         let Census { table_bytes, blob_bytes, .. } = self.census;
         let file_bytes = self.ledger.counters.file_bytes;
         let used_bytes = file_bytes + table_bytes + blob_bytes + self.writer.journal_bytes();

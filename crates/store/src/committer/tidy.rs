@@ -1,7 +1,5 @@
 //! What the committer does between groups to keep the engine quick, and to get its space back.
 
-use lsm_tree::AbstractTree;
-
 use super::Committer;
 use crate::engine::{BlobFile, Job};
 use crate::error::Result;
@@ -39,7 +37,7 @@ impl Committer {
         self.is_uneven |= has_flushed;
         let is_long =
             self.writer.journal_bytes() > IDLE_JOURNAL_BYTES.min(self.writer.journal_limit);
-        let may_flush = || self.engine.tree.l0_run_count() < MAX_UNCOMPACTED_FLUSHES;
+        let may_flush = || self.writer.tables().uncompacted_flushes < MAX_UNCOMPACTED_FLUSHES;
         if is_quiet && may_flush() && (self.engine.take_checkpoint_wish() || is_long) {
             self.checkpoint()?;
         }
@@ -81,7 +79,7 @@ impl Committer {
         if !self.writer.is_due_to_flush(self.tuning.memtable_bytes) {
             return Ok(());
         }
-        while self.engine.tree.l0_run_count() >= MAX_UNCOMPACTED_FLUSHES
+        while self.writer.tables().uncompacted_flushes >= MAX_UNCOMPACTED_FLUSHES
             && self.may_compact_a_level()
         {
             if !self.finish_compaction()? {
@@ -98,7 +96,7 @@ impl Committer {
     /// One that meets a full disk stops the store, and would do so again after each restart.
     fn may_compact_a_level(&self) -> bool {
         self.room.free_bytes > self.census.table_bytes.min(LEVEL_COMPACTION_BYTES)
-            || self.engine.tree.l0_run_count() >= MOST_UNCOMPACTED_FLUSHES
+            || self.writer.tables().uncompacted_flushes >= MOST_UNCOMPACTED_FLUSHES
     }
 
     fn is_worth_compacting(&self, dead_bytes: u64, need: Need) -> bool {
@@ -120,7 +118,7 @@ impl Committer {
     }
 
     fn vacate(&mut self, file: BlobFile) -> Result<()> {
-        let live = match self.engine.live_values(file.id) {
+        let live = match self.writer.snapshot().live_values(file.id) {
             Ok(live) => live,
             Err(error) => {
                 tracing::error!("cannot get back the space of a file of small objects: {error}");
@@ -148,11 +146,11 @@ impl Committer {
         self.checkpoint()?;
         let older = self.views.so_far();
         self.measure(Next::Nothing)?;
-        let (engine, oldest_snapshot) = (self.engine.clone(), self.reader.view().snapshot);
+        let (engine, oldest_snapshot) = (self.engine.clone(), self.reader.view().snapshot.sequence);
         let compact = move || {
             // What an older view can see would stay, though it is no longer counted as dead.
             older.wait();
-            engine.compact_all(oldest_snapshot).map(|()| true)
+            engine.compact_all(oldest_snapshot).map(Some)
         };
         let job = Job::start("store-compact", &self.waker, compact)?;
         self.compaction = Some((job, self.ledger.counters.dead_bytes));
@@ -171,7 +169,10 @@ impl Committer {
     /// Waits for it, and says whether there was one.
     fn finish_compaction(&mut self) -> Result<bool> {
         let Some((job, dead_bytes)) = self.compaction.take() else { return Ok(false) };
-        self.is_uneven |= job.wait()?;
+        if let Some(tables) = job.wait()? {
+            self.writer.adopt(tables);
+            self.is_uneven = true;
+        }
         self.ledger.counters.dead_bytes -= dead_bytes;
         Ok(true)
     }

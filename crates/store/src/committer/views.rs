@@ -5,7 +5,7 @@ use std::sync::{Arc, OnceLock};
 
 use lsm_tree::SeqNo;
 
-use crate::engine::Engine;
+use crate::engine::Snapshot;
 use crate::files::Files;
 use crate::view::View;
 
@@ -19,10 +19,11 @@ pub(super) struct Views {
 pub(crate) struct Readers(Vec<Arc<OnceLock<()>>>);
 
 impl Views {
-    pub(super) fn make(&mut self, engine: &Engine, files: Files) -> Arc<View> {
-        let (snapshot, dropped) = (engine.snapshot(), Arc::<OnceLock<()>>::default());
-        self.made.push_back((snapshot, dropped.clone()));
-        Arc::new(View { snapshot, engine: engine.clone(), files, dropped })
+    pub(super) fn make(&mut self, snapshot: Snapshot, files: Files) -> Arc<View> {
+        let dropped = Arc::<OnceLock<()>>::default();
+        self.forget_dropped();
+        self.made.push_back((snapshot.sequence, dropped.clone()));
+        Arc::new(View { snapshot, files, dropped })
     }
 
     /// They end only once a later view has been published.
@@ -31,8 +32,12 @@ impl Views {
     }
 
     pub(super) fn oldest_snapshot(&mut self) -> SeqNo {
-        self.made.retain(|(_, dropped)| dropped.get().is_none());
+        self.forget_dropped();
         self.made.front().map_or(0, |(snapshot, _)| *snapshot)
+    }
+
+    fn forget_dropped(&mut self) {
+        self.made.retain(|(_, dropped)| dropped.get().is_none());
     }
 }
 

@@ -10,12 +10,11 @@ use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 
 use bytes::{Buf, Bytes};
-use lsm_tree::coding::Encode;
-use lsm_tree::{AbstractTree, SeqNo, ValueType};
+use lsm_tree::ValueType;
 use serde::Deserialize;
 use xxhash_rust::xxh3::xxh3_128;
 
-use super::Engine;
+use super::{Snapshot, Tables};
 use crate::error::{At, Result};
 use crate::files::{PAGE_BYTES, evict};
 use crate::keys::{Key, NUMBER_PREFIX_BYTES};
@@ -73,35 +72,30 @@ impl Census {
             file.is_vacated = true;
         }
     }
-}
 
-impl Engine {
     /// It costs nothing unless a flush or a compaction has ended since.
-    pub(crate) fn update(&self, census: &mut Census) {
-        let version = self.tree.current_version();
-        if census.version == Some(version.id()) {
+    pub(crate) fn update(&mut self, tables: &Tables) {
+        if self.version == Some(tables.number) {
             return;
         }
-        let mut next = Census { version: Some(version.id()), ..Census::default() };
-        for table in version.iter_tables() {
-            next.table_bytes += table.metadata.file_size.next_multiple_of(PAGE_BYTES);
-        }
-        let dead = parse_dead_values(&version.gc_stats().encode_into_vec());
-        for stored in version.blob_files.iter() {
-            let mut file = census.blob_files.get(&stored.id()).copied().unwrap_or_default();
+        let mut next =
+            Self { version: Some(tables.number), table_bytes: tables.bytes, ..Self::default() };
+        let dead = parse_dead_values(&tables.encoded_dead_values);
+        for (id, path, values) in &tables.blob_files {
+            let mut file = self.blob_files.get(id).copied().unwrap_or_default();
             if file.bytes == 0 {
-                let length = fs::metadata(stored.path()).map_or(0, |metadata| metadata.len());
-                file.id = stored.id();
+                let length = fs::metadata(path).map_or(0, |metadata| metadata.len());
+                file.id = *id;
                 file.bytes = length.next_multiple_of(PAGE_BYTES);
             }
-            let (count, bytes) = dead.get(&stored.id()).copied().unwrap_or_default();
+            let (count, bytes) = dead.get(id).copied().unwrap_or_default();
             file.dead_bytes = bytes + count * (HEADER_BYTES + NUMBER_PREFIX_BYTES) as u64;
-            if count == stored.len() {
+            if count == *values {
                 file.is_vacated = true;
                 next.dead_file_bytes += file.bytes;
             }
             next.blob_bytes += file.bytes;
-            next.blob_files.insert(stored.id(), file);
+            next.blob_files.insert(*id, file);
         }
         let is_stale = |file: &BlobFile| !file.is_vacated && file.dead_bytes > 0;
         next.stale
@@ -109,11 +103,13 @@ impl Engine {
         next.stale.sort_by_cached_key(|id| {
             next.blob_files[id].dead_bytes * 1024 / next.blob_files[id].bytes.max(1)
         });
-        *census = next;
+        *self = next;
     }
+}
 
-    /// Only for the thread that commits. The values are sealed and not verified, so that a damaged
-    /// one moves with the checksum that gives it away.
+impl Snapshot {
+    /// The values are sealed and not verified, so that a damaged one moves with the checksum that
+    /// gives it away.
     pub(crate) fn live_values(&self, file: u64) -> Result<Vec<(Key, Bytes)>> {
         let path = self.blob_path(file);
         let content = Bytes::from(fs::read(&path).at(&path)?);
@@ -125,7 +121,7 @@ impl Engine {
                 continue;
             };
             let start = offset + HEADER_BYTES + key.len();
-            let pointer = self.pointer(key, SeqNo::MAX)?;
+            let pointer = self.pointer(key)?;
             if pointer.is_some_and(|pointer| pointer.is_to(file, offset, value_bytes)) {
                 live.push((key.to_vec(), content.slice(start..start + value_bytes)));
             }
@@ -135,8 +131,8 @@ impl Engine {
     }
 
     /// The sealed value from the disk itself, if it is in a blob file.
-    pub(crate) fn read_uncached(&self, key: &[u8], snapshot: SeqNo) -> Result<Option<Bytes>> {
-        let Some(pointer) = self.pointer(key, snapshot)? else { return Ok(None) };
+    pub(crate) fn read_uncached(&self, key: &[u8]) -> Result<Option<Bytes>> {
+        let Some(pointer) = self.pointer(key)? else { return Ok(None) };
         let path = self.blob_path(pointer.file);
         let file = File::open(&path).at(&path)?;
         let mut stored = vec![0; HEADER_BYTES + key.len() + pointer.value_bytes as usize];
@@ -149,15 +145,18 @@ impl Engine {
         Ok(Some(Bytes::from(stored).slice(HEADER_BYTES + key.len()..)))
     }
 
-    fn pointer(&self, key: &[u8], snapshot: SeqNo) -> Result<Option<Pointer>> {
-        let entry = self.tree.get_internal_entry(key, snapshot)?;
+    fn pointer(&self, key: &[u8]) -> Result<Option<Pointer>> {
+        if self.unflushed(key).is_some() {
+            return Ok(None);
+        }
+        let entry = self.tables.get(key, self.sequence)?;
         let entry = entry.filter(|entry| entry.key.value_type == ValueType::Indirection);
         let pointer = entry.map(|entry| postcard::from_bytes(&entry.value)).transpose();
         pointer.map_err(|_| damaged(key, "has a malformed pointer"))
     }
 
     fn blob_path(&self, file: u64) -> PathBuf {
-        self.path.join("blobs").join(file.to_string())
+        self.engine.path.join("blobs").join(file.to_string())
     }
 }
 

@@ -9,6 +9,7 @@ use std::thread::{self, ThreadId};
 
 use lsm_tree::compaction::filter::{CompactionFilter, Context, Factory, ItemAccessor, Verdict};
 
+use crate::courtesy::Courtesy;
 use crate::error::{Result, StoreError};
 
 const EARLIER_FAILURE: &str = "an earlier flush or compaction has failed";
@@ -27,6 +28,8 @@ struct Ending<'a> {
     listing: &'a Listing,
     has_failed: bool,
 }
+
+struct Merging(Listing, Courtesy);
 
 impl Listing {
     pub(super) fn change<T>(&self, change: impl FnOnce() -> lsm_tree::Result<T>) -> Result<T> {
@@ -76,18 +79,19 @@ impl Factory for Listing {
 
     fn make_filter(&self, _: &Context) -> Box<dyn CompactionFilter> {
         drop(Ending { listing: self, has_failed: false });
-        Box::new(self.clone())
+        Box::new(Merging(self.clone(), Courtesy::new()))
     }
 }
 
-impl CompactionFilter for Listing {
+impl CompactionFilter for Merging {
     fn filter_item(&mut self, _: ItemAccessor<'_>, _: &Context) -> lsm_tree::Result<Verdict> {
+        self.1.step();
         Ok(Verdict::Keep)
     }
 
     fn finish(self: Box<Self>) {
         // Nothing else can stop the compaction by now.
-        assert!(self.begin_turn(), "{EARLIER_FAILURE}");
+        assert!(self.0.begin_turn(), "{EARLIER_FAILURE}");
     }
 }
 
@@ -95,7 +99,7 @@ impl CompactionFilter for Listing {
 mod tests {
     use lsm_tree::AbstractTree;
 
-    use crate::engine::Engine;
+    use crate::engine::{Engine, Recent};
 
     #[test]
     fn a_change_turns_reads_away_and_one_that_fails_is_the_last() {
@@ -104,15 +108,18 @@ mod tests {
         let is_open = || engine.listing.unless_changing(|| ()).is_some();
         assert!(!engine.listing.change(|| Ok(is_open())).unwrap());
         for sequence in 1..3 {
-            engine.tree.insert("key", "value", sequence);
-            engine.flush(&engine.tree.rotate_memtable().unwrap()).unwrap();
+            let recent = Recent::new(engine.tree.active_memtable());
+            recent.add(vec![("key".into(), Some("value".into()))], sequence);
+            recent.prepare_scan(b'k', sequence + 1);
+            engine.tree.rotate_memtable().unwrap();
+            engine.flush(&recent).unwrap();
         }
         engine.compact_all(3).unwrap();
         assert_eq!(engine.tree.table_count(), 1);
         assert!(is_open());
 
         engine.listing.change(|| Err::<(), _>(lsm_tree::Error::Unrecoverable)).unwrap_err();
-        assert!(engine.compact_all(3).unwrap_err().to_string().contains("earlier"));
+        assert!(engine.compact_all(3).err().unwrap().to_string().contains("earlier"));
         assert!(is_open());
     }
 }

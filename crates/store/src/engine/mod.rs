@@ -5,6 +5,9 @@
 mod blobs;
 mod job;
 mod listing;
+mod recent;
+mod snapshot;
+mod tables;
 mod writer;
 
 use std::fs;
@@ -18,15 +21,18 @@ use bytes::Buf;
 use lsm_tree::compaction::Leveled;
 use lsm_tree::config::PinningPolicy;
 use lsm_tree::{
-    AbstractTree, AnyTree, Cache, Config, KvSeparationOptions, Memtable, SeqNo,
-    SequenceNumberCounter,
+    AbstractTree, AnyTree, Cache, Config, KvSeparationOptions, SeqNo, SequenceNumberCounter,
 };
 use xxhash_rust::xxh3::xxh3_128;
 
 pub(crate) use self::blobs::{BlobFile, Census};
 pub(crate) use self::job::{Job, Waker};
 use self::listing::Listing;
+use self::recent::Recent;
+pub(crate) use self::snapshot::Snapshot;
+pub(crate) use self::tables::Tables;
 pub(crate) use self::writer::Writer;
+use crate::courtesy::Courtesy;
 use crate::error::{At, Result, StoreError};
 use crate::folder::{missing, sync_folder};
 
@@ -65,11 +71,6 @@ impl Engine {
         Self::open_or_create(path)
     }
 
-    /// Only for the thread that commits, as any other could get half of a commit.
-    pub(crate) fn snapshot(&self) -> SeqNo {
-        self.sequence.get()
-    }
-
     pub(crate) fn wish_for_checkpoint(&self) {
         self.is_checkpoint_wished.store(true, Ordering::Relaxed);
     }
@@ -80,18 +81,19 @@ impl Engine {
 
     /// Drops removed values from the tables, where they otherwise stay until later writes happen
     /// to push them out, and the blob files that earlier compactions found to be dead.
-    pub(crate) fn compact_all(&self, oldest_snapshot: SeqNo) -> Result<()> {
-        self.listing.change(|| self.tree.major_compact(TABLE_BYTES, oldest_snapshot))
+    pub(crate) fn compact_all(&self, oldest_snapshot: SeqNo) -> Result<Arc<Tables>> {
+        self.listing.change(|| self.tree.major_compact(TABLE_BYTES, oldest_snapshot))?;
+        Ok(self.tables())
     }
 
-    /// Takes one step, and says whether there was one to take.
-    pub(crate) fn compact_a_level(&self, oldest_snapshot: SeqNo) -> Result<bool> {
+    /// Takes one step, if there is one to take.
+    pub(crate) fn compact_a_level(&self, oldest_snapshot: SeqNo) -> Result<Option<Arc<Tables>>> {
         let levels = Leveled::default()
             .with_table_target_size(TABLE_BYTES)
             .with_l0_threshold(FLUSHES_PER_COMPACTION);
         let before = self.tree.current_version().id();
         self.listing.change(|| self.tree.compact(Arc::new(levels), oldest_snapshot))?;
-        Ok(self.tree.current_version().id() != before)
+        Ok(Some(self.tables()).filter(|tables| tables.number != before))
     }
 
     /// Lets go of the files and memtables that only older snapshots could use.
@@ -110,19 +112,18 @@ impl Engine {
     }
 
     /// The tree's own flush lists new blob files without having synced their folder.
-    fn flush(&self, memtable: &Memtable) -> Result<()> {
-        // A key's newest value comes first. Older snapshots keep the memtable itself.
-        let mut last = None;
-        let newest = memtable.iter().filter(|item| {
-            last.replace(item.key.user_key.clone()).is_none_or(|last| last != item.key.user_key)
-        });
-        if let Some((tables, blob_files)) = self.tree.flush_to_tables(newest.map(Ok))? {
+    fn flush(&self, recent: &Recent) -> Result<Arc<Tables>> {
+        let mut courtesy = Courtesy::new();
+        let written = recent
+            .sorted(|all| self.tree.flush_to_tables(all.inspect(|_| courtesy.step()).map(Ok)))?;
+        if let Some((tables, blob_files)) = written {
             sync_folder(&self.path.join("blobs"))?;
             self.listing.change(|| {
-                self.tree.register_tables(&tables, blob_files.as_deref(), None, &[memtable.id()], 0)
+                let flushed = [recent.memtable.id()];
+                self.tree.register_tables(&tables, blob_files.as_deref(), None, &flushed, 0)
             })?;
         }
-        Ok(())
+        Ok(self.tables())
     }
 
     fn open_or_create(path: &Path) -> Result<Self> {

@@ -1,28 +1,28 @@
-//! Commits to the journal and the memtable, and moves what those hold into tables.
+//! Commits to the journal and to memory, and moves what those hold into tables.
 
-use std::collections::HashMap;
 use std::path::Path;
 use std::sync::Arc;
 
-use lsm_tree::{AbstractTree, InternalValue, Memtable, SeqNo, Slice, ValueType};
+use lsm_tree::{AbstractTree, SeqNo};
 
-use super::{Engine, Job, Waker};
+use super::{Engine, Job, Recent, Snapshot, Tables, Waker};
 use crate::error::Result;
 use crate::journal::{Change, Journal};
-use crate::keys::{Kind, is_summary};
+use crate::keys::Kind;
 use crate::records::{decode, encode, seal, unseal};
 
 /// The most zeros that the journal writes ahead of itself.
-const MAX_SPARE_BYTES: u64 = 256 << 10;
+const MAX_SPARE_BYTES: u64 = 1 << 20;
 
 /// After an error it must not be used: what is on disk is then unknown.
 pub(crate) struct Writer {
     engine: Engine,
     journal: Journal,
-    flush: Option<Job<()>>,
+    recent: Arc<Recent>,
+    flush: Option<(Job<Arc<Tables>>, Arc<Recent>)>,
+    /// They have every commit that those two lack.
+    tables: Arc<Tables>,
     waker: Waker,
-    /// The summaries that the memtable has, each with its newer value, if any.
-    summaries: HashMap<Slice, Option<Slice>>,
     /// About how long each of the journal's files may grow.
     pub journal_limit: u64,
 }
@@ -32,29 +32,49 @@ impl Writer {
         let key = Kind::Flushed.alone();
         let flushed = engine.tree.get(&key, SeqNo::MAX)?;
         let flushed = flushed.map(|sealed| decode(&key, unseal(&key, &sealed)?)).transpose()?;
-        let journal =
-            Journal::open(store, flushed.unwrap_or(0), |changes| apply(&engine, changes))?;
+        let recent = Arc::new(Recent::new(engine.tree.active_memtable()));
+        let apply = |changes| recent.add(changes, engine.sequence.next());
+        let journal = Journal::open(store, flushed.unwrap_or(0), apply)?;
         Ok(Self {
+            tables: engine.tables(),
             engine,
             journal,
+            recent,
             flush: None,
             waker,
-            summaries: HashMap::new(),
             journal_limit: 0,
         })
     }
 
     /// Syncs the changes, and then applies them. They must not name a key twice.
-    pub(crate) fn commit(&mut self, mut changes: Vec<Change>) -> Result<()> {
+    pub(crate) fn commit(&mut self, changes: Vec<Change>) -> Result<()> {
         self.journal.append(&changes, MAX_SPARE_BYTES.min(self.journal_limit / 8))?;
-        changes.retain(|change| !self.holds_back(change));
-        apply(&self.engine, changes);
+        self.recent.add(changes, self.engine.sequence.next());
         Ok(())
     }
 
+    pub(crate) fn snapshot(&self) -> Snapshot {
+        let flushing = self.flush.as_ref().map(|(_, recent)| recent.clone());
+        let recent = [Some(self.recent.clone()), flushing];
+        let (engine, tables) = (self.engine.clone(), self.tables.clone());
+        Snapshot { sequence: engine.sequence.get(), engine, recent, tables }
+    }
+
+    pub(crate) fn tables(&self) -> &Arc<Tables> {
+        &self.tables
+    }
+
+    /// A flush and a compaction may be heard of in either order.
+    pub(crate) fn adopt(&mut self, tables: Arc<Tables>) {
+        if tables.number > self.tables.number {
+            self.tables = tables;
+        }
+    }
+
+    /// Rather than wait for the last flush, it goes on up to twice `memtable_bytes`.
     pub(crate) fn is_due_to_flush(&self, memtable_bytes: u64) -> bool {
-        self.journal.live_bytes() > self.journal_limit
-            || self.engine.tree.active_memtable().size() > memtable_bytes
+        let most = if self.flush.is_some() { 2 * memtable_bytes } else { memtable_bytes };
+        self.journal.live_bytes() > self.journal_limit || self.recent.bytes() > most
     }
 
     /// Waits for the last flush, if that is still running.
@@ -63,14 +83,16 @@ impl Writer {
         if !self.journal.turn() {
             return self.checkpoint();
         }
-        let (engine, memtable) = (self.engine.clone(), self.seal_memtable()?);
-        self.flush = Some(Job::start("store-flush", &self.waker, move || engine.flush(&memtable))?);
+        let (engine, recent) = (self.engine.clone(), self.seal_recent()?);
+        let flushing = recent.clone();
+        let job = Job::start("store-flush", &self.waker, move || engine.flush(&flushing))?;
+        self.flush = Some((job, recent));
         Ok(())
     }
 
     /// Says whether one had ended.
     pub(crate) fn note_flush(&mut self) -> Result<bool> {
-        let has_ended = self.flush.as_ref().is_some_and(Job::is_done);
+        let has_ended = self.flush.as_ref().is_some_and(|(job, _)| job.is_done());
         if has_ended {
             self.finish_flush()?;
         }
@@ -81,8 +103,8 @@ impl Writer {
     pub(crate) fn checkpoint(&mut self) -> Result<()> {
         self.finish_flush()?;
         if self.journal.unflushed_bytes() > 0 {
-            let memtable = self.seal_memtable()?;
-            self.engine.flush(&memtable)?;
+            let recent = self.seal_recent()?;
+            self.adopt(self.engine.flush(&recent)?);
         }
         self.journal.release_all()
     }
@@ -92,47 +114,24 @@ impl Writer {
         self.journal.file_bytes() + self.journal.unflushed_bytes()
     }
 
-    /// Nearly every commit rewrites some summaries. A memtable gets the first and the last value.
-    fn holds_back(&mut self, (key, sealed): &Change) -> bool {
-        if !is_summary(key) {
-            return false;
-        }
-        match (self.summaries.get_mut(key), sealed) {
-            (Some(newer), Some(_)) => {
-                newer.clone_from(sealed);
-                return true;
-            }
-            (None, Some(_)) => self.summaries.insert(key.clone(), None),
-            (_, None) => self.summaries.remove(key),
-        };
-        false
-    }
-
     fn finish_flush(&mut self) -> Result<()> {
-        if let Some(flush) = self.flush.take() {
-            flush.wait()?;
+        if let Some((job, _)) = self.flush.take() {
+            self.adopt(job.wait()?);
             self.journal.release_other(self.journal_limit)?;
         }
         Ok(())
     }
 
     /// The tables themselves say which commits they have, so the two cannot part in a crash.
-    fn seal_memtable(&mut self) -> Result<Arc<Memtable>> {
+    fn seal_recent(&mut self) -> Result<Arc<Recent>> {
+        let Engine(shared) = &self.engine;
         let key = Kind::Flushed.alone();
         let mark = seal(&key, &encode(&self.journal.commits()));
-        let newer = self.summaries.drain().filter(|(_, sealed)| sealed.is_some());
-        apply(&self.engine, newer.chain([(key.into(), Some(mark))]).collect());
-        let rotate = || Ok(self.engine.tree.rotate_memtable().expect("it holds the mark"));
-        self.engine.listing.change(rotate)
-    }
-}
-
-fn apply(engine: &Engine, changes: Vec<Change>) {
-    let (memtable, sequence) = (engine.tree.active_memtable(), engine.sequence.next());
-    for (key, sealed) in changes {
-        memtable.insert(match sealed {
-            Some(sealed) => InternalValue::from_components(key, sealed, sequence, ValueType::Value),
-            None => InternalValue::new_tombstone(key, sequence),
-        });
+        self.recent.add(vec![(key.into(), Some(mark))], shared.sequence.next());
+        // The tree does not rotate an empty memtable.
+        self.recent.prepare_scan(Kind::Flushed as u8, SeqNo::MAX);
+        shared.listing.change(|| Ok(shared.tree.rotate_memtable().expect("it holds the mark")))?;
+        let next = Arc::new(Recent::new(shared.tree.active_memtable()));
+        Ok(std::mem::replace(&mut self.recent, next))
     }
 }

@@ -154,7 +154,7 @@ impl<'a> Group<'a> {
 
     /// Counts the value as dead space too.
     fn remove_data(&mut self, key: Key) -> Result<()> {
-        self.ledger.counters.dead_bytes += self.view.value_bytes(&key)?;
+        self.ledger.counters.dead_bytes += self.view.snapshot.value_bytes(&key)?;
         self.remove(key);
         Ok(())
     }

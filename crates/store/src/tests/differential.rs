@@ -92,7 +92,7 @@ fn nothing_is_left_once_all_is_removed(fixture: &Fixture, world: &World) {
     fixture.try_commit(removals.into()).unwrap();
     eventually("only the counters are left", || {
         let view = fixture.store.reader().view();
-        let keys = view.entries(Some((std::ops::Bound::Unbounded, std::ops::Bound::Unbounded)));
+        let keys = (0..u8::MAX).flat_map(|kind| view.entries(Some(crate::keys::under(vec![kind]))));
         let kept = [Kind::Counters as u8, Kind::Flushed as u8, Kind::DeadFile as u8];
         keys.map(|entry| entry.key().unwrap()).all(|key| kept.contains(&key[0]))
     });

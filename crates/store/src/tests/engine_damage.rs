@@ -27,6 +27,23 @@ fn a_damaged_blob_is_seen_past_the_cache_and_holds_back_no_space() {
 }
 
 #[test]
+fn a_blob_with_a_zeroed_header_holds_back_no_space() {
+    let fixture = Fixture::new(PROMPT);
+    fixture.commit((0..100).map(|number| put(&number.to_string(), noise(number, 4000))));
+    fixture.checkpoint();
+    let [path] = &files_under(&fixture.root.path().join("engine/blobs"))[..] else { panic!() };
+    let mut content = fs::read(path).unwrap();
+    let middle = content.len() / 2;
+    let header = middle + content[middle..].windows(4).position(|it| it == b"BLOB").unwrap();
+    content[header + 4..header + 38].fill(0);
+    fs::write(path, content).unwrap();
+
+    fixture.commit((3..100).map(|number| StoreOp::RemoveObject(object(&number.to_string()))));
+    eventually("the space is back", || fixture.used_bytes() < 60_000);
+    assert_eq!(fixture.get("1", ByteRange::ALL), Ok(Some(noise(1, 4000))));
+}
+
+#[test]
 fn a_deep_scrub_replaces_a_damaged_journal_from_memory() {
     let fixture = Fixture::new(PROMPT);
     fixture.commit([put("a", noise(1, 4000))]);

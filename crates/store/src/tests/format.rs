@@ -1,7 +1,7 @@
 //! Pins the bytes on disk. If a test here fails, the format has changed: give it a new number,
 //! and keep reading the old one.
 
-use lsm_tree::{AbstractTree, Guard};
+use lsm_tree::Guard;
 use shoal_protocol::pg::{LogEntry, LogOp, Missing, RequestId, Scrubs};
 
 use super::*;
@@ -55,7 +55,7 @@ fn every_kind_of_record_keeps_its_bytes() {
     fixture.checkpoint();
     let view = fixture.store.reader().view();
     let hex = |bytes: &[u8]| bytes.iter().map(|byte| format!("{byte:02x}")).collect::<String>();
-    let all = view.engine.tree.iter(view.snapshot, None);
+    let all = (0..u8::MAX).flat_map(|kind| view.snapshot.range(crate::keys::under(vec![kind])));
     let pairs = all.map(|entry| entry.into_inner().unwrap());
     let dump: String =
         pairs.map(|(key, value)| format!("{} {}\n", hex(&key), hex(&value))).collect();

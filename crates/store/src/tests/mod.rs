@@ -102,7 +102,7 @@ impl Fixture {
 
     /// Waits until everything is in tables and blob files.
     fn checkpoint(&self) {
-        self.store.reader().view().engine.wish_for_checkpoint();
+        self.store.reader().view().snapshot.engine.wish_for_checkpoint();
         self.wait_for_empty_journal();
         // Until the next view is published, reads still find everything in memory.
         self.commit([]);
