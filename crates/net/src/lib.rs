@@ -26,6 +26,7 @@ mod stream;
 #[cfg(test)]
 mod tests;
 mod tunnel;
+mod writer;
 
 pub use accept::Upgrade;
 pub use access::{
@@ -38,6 +39,6 @@ pub use frame::FrameError;
 pub use handshake::{Hello, Identity, Lane, PEER_PATH};
 pub use monitor_link::{LinkEvent, MonitorLink, MonitorSender};
 pub use receiver::{Receiver, RecvError};
-pub use sender::Sender;
+pub use sender::{Held, Sender};
 pub use shares::{Share, Shares};
 pub use tunnel::{TUNNEL_PATH, Tunnel, TunnelRequest};

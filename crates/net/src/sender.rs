@@ -1,26 +1,19 @@
 //! The writing half of a connection: a bounded queue, and the task that drains it.
 
 use std::collections::VecDeque;
-use std::io::{self, IoSlice};
 use std::marker::PhantomData;
-use std::pin::pin;
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::sync::{Arc, OnceLock};
-use std::task::Poll;
-use std::{fmt, iter};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
+use std::{fmt, io, mem};
 
-use bytes::{Buf, Bytes, BytesMut};
-use futures_util::poll;
 use serde::Serialize;
 use shoal_protocol::codec::{self, Encoded};
-use tokio::io::AsyncWriteExt;
-use tokio::sync::{Notify, mpsc};
-use tokio::time::{Instant, timeout};
+use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
 
-use crate::socket::{self, STALL_TIMEOUT};
 use crate::stream::WriteHalf;
-use crate::{Budget, Lane, frame};
+use crate::writer::Writer;
+use crate::{Budget, Lane, frame, socket};
 
 /// [`Sender::room`] waits while this much is queued: enough to keep a fast link busy.
 const ROOMY_BYTES: usize = 8 << 20;
@@ -28,25 +21,57 @@ const ROOMY_BYTES: usize = 8 << 20;
 const OVERHEAD_BYTES: usize = 128;
 /// A batch takes no more messages once it holds this much.
 const BATCH_BYTES: usize = 256 << 10;
-/// A part shorter than this is copied next to its header rather than given a slice.
-const MIN_SLICE_BYTES: usize = 2048;
-/// Apart from its slices.
-const USUAL_FRAME_BYTES: usize = 256;
-const MAX_SLICES_PER_WRITE: usize = 256;
+/// With more than this queued, checksums and writes are left to the task.
+const AT_ONCE_BYTES: usize = 64 << 10;
+/// A queue that has been longer gives its memory back.
+const USUAL_QUEUE_LENGTH: usize = 64;
 
 /// Sends messages in order. Clones share the connection.
 pub struct Sender<Out> {
-    queue: mpsc::UnboundedSender<Encoded>,
     shared: Arc<Shared>,
+    _last: Arc<LastSender>,
     message: PhantomData<fn(&Out)>,
 }
 
+/// Messages that wait for more to join them. To drop it sends them, on this very thread if they are
+/// short and the socket has room, which saves waking a task.
+#[must_use]
+pub struct Held(Arc<Shared>);
+
+struct LastSender(Arc<Shared>);
+
 struct Shared {
     lane: Lane,
+    queue: Mutex<Queue>,
+    /// `None` while the task has it.
+    idle: Mutex<Option<Outlet>>,
+    /// Wakes the task.
+    has_work: Notify,
     queued_bytes: AtomicUsize,
     drained: Notify,
     budget: OnceLock<Budget>,
     closed: CancellationToken,
+}
+
+#[derive(Default)]
+struct Queue {
+    messages: VecDeque<Encoded>,
+    /// No message can come after these.
+    is_ended: bool,
+}
+
+struct Outlet {
+    writer: Writer,
+    /// Of the messages that the writer has taken and not finished.
+    batch_cost: usize,
+}
+
+/// However it ends, the queue is emptied and the socket let go.
+struct Task {
+    shared: Arc<Shared>,
+    outlet: Option<Outlet>,
+    /// Every sender is dropped, but the receiver may still be in use.
+    is_finished: bool,
 }
 
 impl<Out: Serialize> Sender<Out> {
@@ -54,21 +79,35 @@ impl<Out: Serialize> Sender<Out> {
     /// is closed. A message or a queue over the lane's limit closes the connection, because
     /// leaving out one message would break the order.
     pub fn send(&self, message: &Out) {
-        if self.is_closed() {
-            return;
+        if self.enqueue(message) {
+            self.shared.has_work.notify_one();
         }
-        let Shared { lane, queued_bytes, .. } = &*self.shared;
+    }
+
+    /// As [`Self::send`]. `None` if the message will go with an earlier one.
+    pub fn hold(&self, message: &Out) -> Option<Held> {
+        self.enqueue(message).then(|| Held(self.shared.clone()))
+    }
+
+    /// True if it is the first in the queue, which nobody has yet been told of.
+    fn enqueue(&self, message: &Out) -> bool {
+        let Shared { lane, queued_bytes, queue, .. } = &*self.shared;
         let message = codec::encode(message);
         let (bytes, cost) = (frame::content_bytes(&message), cost(&message));
-        if bytes > lane.frame_limit() {
+        let mut queue = lock(queue);
+        if queue.is_ended {
+            return false;
+        } else if bytes > lane.frame_limit() {
             tracing::error!(?lane, bytes, "closing a connection: a message is too large to send");
-            self.close();
         } else if queued_bytes.fetch_add(cost, Ordering::SeqCst) + cost > lane.queue_limit() {
             tracing::warn!(?lane, "closing a connection: the other end is not keeping up");
-            self.close();
-        } else if self.queue.send(message).is_err() {
-            self.close();
+        } else {
+            queue.messages.push_back(message);
+            return queue.messages.len() == 1;
         }
+        drop(queue);
+        self.close();
+        false
     }
 }
 
@@ -97,7 +136,7 @@ impl<Out> Sender<Out> {
 
     /// Ends the connection in both directions, and discards what is queued.
     pub fn close(&self) {
-        self.shared.closed.cancel();
+        self.shared.close();
     }
 
     pub fn is_closed(&self) -> bool {
@@ -110,33 +149,30 @@ impl<Out> Sender<Out> {
         self.shared.closed.cancelled().await;
     }
 
-    pub(crate) fn spawn(mut socket: WriteHalf, lane: Lane, closed: CancellationToken) -> Self {
-        let (queue, messages) = mpsc::unbounded_channel();
+    pub(crate) fn spawn(socket: WriteHalf, lane: Lane, closed: CancellationToken) -> Self {
         let shared = Arc::new(Shared {
             lane,
+            queue: Mutex::default(),
+            idle: Mutex::new(Some(Outlet { writer: Writer::new(socket), batch_cost: 0 })),
+            has_work: Notify::new(),
             queued_bytes: 0.into(),
             drained: Notify::new(),
             budget: OnceLock::new(),
-            closed,
+            closed: closed.clone(),
         });
-        let sender = Self { queue, shared: shared.clone(), message: PhantomData };
+        let mut task = Task { shared: shared.clone(), outlet: None, is_finished: false };
         tokio::spawn(async move {
-            let writing = write_queue(&mut socket, messages, &shared);
-            match shared.closed.run_until_cancelled(writing).await {
-                // Every sender is dropped, but the receiver may still be in use.
-                Some(Ok(())) => return socket.forget(),
-                Some(Err(error)) => tracing::debug!(?lane, %error, "cannot write to a peer"),
-                None => {}
+            if let Some(Err(error)) = closed.run_until_cancelled(task.run()).await {
+                tracing::debug!(?lane, %error, "cannot write to a peer");
             }
-            socket.with_socket(|socket| socket::hang_up(socket, &shared.closed));
         });
-        sender
+        Self { _last: Arc::new(LastSender(shared.clone())), shared, message: PhantomData }
     }
 }
 
 impl<Out> Clone for Sender<Out> {
     fn clone(&self) -> Self {
-        Self { queue: self.queue.clone(), shared: self.shared.clone(), message: PhantomData }
+        Self { shared: self.shared.clone(), _last: self._last.clone(), message: PhantomData }
     }
 }
 
@@ -146,102 +182,104 @@ impl<Out> fmt::Debug for Sender<Out> {
     }
 }
 
+impl Drop for Held {
+    fn drop(&mut self) {
+        if !self.0.write_at_once() {
+            self.0.has_work.notify_one();
+        }
+    }
+}
+
+impl Drop for LastSender {
+    fn drop(&mut self) {
+        lock(&self.0.queue).is_ended = true;
+        self.0.has_work.notify_one();
+    }
+}
+
+impl Shared {
+    fn close(&self) {
+        self.closed.cancel();
+        let _dropped_unlocked = mem::replace(
+            &mut *lock(&self.queue),
+            Queue { messages: VecDeque::new(), is_ended: true },
+        );
+    }
+
+    /// Says whether it has left nothing for the task.
+    fn write_at_once(&self) -> bool {
+        let is_short = self.queued_bytes.load(Ordering::SeqCst) <= AT_ONCE_BYTES;
+        let Some(mut idle) = self.idle.try_lock().ok().filter(|_| is_short) else { return false };
+        let Some(outlet) = idle.as_mut().filter(|outlet| outlet.batch_cost == 0) else {
+            return false;
+        };
+        let has_taken_all = self.take_batch(outlet);
+        let is_written = !self.closed.is_cancelled() && outlet.writer.write_at_once();
+        if is_written {
+            self.finish_batch(outlet);
+        }
+        is_written && has_taken_all
+    }
+
+    /// Says whether that has emptied the queue.
+    fn take_batch(&self, outlet: &mut Outlet) -> bool {
+        while outlet.batch_cost < BATCH_BYTES {
+            let mut queue = lock(&self.queue);
+            let Some(message) = queue.messages.pop_front() else {
+                queue.messages.shrink_to(USUAL_QUEUE_LENGTH);
+                return true;
+            };
+            drop(queue);
+            outlet.batch_cost += cost(&message);
+            outlet.writer.push(message);
+        }
+        false
+    }
+
+    fn finish_batch(&self, outlet: &mut Outlet) {
+        let cost = mem::take(&mut outlet.batch_cost);
+        if self.queued_bytes.fetch_sub(cost, Ordering::SeqCst) >= ROOMY_BYTES {
+            self.drained.notify_waiters();
+        }
+    }
+}
+
+impl Task {
+    async fn run(&mut self) -> io::Result<()> {
+        let shared = &*self.shared;
+        while !self.is_finished {
+            shared.has_work.notified().await;
+            let is_last = lock(&shared.queue).is_ended;
+            let outlet = self.outlet.insert(lock(&shared.idle).take().expect("only this takes it"));
+            while !shared.take_batch(outlet) || outlet.batch_cost > 0 {
+                outlet.writer.write_all(shared.budget.get()).await?;
+                shared.finish_batch(outlet);
+            }
+            *lock(&shared.idle) = self.outlet.take();
+            self.is_finished = is_last;
+        }
+        Ok(())
+    }
+}
+
+impl Drop for Task {
+    fn drop(&mut self) {
+        let Shared { idle, closed, .. } = &*self.shared;
+        let Some(Outlet { writer, .. }) = self.outlet.take().or_else(|| lock(idle).take()) else {
+            return;
+        };
+        if self.is_finished && !closed.is_cancelled() {
+            return writer.socket.forget();
+        }
+        writer.socket.with_socket(|socket| socket::hang_up(socket, closed));
+        self.shared.close();
+    }
+}
+
 fn cost(message: &Encoded) -> usize {
     frame::content_bytes(message) + OVERHEAD_BYTES
 }
 
-/// Checksums are computed here, off the thread of whoever sends.
-async fn write_queue(
-    socket: &mut WriteHalf,
-    mut messages: mpsc::UnboundedReceiver<Encoded>,
-    shared: &Shared,
-) -> io::Result<()> {
-    let mut batch = Batch::default();
-    while let Some(first) = messages.recv().await {
-        let mut batch_cost = 0;
-        for message in iter::once(first).chain(iter::from_fn(|| messages.try_recv().ok())) {
-            batch_cost += cost(&message);
-            batch.push(message);
-            if batch_cost >= BATCH_BYTES {
-                break;
-            }
-        }
-        batch.write_to(socket, shared.budget.get()).await?;
-        if shared.queued_bytes.fetch_sub(batch_cost, Ordering::SeqCst) >= ROOMY_BYTES {
-            shared.drained.notify_waiters();
-        }
-    }
-    Ok(())
-}
-
-/// Frames on their way out: `slices`, then `small`, where headers and short parts gather.
-#[derive(Default)]
-struct Batch {
-    slices: VecDeque<Bytes>,
-    small: BytesMut,
-}
-
-impl Batch {
-    fn push(&mut self, message: Encoded) {
-        self.small.reserve(USUAL_FRAME_BYTES);
-        frame::put_prefix(&message, &mut self.small);
-        for part in iter::once(message.body).chain(message.attachments) {
-            if part.len() < MIN_SLICE_BYTES {
-                self.small.extend_from_slice(&part);
-            } else {
-                self.seal_small();
-                self.slices.push_back(part);
-            }
-        }
-    }
-
-    fn seal_small(&mut self) {
-        if !self.small.is_empty() {
-            self.slices.push_back(self.small.split().freeze());
-        }
-    }
-
-    async fn write_to(&mut self, socket: &mut WriteHalf, held: Option<&Budget>) -> io::Result<()> {
-        self.seal_small();
-        // An idle connection keeps no buffer.
-        self.small = BytesMut::new();
-        while !self.slices.is_empty() {
-            let slices = self.slices.iter().take(MAX_SLICES_PER_WRITE);
-            let slices: Vec<IoSlice> = slices.map(|slice| IoSlice::new(slice)).collect();
-            match unless_stalled(socket.write_vectored(&slices), held).await? {
-                0 => return Err(io::ErrorKind::WriteZero.into()),
-                written => self.advance(written),
-            }
-        }
-        // TLS keeps what the socket did not take at once.
-        unless_stalled(socket.flush(), held).await
-    }
-
-    fn advance(&mut self, mut written: usize) {
-        while let Some(done) = self.slices.pop_front_if(|slice| slice.len() <= written) {
-            written -= done.len();
-        }
-        if let Some(slice) = self.slices.front_mut() {
-            slice.advance(written);
-        }
-    }
-}
-
-async fn unless_stalled<T>(
-    writing: impl Future<Output = io::Result<T>>,
-    held: Option<&Budget>,
-) -> io::Result<T> {
-    let mut writing = pin!(writing);
-    // Most writes end at once, and need no clock.
-    if let Poll::Ready(written) = poll!(&mut writing) {
-        return written;
-    }
-    tokio::select! {
-        biased;
-        written = timeout(STALL_TIMEOUT, writing) => written?,
-        () = Budget::held_up(held, Instant::now()) => {
-            tracing::warn!("closing a connection: it reads nothing, and holds up others");
-            Err(io::ErrorKind::TimedOut.into())
-        }
-    }
+fn lock<T>(shared: &Mutex<T>) -> MutexGuard<'_, T> {
+    shared.lock().unwrap_or_else(PoisonError::into_inner)
 }

@@ -39,10 +39,24 @@ pub(crate) fn split<Out, In>(
     closed: CancellationToken,
 ) -> io::Result<(Sender<Out>, Receiver<In>)> {
     let (stream, already_read) = reclaim(upgraded)?;
+    avoid_pacing(stream.socket());
     let (read, write) = stream.split();
     let receiver = Receiver::new(read, &already_read, lane, closed.clone());
     Ok((Sender::spawn(write, lane, closed), receiver))
 }
+
+/// BBR, which some hosts use for everything, spreads each burst over time with timers. Requests
+/// within a cluster are all bursts. Any process may choose Reno; CUBIC may not be on offer.
+#[cfg(target_os = "linux")]
+fn avoid_pacing(stream: &TcpStream) {
+    let socket = SockRef::from(stream);
+    if socket.tcp_congestion().is_ok_and(|name| name.starts_with(b"bbr")) {
+        let _ = socket.set_tcp_congestion(b"cubic").or_else(|_| socket.set_tcp_congestion(b"reno"));
+    }
+}
+
+#[cfg(not(target_os = "linux"))]
+fn avoid_pacing(_: &TcpStream) {}
 
 /// Takes a stream back from hyper, with what hyper has read ahead.
 pub(crate) fn reclaim(upgraded: Upgraded) -> io::Result<(Stream, Bytes)> {

@@ -15,7 +15,7 @@ use shoal_map::OsdId;
 use shoal_net::http::openapi::Daemon;
 use shoal_net::{Audience, Dialer, Gate, MonitorLink, PEER_PATH, Premises, http};
 use shoal_osd_core::{AfterCommit, Event, Osd};
-use shoal_store::{IfAbsent, Next, Quota, Space, Store, StoreError};
+use shoal_store::{Committed, IfAbsent, Next, Quota, Space, Store, StoreError};
 use shoal_store_model::StoredCopy;
 use tokio::task::spawn_blocking;
 use tokio::time::timeout;
@@ -23,12 +23,15 @@ use tokio_util::task::AbortOnDropHandle;
 
 use crate::driver::Driver;
 use crate::inbox::{Inbox, Input};
+use crate::seat::Seat;
 use crate::shared::Shared;
 use crate::{OsdConfig, admin, inbound, monitors, objects};
 
 const STORE_FOLDER: &str = "store";
 /// How long a stopping OSD waits for a monitor to mark it down.
 const STOP_TIMEOUT: Duration = Duration::from_secs(2);
+/// After more transactions than this, the store's thread is likely to have its next group waiting.
+const LIGHT_GROUP: usize = 8;
 /// Bounds the search for other OSDs, which is made every second.
 const MAX_NEIGHBOURS: usize = 256;
 
@@ -129,16 +132,17 @@ async fn work(
             () = &mut shutdown => return Ok(()),
         }
     }
-    let (store, copies) = open_store(config, shared).await?;
+    let seat = Seat::new(shared.inbox.clone());
+    let (store, copies) = open_store(config, shared, seat.clone()).await?;
     tracing::info!(pgs = copies.len(), "the store is open");
     let link =
         MonitorLink::new(shared.dialer.clone(), config.monitors.clone(), shared.identity().cluster);
     let store = Arc::new(store);
     let core = Osd::new(shoal_daemon::now(), core, copies);
-    let driver = Driver::new(core, store.clone(), link.sender(), shared.clone());
+    let driver = Driver::new(core, inbox, store.clone(), link.sender(), shared.clone());
     shared.spawn(monitors::relay(link, shared.clone()));
 
-    let mut driving = AbortOnDropHandle::new(tokio::spawn(driver.run(inbox)));
+    let mut driving = AbortOnDropHandle::new(tokio::spawn(seat.run(driver)));
     let stopping = pin!(async {
         shutdown.await;
         tracing::info!("stopping");
@@ -161,18 +165,21 @@ async fn work(
 async fn open_store(
     config: &OsdConfig,
     shared: &Shared,
+    seat: Arc<Seat>,
 ) -> anyhow::Result<(Store<AfterCommit>, Vec<StoredCopy>)> {
     let has_joined = shared.identity().cluster.is_some();
     let if_absent = if has_joined { IfAbsent::Refuse } else { IfAbsent::Create };
     let (path, inbox) = (config.data.join(STORE_FOLDER), shared.inbox.clone());
     let (hold_figure, held_figure) = mpsc::channel();
-    let report = move |report: Result<_, StoreError>| {
-        inbox.finished(
-            match report.context("a commit failed, so this OSD stops; check its disk") {
-                Ok(committed) => Input::Stored(held_figure.try_recv().ok(), committed),
-                Err(error) => Input::Failed(error),
-            },
-        );
+    let report = move |report: Result<Committed<_>, StoreError>| match report
+        .context("a commit failed, so this OSD stops; check its disk")
+    {
+        Ok(committed) => {
+            let is_light = committed.len() <= LIGHT_GROUP;
+            inbox.finished_quietly(Input::Stored(held_figure.try_recv().ok(), committed));
+            if is_light { seat.turn_here() } else { inbox.rouse() }
+        }
+        Err(error) => inbox.finished(Input::Failed(error)),
     };
     let quota = quota(config, shared, hold_figure);
     match spawn_blocking(move || Store::open_within(&path, if_absent, quota, report)).await? {

@@ -1,21 +1,17 @@
-//! The task that owns the core. It waits for its inbox and its timer, never for a peer or a commit.
+//! Gives the core its inputs, and carries out its effects. It never waits for a peer or a commit.
 
 use std::collections::BTreeMap;
-use std::future::poll_fn;
-use std::pin::pin;
+use std::ops::ControlFlow;
 use std::sync::Arc;
-use std::task::Poll;
-use std::time::Duration;
 
 use anyhow::bail;
 use shoal_daemon::now;
 use shoal_map::{Epoch, OsdId, Time};
-use shoal_net::{MonitorSender, Sender};
+use shoal_net::{Held, MonitorSender, Sender};
 use shoal_osd_core::{AfterCommit, Effect, Event, Notice, Osd, Session, Ticket};
 use shoal_protocol::client::OsdToClient;
 use shoal_store::{Space, Store};
 use shoal_store_model::Transaction;
-use tokio::time::{Instant, sleep};
 use tracing::{debug, info, warn};
 
 use crate::inbox::{ActionReply, Inbox, Input};
@@ -25,6 +21,10 @@ use crate::shared::Shared;
 
 pub(crate) struct Driver {
     core: Osd,
+    inbox: Inbox,
+    batch: Vec<Input>,
+    /// This turn's messages.
+    held: Vec<Held>,
     store: Arc<Store<AfterCommit>>,
     monitor: MonitorSender,
     peers: Peers,
@@ -41,12 +41,17 @@ pub(crate) struct Driver {
 impl Driver {
     pub(crate) fn new(
         core: Osd,
+        inbox: Inbox,
         store: Arc<Store<AfterCommit>>,
         monitor: MonitorSender,
         shared: Arc<Shared>,
     ) -> Self {
+        shared.started.get_or_init(|| ());
         Self {
             core,
+            inbox,
+            batch: Vec::new(),
+            held: Vec::new(),
             monitor,
             peers: Peers::new(shared.inbox.clone(), shared.dialer.clone()),
             reads: Reads::new(store.reader().clone(), shared.clone()),
@@ -61,35 +66,24 @@ impl Driver {
         }
     }
 
-    /// Ends once the core has stopped as it was asked to, or with the reason why it cannot go on.
-    pub(crate) async fn run(mut self, mut inbox: Inbox) -> anyhow::Result<()> {
-        self.shared.started.get_or_init(|| ());
-        let mut batch = Vec::new();
-        let (mut timer, mut timer_deadline) = (pin!(sleep(Duration::ZERO)), Time::ZERO);
-        while !self.has_stopped {
-            poll_fn(|context| match inbox.poll_batch(context, &mut batch) {
-                Poll::Pending => timer.as_mut().poll(context),
-                ready => ready,
-            })
-            .await;
-            // Read leases rest on the clock being read after the batch has been taken.
-            self.turn(now(), &mut batch)?;
-
-            // A timer that is early costs one empty turn, which is less than moving it each time.
-            let deadline = self.core.next_deadline();
-            if deadline < timer_deadline || timer.is_elapsed() {
-                timer.as_mut().reset(Instant::now() + deadline.since(now()));
-                timer_deadline = deadline;
-            }
-            if !inbox.is_empty() {
-                // The tasks that write this turn's messages may be waiting for this very thread.
-                tokio::task::yield_now().await;
-            }
+    /// Breaks once the core has stopped as it was asked to, or with the reason why it cannot go on.
+    pub(crate) fn turn(&mut self) -> ControlFlow<anyhow::Result<()>> {
+        let mut batch = std::mem::take(&mut self.batch);
+        self.inbox.take(&mut batch);
+        // Read leases rest on the clock being read after the batch has been taken.
+        let result = self.handle(now(), &mut batch);
+        self.batch = batch;
+        match result {
+            Ok(()) if !self.has_stopped => ControlFlow::Continue(()),
+            ended => ControlFlow::Break(ended),
         }
-        Ok(())
     }
 
-    fn turn(&mut self, mut now: Time, batch: &mut Vec<Input>) -> anyhow::Result<()> {
+    pub(crate) fn next_deadline(&self) -> Time {
+        self.core.next_deadline()
+    }
+
+    fn handle(&mut self, mut now: Time, batch: &mut Vec<Input>) -> anyhow::Result<()> {
         let mut questions = Vec::new();
         for input in batch.drain(..) {
             match input {
@@ -128,6 +122,8 @@ impl Driver {
             now = shoal_daemon::now();
             finished.into_iter().for_each(|event| self.core.handle(now, event));
         }
+        // These go first: a replica has further to go than the store here.
+        self.held.clear();
         if !transactions.is_empty() {
             self.store.submit(transactions);
         }
@@ -160,10 +156,10 @@ impl Driver {
                     self.peers.open(peer, self.shared.identity().cluster, uuid, &address);
                 }
                 Effect::ClosePeer(peer) => self.peers.close(peer),
-                Effect::Peer(message) => self.peers.send(message),
+                Effect::Peer(message) => self.held.extend(self.peers.hold(message)),
                 Effect::Client(session, message) => {
                     if let Some(sender) = self.sessions.get(&session) {
-                        sender.send(&message);
+                        self.held.extend(sender.hold(&message));
                     }
                 }
                 Effect::Commit(transaction, after) => transactions.push((transaction, after)),

@@ -15,6 +15,7 @@ mod objects;
 mod peers;
 mod readiness;
 mod reads;
+mod seat;
 mod shared;
 #[cfg(test)]
 mod tests;

@@ -63,6 +63,44 @@ async fn messages_of_every_size_arrive_in_order_both_ways() {
 }
 
 #[tokio::test]
+async fn held_messages_keep_their_order_when_the_socket_fills_and_the_sender_goes() {
+    let ((sender, _still_reading), (_, mut receiver), _daemon) = connected(Lane::Peer).await;
+    let size = |number| if number % 500 == 499 { 100_000 } else { 30_000 };
+    for number in 0..2000 {
+        let message = message(number, &[size(number)]);
+        match number % 700 {
+            699 => sender.send(&message),
+            _ => drop(sender.hold(&message)),
+        }
+        if number % 3 == 0 {
+            tokio::task::yield_now().await;
+        }
+    }
+    assert!(!sender.has_room());
+    drop(sender);
+    for number in 0..2000 {
+        assert_eq!(receiver.recv().await.unwrap(), message(number, &[size(number)]));
+    }
+}
+
+#[tokio::test]
+async fn a_held_message_is_written_with_no_help_from_a_task() {
+    let mut daemon = Daemon::start(LISTENER).await;
+    let (mut stream, (sender, _receiver)) = raw_caller(&mut daemon, &[]).await;
+    while stream.read_u8().await.unwrap() != b'\n' || stream.peek(&mut [0; 3]).await.unwrap() > 2 {}
+    let (mut stream, sent) = (stream.into_std().unwrap(), message(1, &[4096]));
+    stream.set_nonblocking(false).unwrap();
+    stream.set_read_timeout(Some(std::time::Duration::from_secs(20))).unwrap();
+    let held = [sender.hold(&sent), sender.hold(&sent)];
+    assert!(matches!(held, [Some(_), None]));
+    drop(held);
+    let expected = [&b"\r\n"[..], &framed(&encode(&sent)).repeat(2)].concat();
+    let mut received = vec![0; expected.len()];
+    std::io::Read::read_exact(&mut stream, &mut received).unwrap();
+    assert_eq!(received, expected);
+}
+
+#[tokio::test]
 async fn several_whole_objects_fit_in_the_queue() {
     let ((sender, _), (_, mut receiver), _daemon) = connected(Lane::Client).await;
     let object = message(7, &[64 << 20]);

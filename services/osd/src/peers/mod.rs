@@ -8,7 +8,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use shoal_map::ClusterId;
-use shoal_net::{ConnectError, Dialer, Hello, Lane, Sender};
+use shoal_net::{ConnectError, Dialer, Held, Hello, Lane, Sender};
 use shoal_osd_core::Event;
 use shoal_protocol::monitor::Incarnation;
 use shoal_protocol::peer::PeerMessage;
@@ -93,22 +93,23 @@ impl Peers {
         self.open.remove(&peer);
     }
 
-    pub(crate) fn send(&self, message: PeerMessage) {
-        if let Some(peer) = self.open.get(&message.to) {
-            let line = if message.body.is_heartbeat() { &peer.heartbeats } else { &peer.data };
-            line.send(message);
-        }
+    /// As [`Sender::hold`].
+    pub(crate) fn hold(&self, message: PeerMessage) -> Option<Held> {
+        let peer = self.open.get(&message.to)?;
+        let line = if message.body.is_heartbeat() { &peer.heartbeats } else { &peer.data };
+        line.hold(message)
     }
 }
 
 impl Line {
-    fn send(&self, message: PeerMessage) {
+    fn hold(&self, message: PeerMessage) -> Option<Held> {
         let Outlet { sender, waiting } = &mut *lock(&self.outlet);
         match sender {
-            Some(sender) if !sender.is_closed() => sender.send(&message),
+            Some(sender) if !sender.is_closed() => return sender.hold(&message),
             _ if waiting.len() < self.max_waiting => waiting.push_back(message),
             _ => {}
         }
+        None
     }
 }
 

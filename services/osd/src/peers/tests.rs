@@ -1,5 +1,3 @@
-use std::future::poll_fn;
-
 use axum::Router;
 use axum::routing::get;
 use shoal_map::{Epoch, OsdId};
@@ -58,23 +56,24 @@ fn message(body: PeerBody) -> PeerMessage {
     PeerMessage { from: PEER, to: PEER, epoch: Epoch(2), body }
 }
 
-async fn wait_for(inbox: &mut Inbox, is_wanted: impl Fn(&Event) -> bool) {
+async fn wait_for(peers: &Peers, inbox: &Inbox, is_wanted: impl Fn(&Event) -> bool) {
     let mut batch = Vec::new();
     while !batch.drain(..).any(|input| matches!(input, Input::Event(event) if is_wanted(&event))) {
-        poll_fn(|context| inbox.poll_batch(context, &mut batch)).await;
+        peers.inbox.wait().await;
+        inbox.take(&mut batch);
     }
 }
 
 #[tokio::test]
 async fn a_bounded_number_of_messages_wait_for_their_own_lanes() {
     let mut listener = Listener::start().await;
-    let (peers, mut inbox) = dial(&listener, UUID);
+    let (peers, inbox) = dial(&listener, UUID);
     (0..2 * MAX_WAITING_DATA as u64)
-        .for_each(|number| peers.send(message(PeerBody::Probe(number))));
-    peers.send(message(PeerBody::Ping));
+        .for_each(|number| _ = peers.hold(message(PeerBody::Probe(number))));
+    peers.hold(message(PeerBody::Ping));
     let [(_, _, mut data), (_, _, mut heartbeats)] = listener.both().await;
-    wait_for(&mut inbox, |event| matches!(event, Event::PeerConnected(PEER))).await;
-    peers.send(message(PeerBody::Received(0)));
+    wait_for(&peers, &inbox, |event| matches!(event, Event::PeerConnected(PEER))).await;
+    peers.hold(message(PeerBody::Received(0)));
 
     assert!(matches!(heartbeats.recv().await.unwrap().body, PeerBody::Ping));
     for expected in 0..MAX_WAITING_DATA as u64 {
@@ -87,20 +86,20 @@ async fn a_bounded_number_of_messages_wait_for_their_own_lanes() {
 #[tokio::test]
 async fn a_broken_connection_is_made_anew_and_a_dead_peer_is_reported() {
     let mut listener = Listener::start().await;
-    let (_peers, mut inbox) = dial(&listener, UUID);
+    let (peers, inbox) = dial(&listener, UUID);
     let [(_, data, _), _heartbeats] = listener.both().await;
-    wait_for(&mut inbox, |event| matches!(event, Event::PeerConnected(PEER))).await;
+    wait_for(&peers, &inbox, |event| matches!(event, Event::PeerConnected(PEER))).await;
     data.close();
-    wait_for(&mut inbox, |event| matches!(event, Event::PeerConnected(PEER))).await;
+    wait_for(&peers, &inbox, |event| matches!(event, Event::PeerConnected(PEER))).await;
     drop(listener.serving);
-    wait_for(&mut inbox, |event| matches!(event, Event::PeerRefused(PEER))).await;
+    wait_for(&peers, &inbox, |event| matches!(event, Event::PeerRefused(PEER))).await;
 }
 
 #[tokio::test]
 async fn another_daemon_at_the_address_is_a_refusal() {
     let listener = Listener::start().await;
-    let (_peers, mut inbox) = dial(&listener, Uuid::from_u128(2));
-    wait_for(&mut inbox, |event| matches!(event, Event::PeerRefused(PEER))).await;
+    let (peers, inbox) = dial(&listener, Uuid::from_u128(2));
+    wait_for(&peers, &inbox, |event| matches!(event, Event::PeerRefused(PEER))).await;
     assert!(listener.accepted.is_empty());
 }
 
