@@ -16,11 +16,10 @@ def clients_during_backfill(rig: Rig) -> Figures:
     """osd.3 dies. Its copies are rebuilt idle, and after its return again under a third of the peak load."""
     peak = rig.bench("write", "4KiB", 16, count=USUAL_OBJECTS)["ops_per_second"]
     rig.bench("write", "4MiB", 4, count=256)
+    quiet = rig.bench("write", "4KiB", 16, rate=round(peak / 3), duration="5s")
     idle = rebuild(rig)
     bring_back(rig)
     rig.kill("osd-3")
-    time.sleep(2)
-    quiet = rig.bench("write", "4KiB", 16, rate=round(peak / 3), duration="4s")
     writer = rig.start_bench("write", "4KiB", 16, rate=round(peak / 3), duration="10m")
     time.sleep(0.1)
     loaded = rig.seconds_from_out_to_clean(3)

@@ -84,6 +84,14 @@ impl Cli {
         Self::from_arg_matches(&definition().get_matches()).unwrap_or_else(|error| error.exit())
     }
 
+    pub(crate) fn runs_osd(&self) -> bool {
+        matches!(self.command, Command::Osd { command: None, .. })
+    }
+
+    pub(crate) fn runs_bench(&self) -> bool {
+        matches!(self.command, Command::Bench(_))
+    }
+
     pub(crate) async fn run(self) -> Result<()> {
         let Self { command, monitors, access, format } = self;
         let api = || access.api(monitors.clone());

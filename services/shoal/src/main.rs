@@ -15,6 +15,7 @@ mod objects;
 mod operator;
 mod output;
 mod parse;
+mod scheduling;
 mod terminal;
 
 use std::num::NonZero;
@@ -22,6 +23,7 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use tokio::runtime::Builder;
 
 use crate::cli::Cli;
 
@@ -45,12 +47,18 @@ fn main() -> ExitCode {
 }
 
 fn run(cli: Cli) -> Result<()> {
+    if cli.runs_osd() {
+        scheduling::finish_batches();
+    }
     let cores = std::thread::available_parallelism().map_or(1, NonZero::get);
-    let runtime = tokio::runtime::Builder::new_multi_thread()
-        .worker_threads((cores / 2).clamp(1, MAX_WORKER_THREADS))
-        .enable_all()
-        .build()
-        .context("cannot start the runtime")?;
+    let workers = (cores / 2).clamp(1, MAX_WORKER_THREADS);
+    let mut builder = Builder::new_multi_thread();
+    // It has less to do for each message, but suits only a command that never blocks.
+    if workers == 1 && (cli.runs_osd() || cli.runs_bench()) {
+        builder = Builder::new_current_thread();
+    }
+    let runtime =
+        builder.worker_threads(workers).enable_all().build().context("cannot start the runtime")?;
     let result = runtime.block_on(cli.run());
     runtime.shutdown_timeout(EXIT_PATIENCE);
     result
