@@ -14,7 +14,7 @@ from cluster import Cluster
 from tools import require
 
 Figures = dict[str, float]
-LOOK_SECONDS = 0.02
+LOOK_SECONDS = 0.05
 PATIENCE_SECONDS = 600
 
 

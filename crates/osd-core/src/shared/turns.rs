@@ -13,7 +13,7 @@ pub(crate) const MAX_OBJECTS_PER_ROP: usize = 128;
 /// A client's request counts as load for this long.
 const BUSY_FOR: Duration = Duration::from_millis(50);
 /// So that clients who leave no gap cannot stop recovery.
-const LONGEST_YIELD: Duration = Duration::from_millis(15);
+const LONGEST_YIELD: Duration = Duration::from_millis(8);
 
 /// What the OSD has in hand.
 #[derive(Clone, Copy)]
