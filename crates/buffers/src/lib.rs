@@ -14,7 +14,7 @@ pub const PAGE_BYTES: usize = 4096;
 const HUGE_PAGE_BYTES: usize = 2 << 20;
 /// A smaller buffer comes from the allocator.
 const MAPPED_BYTES: usize = 128 << 10;
-const MAX_STOCK_BYTES: usize = 24 << 20;
+const MAX_STOCK_BYTES: usize = 20 << 20;
 
 /// Each with the bytes that it was made for, the longest unused first.
 static STOCK: Mutex<VecDeque<(usize, MmapMut)>> = Mutex::new(VecDeque::new());

@@ -38,6 +38,10 @@ pub(crate) struct Header {
     checksum: u32,
 }
 
+pub(crate) fn digest() -> Digest {
+    Digest::new(CrcAlgorithm::Crc32Iscsi)
+}
+
 pub(crate) fn content_bytes(message: &Encoded) -> usize {
     let attached: usize = message.attachments.iter().map(|part| LENGTH_BYTES + part.len()).sum();
     message.body.len() + attached
@@ -50,7 +54,7 @@ pub(crate) fn put_prefix(message: &Encoded, out: &mut bytes::BytesMut) {
     message.attachments.iter().for_each(|part| out.put_u32_le(part.len() as u32));
     let (header, lengths) = out[start..].split_at_mut(HEADER_BYTES);
 
-    let mut digest = Digest::new(CrcAlgorithm::Crc32Iscsi);
+    let mut digest = digest();
     digest.update(lengths);
     iter::once(&message.body).chain(&message.attachments).for_each(|part| digest.update(part));
     header.copy_from_slice(&header_of(
@@ -88,8 +92,13 @@ impl Header {
     }
 
     /// Checks the `content_bytes` that followed this header, and slices them into a message.
-    pub(crate) fn open(self, mut content: Bytes) -> Result<Encoded, FrameError> {
-        if crc32_iscsi(&content) != self.checksum {
+    pub(crate) fn open(self, content: Bytes) -> Result<Encoded, FrameError> {
+        self.open_with(crc32_iscsi(&content), content)
+    }
+
+    /// As [`Self::open`], for content whose checksum was computed as it came.
+    pub(crate) fn open_with(self, found: u32, mut content: Bytes) -> Result<Encoded, FrameError> {
+        if found != self.checksum {
             return Err(FrameError::Checksum);
         }
         let table = content.split_to(self.attachments * LENGTH_BYTES);

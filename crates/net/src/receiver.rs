@@ -3,22 +3,25 @@
 use std::marker::PhantomData;
 use std::{fmt, io, mem};
 
-use bytes::{Buf, BufMut, Bytes, BytesMut};
+use bytes::{Buf, BufMut, BytesMut};
+use crc_fast::Digest;
 use futures_util::future::BoxFuture;
 use serde::de::DeserializeOwned;
 use shoal_buffers::{Buffer, PAGE_BYTES};
-use shoal_protocol::codec;
+use shoal_protocol::codec::{self, Encoded};
 use tokio::io::AsyncReadExt;
 use tokio::time::{Instant, timeout_at};
 use tokio_util::sync::CancellationToken;
 
-use crate::frame::{HEADER_BYTES, Header};
+use crate::frame::{self, HEADER_BYTES, Header};
 use crate::socket::{self, STALL_TIMEOUT};
 use crate::stream::ReadHalf;
 use crate::{Budget, FrameError, Lane, Permit};
 
 /// Frames up to this size share one buffer, many to a read. A larger one gets its own.
 const BUFFER_BYTES: usize = 32 << 10;
+/// A large frame is read and checksummed in pieces that the processor's cache holds.
+const PIECE_BYTES: usize = 256 << 10;
 /// For the lanes whose messages are few and small.
 const QUIET_BUFFER_BYTES: usize = 4 << 10;
 
@@ -56,7 +59,7 @@ enum Stage {
     Small(Header),
     Reserving(Header, BoxFuture<'static, Permit>),
     /// The content is the end of the buffer, which is filled up to the number.
-    Large(Header, Buffer, usize, Option<Permit>),
+    Large(Header, Buffer, usize, Box<Digest>, Option<Permit>),
     Ended,
 }
 
@@ -71,8 +74,7 @@ impl<In: DeserializeOwned> Receiver<In> {
     /// The next message. Its large payloads are slices of the buffer that it was read into. An
     /// error ends the connection. It is safe to cancel.
     pub async fn recv(&mut self) -> Result<In, RecvError> {
-        let result = self.next_frame().await.and_then(|(header, content)| {
-            let message = header.open(content)?;
+        let result = self.next_frame().await.and_then(|message| {
             let (bytes, limit) = (message.body.len(), self.body_limit);
             if bytes > limit {
                 return Err(FrameError::Oversized { bytes, limit }.into());
@@ -121,7 +123,7 @@ impl<In> Receiver<In> {
         Self { body_limit: self.lane.request_body_limit(), ..self }
     }
 
-    async fn next_frame(&mut self) -> Result<(Header, Bytes), RecvError> {
+    async fn next_frame(&mut self) -> Result<Encoded, RecvError> {
         loop {
             match &mut self.stage {
                 Stage::Header => match self.buffer.first_chunk() {
@@ -137,36 +139,36 @@ impl<In> Receiver<In> {
                 }
                 &mut Stage::Small(header) => {
                     self.stage = Stage::Header;
-                    return Ok((header, self.buffer.split_to(header.content_bytes).freeze()));
+                    return Ok(header.open(self.buffer.split_to(header.content_bytes).freeze())?);
                 }
                 Stage::Reserving(header, reserving) => {
                     let permit = self.socket.closed.run_until_cancelled(reserving).await;
                     self.stage = Stage::large(*header, Some(permit.ok_or(RecvError::Closed)?));
                 }
-                Stage::Large(_, content, filled, _) if *filled < content.len() => {
-                    let mut room = &mut content[*filled..];
+                Stage::Large(_, content, filled, digest, _) if *filled < content.len() => {
+                    let end = content.len().min(*filled + PIECE_BYTES);
+                    let mut room = &mut content[*filled..end];
                     let lacking = room.len();
                     if self.buffer.is_empty() {
                         self.socket.read(&mut room, true, self.budget.as_ref()).await?;
                     } else {
                         room.put_slice(&self.buffer.split_to(self.buffer.len().min(lacking)));
                     }
-                    *filled += lacking - room.len();
+                    let end = end - room.len();
+                    digest.update(&content[mem::replace(filled, end)..end]);
                 }
                 Stage::Large(..) => {
-                    let Stage::Large(header, content, end, permit) =
+                    let Stage::Large(header, content, end, digest, permit) =
                         mem::replace(&mut self.stage, Stage::Header)
                     else {
                         unreachable!("it has just matched")
                     };
                     let content = content.freeze().slice(end - header.content_bytes..);
-                    return Ok((
-                        header,
-                        match permit {
-                            Some(permit) => permit.attach(content),
-                            None => content,
-                        },
-                    ));
+                    let content = match permit {
+                        Some(permit) => permit.attach(content),
+                        None => content,
+                    };
+                    return Ok(header.open_with(digest.finalize() as u32, content)?);
                 }
                 Stage::Ended => return Err(RecvError::Closed),
             }
@@ -208,7 +210,7 @@ impl Stage {
     fn large(header: Header, permit: Option<Permit>) -> Self {
         let content = Buffer::new(header.content_bytes.next_multiple_of(PAGE_BYTES));
         let start = content.len() - header.content_bytes;
-        Self::Large(header, content, start, permit)
+        Self::Large(header, content, start, Box::new(frame::digest()), permit)
     }
 }
 

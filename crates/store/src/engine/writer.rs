@@ -71,9 +71,9 @@ impl Writer {
         }
     }
 
-    /// Rather than wait for the last flush, it goes on up to twice `memtable_bytes`.
+    /// Rather than wait for the last flush, it goes on up to half as much again.
     pub(crate) fn is_due_to_flush(&self, memtable_bytes: u64) -> bool {
-        let most = if self.flush.is_some() { 2 * memtable_bytes } else { memtable_bytes };
+        let most = if self.flush.is_some() { memtable_bytes * 3 / 2 } else { memtable_bytes };
         self.journal.live_bytes() > self.journal_limit || self.recent.bytes() > most
     }
 
