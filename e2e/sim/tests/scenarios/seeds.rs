@@ -25,6 +25,8 @@ const ONCE_FAILED: &[&[u64]] = &[
     &[8728],
     // It took the rewinding of a write for the deletion of a last good copy.
     &[25176],
+    // A listing showed a version that had been given up while it waited for the disk.
+    &[18079],
 ];
 
 /// In two halves, so that two cores share them.

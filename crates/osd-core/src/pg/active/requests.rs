@@ -33,6 +33,7 @@ struct Reading {
     lease: Option<Round>,
     /// What was committed when it began.
     since: Version,
+    last_repair: Version,
 }
 
 impl Requests {
@@ -69,8 +70,8 @@ impl Active {
         };
 
         let (id, lease) = (cx.shared.new_id(), self.replies.lease.cover(cx));
-        let since = self.writes.committed;
-        self.requests.reading.insert(id, Reading { request, object, lease, since });
+        let (since, last_repair) = (self.writes.committed, self.writes.last_repair);
+        self.requests.reading.insert(id, Reading { request, object, lease, since, last_repair });
         self.read_own(cx, read, ReadFor::Client { read: id });
     }
 
@@ -144,10 +145,15 @@ impl Active {
         id: u64,
         result: Result<ReadResult, ReadError>,
     ) {
-        let Some(Reading { request, object, lease, since }) = self.requests.reading.remove(&id)
+        let Some(Reading { request, object, lease, since, last_repair }) =
+            self.requests.reading.remove(&id)
         else {
             return;
         };
+        // The disk may still have shown a version that the operator has given up meanwhile.
+        if last_repair != self.writes.last_repair {
+            return self.serve(cx, request);
+        }
         let (outcome, saw) = match result {
             Ok(ReadResult::Object(Some((meta, data)))) => {
                 let version = meta.version;
