@@ -136,6 +136,7 @@ fn turns_are_a_sleep_apart_and_start_no_more_than_allowed() {
     let options = &[
         ("osd_recovery_max_chunk", 1024.0),
         ("osd_recovery_max_single_start", 2.0),
+        ("osd_recovery_busy_max_active", 8.0),
         ("osd_recovery_sleep", 1.0),
     ];
     scenario(Setup { options, ..Setup::default() }, &[0, 1, 2], |cluster| {
