@@ -1,13 +1,14 @@
 //! The task that owns the [`ClientCore`], and gives it sockets and a clock.
 
 use std::collections::{BTreeMap, HashMap};
+use std::iter;
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
 use shoal_client_core::{Call, CallError, CallId, ClientCore, Effect, Event};
 use shoal_map::{OsdId, OsdMap, Time};
-use shoal_net::{ConnectError, Dialer, Hello, Lane, LinkEvent, MonitorLink, Sender, Share};
+use shoal_net::{ConnectError, Dialer, Held, Hello, Lane, LinkEvent, MonitorLink, Sender, Share};
 use shoal_protocol::client::{Answer, ClientToOsd};
 use shoal_protocol::monitor::Incarnation;
 use tokio::sync::{mpsc, oneshot, watch};
@@ -15,6 +16,8 @@ use tokio::time::{Instant, sleep_until};
 use tokio_util::task::AbortOnDropHandle;
 
 const MAX_UNREAD_NEWS: usize = 256;
+/// So many calls that wait together are sent together.
+const MAX_BATCH: usize = 64;
 /// The timer is set again at least this often, so that no timeout is too long for the clock.
 const LONGEST_SLEEP: Duration = Duration::from_secs(86_400);
 
@@ -46,6 +49,7 @@ pub(crate) struct Driver {
     denial: Option<String>,
     waiters: HashMap<CallId, Waiter>,
     connections: BTreeMap<Incarnation, Connection>,
+    unsent: Vec<Held>,
     news: mpsc::Sender<News>,
     map: watch::Sender<Option<Arc<OsdMap>>>,
 }
@@ -81,6 +85,7 @@ impl Driver {
             denial: None,
             waiters: HashMap::new(),
             connections: BTreeMap::new(),
+            unsent: Vec::new(),
             news,
             map,
         };
@@ -98,7 +103,10 @@ impl Driver {
         loop {
             tokio::select! {
                 command = commands.recv() => match command {
-                    Some(command) => self.obey(command),
+                    Some(first) => {
+                        let waiting = iter::from_fn(|| commands.try_recv().ok());
+                        iter::once(first).chain(waiting).take(MAX_BATCH).for_each(|it| self.obey(it));
+                    }
                     None => return,
                 },
                 Some(news) = news.recv() => self.hear(news),
@@ -111,6 +119,7 @@ impl Driver {
             while let Some(effect) = self.core.poll() {
                 self.carry_out(effect);
             }
+            self.unsent.clear();
             // An early tick is harmless, so the timer is not moved back as each call finishes.
             let is_sooner = |due: &Time| armed_for.is_none_or(|armed| *due < armed);
             if let Some(due) = self.core.next_deadline().filter(is_sooner) {
@@ -215,7 +224,7 @@ impl Driver {
             Effect::Disconnect(osd) => drop(self.connections.remove(&osd)),
             Effect::Osd(osd, message) => {
                 if let Some(Connection { sender: Some(sender), .. }) = self.connections.get(&osd) {
-                    sender.send(&message);
+                    self.unsent.extend(sender.hold(&message));
                 }
             }
             Effect::Finished(id, result) => self.finish(id, result.map_err(Failure::Call)),

@@ -1,6 +1,6 @@
 use std::time::Duration;
 
-use rustix::time::{ClockId, clock_gettime};
+use rustix::time::{ClockId, Timespec, clock_gettime};
 use shoal_map::Time;
 
 /// A lease must run out while the machine is suspended, and Linux's monotonic clock stands still
@@ -14,6 +14,14 @@ const CLOCK: ClockId = ClockId::Monotonic;
 pub fn now() -> Time {
     let elapsed = Duration::try_from(clock_gettime(CLOCK)).expect("time since boot is positive");
     Time::from_origin(elapsed)
+}
+
+/// What the kernel would date a file with now, where that clock is coarse.
+pub(crate) fn file_time() -> Option<Timespec> {
+    #[cfg(target_os = "linux")]
+    return Some(clock_gettime(ClockId::RealtimeCoarse));
+    #[cfg(not(target_os = "linux"))]
+    None
 }
 
 /// Ends once [`now`] has reached `deadline`, and never before. A suspend can make it late.

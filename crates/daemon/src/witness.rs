@@ -6,6 +6,7 @@ use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
 use crc_fast::crc32_iscsi as crc32c;
+use rustix::time::Timespec;
 
 /// A file beside a log, which counts the commits that were synced.
 ///
@@ -16,6 +17,8 @@ use crc_fast::crc32_iscsi as crc32c;
 pub struct Witness {
     path: PathBuf,
     file: File,
+    /// By the clock that dates files.
+    touched: Option<Timespec>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -39,7 +42,20 @@ impl Witness {
             Some(synced) if synced > found && stored == sealed(synced) => {
                 Err(WitnessError::CommitsLost { folder: folder.into(), synced, found })
             }
-            _ => Ok(Self { path, file }),
+            _ => Ok(Self { path, file, touched: None }),
+        }
+    }
+
+    /// Optional, before a write to the log; `commits` are synced already.
+    ///
+    /// The first write to a file in each tick of the kernel's clock changes its inode, and the two
+    /// inodes tend to share a block. This lets one sync carry both changes, rather than two.
+    pub fn prepare(&mut self, commits: u64) -> Result<(), WitnessError> {
+        let tick = crate::clock::file_time();
+        if std::mem::replace(&mut self.touched, tick) == tick {
+            Ok(())
+        } else {
+            self.record(commits)
         }
     }
 

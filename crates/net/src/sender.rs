@@ -3,9 +3,10 @@
 use std::collections::VecDeque;
 use std::marker::PhantomData;
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
+use std::sync::{Arc, OnceLock};
 use std::{fmt, io, mem};
 
+use parking_lot::Mutex;
 use serde::Serialize;
 use shoal_protocol::codec::{self, Encoded};
 use tokio::sync::Notify;
@@ -94,7 +95,7 @@ impl<Out: Serialize> Sender<Out> {
         let Shared { lane, queued_bytes, queue, .. } = &*self.shared;
         let message = codec::encode(message);
         let (bytes, cost) = (frame::content_bytes(&message), cost(&message));
-        let mut queue = lock(queue);
+        let mut queue = queue.lock();
         if queue.is_ended {
             return false;
         } else if bytes > lane.frame_limit() {
@@ -192,7 +193,7 @@ impl Drop for Held {
 
 impl Drop for LastSender {
     fn drop(&mut self) {
-        lock(&self.0.queue).is_ended = true;
+        self.0.queue.lock().is_ended = true;
         self.0.has_work.notify_one();
     }
 }
@@ -201,7 +202,7 @@ impl Shared {
     fn close(&self) {
         self.closed.cancel();
         let _dropped_unlocked = mem::replace(
-            &mut *lock(&self.queue),
+            &mut *self.queue.lock(),
             Queue { messages: VecDeque::new(), is_ended: true },
         );
     }
@@ -209,7 +210,7 @@ impl Shared {
     /// Says whether it has left nothing for the task.
     fn write_at_once(&self) -> bool {
         let is_short = self.queued_bytes.load(Ordering::SeqCst) <= AT_ONCE_BYTES;
-        let Some(mut idle) = self.idle.try_lock().ok().filter(|_| is_short) else { return false };
+        let Some(mut idle) = self.idle.try_lock().filter(|_| is_short) else { return false };
         let Some(outlet) = idle.as_mut().filter(|outlet| outlet.batch_cost == 0) else {
             return false;
         };
@@ -224,7 +225,7 @@ impl Shared {
     /// Says whether that has emptied the queue.
     fn take_batch(&self, outlet: &mut Outlet) -> bool {
         while outlet.batch_cost < BATCH_BYTES {
-            let mut queue = lock(&self.queue);
+            let mut queue = self.queue.lock();
             let Some(message) = queue.messages.pop_front() else {
                 queue.messages.shrink_to(USUAL_QUEUE_LENGTH);
                 return true;
@@ -249,13 +250,13 @@ impl Task {
         let shared = &*self.shared;
         while !self.is_finished {
             shared.has_work.notified().await;
-            let is_last = lock(&shared.queue).is_ended;
-            let outlet = self.outlet.insert(lock(&shared.idle).take().expect("only this takes it"));
+            let is_last = shared.queue.lock().is_ended;
+            let outlet = self.outlet.insert(shared.idle.lock().take().expect("only this takes it"));
             while !shared.take_batch(outlet) || outlet.batch_cost > 0 {
                 outlet.writer.write_all(shared.budget.get()).await?;
                 shared.finish_batch(outlet);
             }
-            *lock(&shared.idle) = self.outlet.take();
+            *shared.idle.lock() = self.outlet.take();
             self.is_finished = is_last;
         }
         Ok(())
@@ -265,7 +266,7 @@ impl Task {
 impl Drop for Task {
     fn drop(&mut self) {
         let Shared { idle, closed, .. } = &*self.shared;
-        let Some(Outlet { writer, .. }) = self.outlet.take().or_else(|| lock(idle).take()) else {
+        let Some(Outlet { writer, .. }) = self.outlet.take().or_else(|| idle.lock().take()) else {
             return;
         };
         if self.is_finished && !closed.is_cancelled() {
@@ -278,8 +279,4 @@ impl Drop for Task {
 
 fn cost(message: &Encoded) -> usize {
     frame::content_bytes(message) + OVERHEAD_BYTES
-}
-
-fn lock<T>(shared: &Mutex<T>) -> MutexGuard<'_, T> {
-    shared.lock().unwrap_or_else(PoisonError::into_inner)
 }

@@ -3,9 +3,10 @@
 use std::io::{self, IoSlice};
 use std::ops::Range;
 use std::pin::Pin;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
+use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 use tokio::net::tcp::{OwnedReadHalf, OwnedWriteHalf};
@@ -84,7 +85,7 @@ impl<Plain: AsRef<TcpStream>> Half<Plain> {
     pub(crate) fn with_socket<T>(&self, work: impl FnOnce(&TcpStream) -> T) -> T {
         match self {
             Self::Plain(half) => work(half.as_ref()),
-            Self::Shared(stream) => work(lock(stream).socket()),
+            Self::Shared(stream) => work(stream.lock().socket()),
         }
     }
 }
@@ -100,7 +101,7 @@ impl WriteHalf {
     fn write_with<T>(&mut self, write: impl FnOnce(Writer) -> T) -> T {
         match self {
             Self::Plain(half) => write(Pin::new(half)),
-            Self::Shared(stream) => lock(stream).write_with(write),
+            Self::Shared(stream) => stream.lock().write_with(write),
         }
     }
 }
@@ -146,7 +147,7 @@ impl AsyncRead for ReadHalf {
     fn poll_read(self: Pin<&mut Self>, cx: &mut Context, into: &mut ReadBuf) -> Polled<()> {
         match self.get_mut() {
             Self::Plain(half) => Pin::new(half).poll_read(cx, into),
-            Self::Shared(stream) => Pin::new(&mut *lock(stream)).poll_read(cx, into),
+            Self::Shared(stream) => Pin::new(&mut *stream.lock()).poll_read(cx, into),
         }
     }
 }
@@ -184,7 +185,3 @@ write_through!(Stream, ReadAhead, WriteHalf);
 
 type Writer<'a> = Pin<&'a mut (dyn AsyncWrite + Unpin)>;
 type Polled<T> = Poll<io::Result<T>>;
-
-fn lock(stream: &Mutex<Stream>) -> MutexGuard<'_, Stream> {
-    stream.lock().unwrap_or_else(PoisonError::into_inner)
-}

@@ -88,6 +88,7 @@ impl Journal {
 
     /// Returns once the commit is synced. A file that must grow gains `spare_bytes` of zeros too.
     pub(crate) fn append(&mut self, changes: &[Change], spare_bytes: u64) -> Result<()> {
+        self.witness.prepare(self.commits)?;
         let Half { path, file, length, live } = &mut self.current;
         let end = *live + frame::begin(&mut self.head, self.seed, self.commits + 1, changes);
         let spare = if end > *length { spare_bytes - spare_bytes % ALIGNMENT as u64 } else { 0 };

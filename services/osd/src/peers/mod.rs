@@ -4,9 +4,10 @@
 mod tests;
 
 use std::collections::{BTreeMap, VecDeque};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use shoal_map::ClusterId;
 use shoal_net::{ConnectError, Dialer, Held, Hello, Lane, Sender};
 use shoal_osd_core::Event;
@@ -103,7 +104,7 @@ impl Peers {
 
 impl Line {
     fn hold(&self, message: PeerMessage) -> Option<Held> {
-        let Outlet { sender, waiting } = &mut *lock(&self.outlet);
+        let Outlet { sender, waiting } = &mut *self.outlet.lock();
         match sender {
             Some(sender) if !sender.is_closed() => return sender.hold(&message),
             _ if waiting.len() < self.max_waiting => waiting.push_back(message),
@@ -116,7 +117,7 @@ impl Line {
 impl Drop for Line {
     /// The peer is gone, so what is queued for it must not hold memory until a write times out.
     fn drop(&mut self) {
-        lock(&self.outlet).sender.take().inspect(Sender::close);
+        self.outlet.lock().sender.take().inspect(Sender::close);
     }
 }
 
@@ -152,7 +153,7 @@ impl Keeper {
 
     async fn put_to_use(&self, sender: Sender<PeerMessage>) {
         {
-            let mut outlet = lock(&self.outlet);
+            let mut outlet = self.outlet.lock();
             std::mem::take(&mut outlet.waiting).iter().for_each(|message| sender.send(message));
             outlet.sender = Some(sender);
         }
@@ -171,8 +172,4 @@ impl Keeper {
             self.inbox.urgent(Input::Event(Event::PeerRefused(self.peer))).await;
         }
     }
-}
-
-fn lock(outlet: &Mutex<Outlet>) -> MutexGuard<'_, Outlet> {
-    outlet.lock().unwrap_or_else(PoisonError::into_inner)
 }
