@@ -36,7 +36,7 @@ async fn order(site: &Site, line: &str) -> Run {
     Run::of(dev(site, line), b"").await
 }
 
-/// The monitors', and then the OSDs'.
+/// The monitors', the OSDs', and then the gateway's.
 async fn pids(site: &Site) -> Vec<Pid> {
     let pid = |line: &str| Pid::from_raw(line.rsplit(' ').next()?.parse().ok()?);
     order(site, "ls").await.text().lines().filter_map(pid).collect()
@@ -74,7 +74,7 @@ async fn data_is_kept_between_runs_and_no_process_is_left_however_they_end() {
         assert_eq!(addresses, [0, 1, 2, 3].map(|id| (id, site.osd(id as usize).to_string(), true)));
 
         let daemons = pids(&site).await;
-        assert_eq!(daemons.len(), 7);
+        assert_eq!(daemons.len(), 8);
         process.signal(signal);
         let status = process.exit().await;
         let left = || daemons.iter().filter(|&&pid| is_running(pid)).count();

@@ -90,6 +90,9 @@ pub struct Patch {
     pub omap: OmapUpdate,
     /// Refuse with [`Refusal::NotFound`] rather than create the object.
     pub must_exist: bool,
+    /// For a note without which space cannot be freed. It has attributes only, and is taken past
+    /// `full_ratio` for as long as the primary has any room.
+    pub despite_full: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -236,6 +239,9 @@ impl Patch {
             Some((Position::End, data)) => drop(validate_end(0, data)?),
             None => {}
         }
+        require(!self.despite_full || (self.data.is_none() && self.omap.set.is_empty()), || {
+            Refusal::Invalid("a write that a full cluster takes has no data and no omap".into())
+        })?;
         validate_attributes(&self.set_attributes)?;
         let removed = &self.remove_attributes;
         validate_attribute_sizes(removed.len(), removed.iter().map(String::len).sum())?;

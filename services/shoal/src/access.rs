@@ -56,13 +56,21 @@ pub(crate) struct ClusterSecret {
 #[group(skip)]
 pub(crate) struct DaemonAccess {
     #[command(flatten)]
-    cluster: ClusterSecret,
+    server: ServerAccess,
     /// The token that may do everything, of at least 24 characters
     #[arg(long, help_heading = "Credentials", value_name = "TOKEN", allow_hyphen_values = true)]
     admin_token: Option<OsString>,
     /// A file that holds the admin token
     #[arg(long, help_heading = "Credentials", value_name = "PATH")]
     admin_token_file: Option<OsString>,
+}
+
+/// What a gateway shares with the other daemons.
+#[derive(Args)]
+#[group(skip)]
+pub(crate) struct ServerAccess {
+    #[command(flatten)]
+    cluster: ClusterSecret,
     /// A certificate chain in PEM, for HTTPS; it is read again when it changes
     #[arg(long, help_heading = "Credentials", value_name = "PATH", allow_hyphen_values = true)]
     tls_cert: Option<PathBuf>,
@@ -98,7 +106,12 @@ impl ClusterSecret {
 
 impl DaemonAccess {
     pub(crate) fn credentials(self) -> Result<Option<Credentials>> {
-        let admin_token = secret("admin-token", self.admin_token, self.admin_token_file)?;
+        self.server.credentials(secret("admin-token", self.admin_token, self.admin_token_file)?)
+    }
+}
+
+impl ServerAccess {
+    pub(crate) fn credentials(self, admin_token: Option<Secret>) -> Result<Option<Credentials>> {
         let Some(cluster_secret) = self.cluster.read()? else {
             ensure!(
                 admin_token.is_none() && self.tls_cert.is_none() && self.tls_key.is_none(),
@@ -116,8 +129,19 @@ impl DaemonAccess {
     }
 }
 
-/// From `--FLAG` or `--FLAG-file`. One on the command line beats the other in the environment.
 fn secret(flag: &str, text: Option<OsString>, file: Option<OsString>) -> Result<Option<Secret>> {
+    let Some((source, bytes)) = read_secret(flag, text, file)? else { return Ok(None) };
+    let context = || format!("what --{source} or {} gives will not do", variable_of(&source));
+    Secret::new(bytes).map(Some).with_context(context)
+}
+
+/// From `--FLAG` or `--FLAG-file`, with the one that gave it. One on the command line beats the
+/// other in the environment.
+pub(crate) fn read_secret(
+    flag: &str,
+    text: Option<OsString>,
+    file: Option<OsString>,
+) -> Result<Option<(String, Vec<u8>)>> {
     let file_flag = format!("{flag}-file");
     let is_typed =
         |flag, value: &OsStr| std::env::var_os(variable_of(flag)).as_deref() != Some(value);
@@ -138,6 +162,5 @@ fn secret(flag: &str, text: Option<OsString>, file: Option<OsString>) -> Result<
             (&*file_flag, bytes)
         }
     };
-    let context = || format!("what --{source} or {} gives will not do", variable_of(source));
-    Secret::new(bytes).map(Some).with_context(context)
+    Ok(Some((source.to_owned(), bytes)))
 }

@@ -72,6 +72,7 @@ enum Command {
         #[command(flatten)]
         daemon: daemons::Monitor,
     },
+    Gateway(daemons::gateway::Gateway),
     Bench(bench::Bench),
     Check(check::Check),
     Completions(completions::Completions),
@@ -98,6 +99,7 @@ impl Cli {
         match command {
             Command::Demo(demo) => demo.run().await,
             Command::Dev(dev) => dev.run().await,
+            Command::Gateway(gateway) => gateway.run(monitors).await,
             Command::Bench(bench) => bench.run(&api()?, format).await,
             Command::Check(check) => check.run(&api()?, format).await,
             Command::Completions(completions) => completions.run(definition()),

@@ -1,5 +1,6 @@
-//! `shoal monitor` and `shoal osd`.
+//! `shoal monitor` and `shoal osd`, and what every daemon shares.
 
+pub(crate) mod gateway;
 mod monitors;
 
 use std::io::{self, IsTerminal};
@@ -17,8 +18,8 @@ use crate::access::DaemonAccess;
 use crate::parse;
 
 /// openraft logs an error for every call to a monitor that is down, and raft-engine warns of
-/// corruption after every kill.
-const QUIET_DEPENDENCIES: &str = "openraft=off,lsm_tree=warn,raft_engine=error";
+/// corruption after every kill. s3s logs whole requests, and an error for every absent key.
+const QUIET_DEPENDENCIES: &str = "openraft=off,lsm_tree=warn,raft_engine=error,s3s=off";
 
 #[derive(Args)]
 #[group(skip)]

@@ -9,6 +9,7 @@ use shoal_protocol::object::{BadNameLength, ObjectName};
 
 pub(crate) const MONITOR_PORT: u16 = 6789;
 pub(crate) const OSD_PORT: u16 = 6800;
+pub(crate) const GATEWAY_PORT: u16 = 7480;
 
 pub(crate) fn monitor_address(text: &str) -> Result<String, String> {
     address(text, MONITOR_PORT)
@@ -16,6 +17,14 @@ pub(crate) fn monitor_address(text: &str) -> Result<String, String> {
 
 pub(crate) fn osd_address(text: &str) -> Result<String, String> {
     address(text, OSD_PORT)
+}
+
+pub(crate) fn gateway_address(text: &str) -> Result<String, String> {
+    address(text, GATEWAY_PORT)
+}
+
+pub(crate) fn bucket_name(text: &str) -> anyhow::Result<String> {
+    shoal_gateway::validate_bucket_name(text).map(|()| text.to_owned())
 }
 
 pub(crate) fn size(text: &str) -> Result<u64, String> {

@@ -56,6 +56,12 @@ impl Credentials {
         Stub { id, epoch }.sign(&self.signing_key, cluster)
     }
 
+    /// The secret of the S3 key that has this seed. In an open cluster, the seed hides nothing.
+    pub fn s3_secret(credentials: Option<&Self>, seed: &str) -> String {
+        let Some(Self { signing_key, .. }) = credentials else { return seed.to_owned() };
+        hex::encode(&hmac::sign(signing_key, format!("s3 key {seed}").as_bytes()).as_ref()[..20])
+    }
+
     /// What a caller must know to be what it claims, if this daemon can tell.
     pub(super) fn secret_of(&self, claim: Claim, cluster: Option<ClusterId>) -> Option<String> {
         match claim {

@@ -34,7 +34,7 @@ const PUBLIC_PATHS: [&str; 6] =
 /// For the map that has a new token. It is within a caller's time for connecting.
 const MAP_PATIENCE: Duration = Duration::from_secs(3);
 /// For the whole of a body that comes with no valid token.
-const DISCARD_PATIENCE: Duration = STALL_TIMEOUT.saturating_mul(2);
+pub(crate) const DISCARD_PATIENCE: Duration = STALL_TIMEOUT.saturating_mul(2);
 
 /// Decides who may use a daemon's port. The default has no credentials, and is of no daemon.
 #[derive(Clone)]
@@ -55,6 +55,32 @@ pub struct Premises {
 impl Gate {
     pub fn new(premises: Premises) -> Self {
         Self(Arc::new(premises))
+    }
+
+    /// For a daemon that is none of the cluster's members, and follows no map.
+    pub fn without_tokens(credentials: Option<Credentials>, addresses: Vec<String>) -> Self {
+        Self::new(Premises {
+            credentials,
+            addresses,
+            audiences: &[],
+            identity: Box::new(|| Identity { cluster: None, uuid: Uuid::nil() }),
+            maps: watch::channel(None).1,
+        })
+    }
+
+    /// The check of a daemon with no credentials. `own_host` is a further name that it answers to.
+    pub fn refuse_foreign_page(
+        &self,
+        request: &Parts,
+        own_host: Option<&str>,
+    ) -> Result<(), ApiError> {
+        let addresses = self.0.addresses.iter().map(String::as_str).chain(own_host);
+        pages::refuse_foreign(request, &Vec::from_iter(addresses))
+    }
+
+    /// Whether it came in the clear although the daemon has a certificate.
+    pub fn lacks_https(&self, request: &Parts) -> bool {
+        self.certificate().is_some() && request.extensions.get() == Some(&Entry::Plain)
     }
 
     pub fn credentials(&self) -> Option<&Credentials> {
@@ -87,7 +113,7 @@ impl Gate {
     /// `None` is anyone, on a public route.
     async fn identify(&self, request: &Parts, visit: &Visit) -> Result<Option<Caller>, ApiError> {
         let Some(credentials) = self.credentials() else {
-            pages::refuse_foreign(request, &self.0.addresses)?;
+            self.refuse_foreign_page(request, None)?;
             visit.excuse();
             return Ok(Some(Caller(Rank::Daemon)));
         };
@@ -174,13 +200,7 @@ impl Gate {
 
 impl Default for Gate {
     fn default() -> Self {
-        Self::new(Premises {
-            credentials: None,
-            addresses: Vec::new(),
-            audiences: &[],
-            identity: Box::new(|| Identity { cluster: None, uuid: Uuid::nil() }),
-            maps: watch::channel(None).1,
-        })
+        Self::without_tokens(None, Vec::new())
     }
 }
 
@@ -202,7 +222,7 @@ pub(crate) async fn guard(
         }
         Ok(None) => (next.run(Request::from_parts(parts, body)).await, visit.may_ask_again()),
         Err(refusal) => {
-            visit.discard(body, DISCARD_PATIENCE).await;
+            visit.discard(BodyReader::new(body), DISCARD_PATIENCE).await;
             (refuse(&parts, refusal), false)
         }
     };

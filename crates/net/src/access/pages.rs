@@ -10,7 +10,7 @@ use crate::address::{host_of, is_loopback};
 use crate::http::ApiError;
 
 /// `addresses` are those that the daemon was given.
-pub(super) fn refuse_foreign(request: &Parts, addresses: &[String]) -> Result<(), ApiError> {
+pub(super) fn refuse_foreign(request: &Parts, addresses: &[&str]) -> Result<(), ApiError> {
     let all = |name| request.headers.get_all(name).iter().map(|it| it.to_str().unwrap_or("?"));
     let is_given =
         |host| addresses.iter().any(|it| host_of(it).eq_ignore_ascii_case(host_of(host)));

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use axum::body::{Body, Bytes};
+use axum::body::{Body, Bytes, HttpBody};
 use http_body_util::BodyExt;
 use shoal_protocol::object::MAX_OBJECT_BYTES;
 use tokio::time::{Instant, timeout};
@@ -25,7 +25,11 @@ pub struct BodyReader {
 
 impl BodyReader {
     pub fn new(body: Body) -> Self {
-        Self { body, patience: STALL_TIMEOUT, has_ended: false }
+        Self { has_ended: body.is_end_stream(), body, patience: STALL_TIMEOUT }
+    }
+
+    pub(crate) fn has_ended(&self) -> bool {
+        self.has_ended
     }
 
     /// The next piece, or `None` once the whole body has come.

@@ -9,6 +9,7 @@ pub mod openapi;
 pub(crate) mod seats;
 pub(crate) mod server;
 pub(crate) mod strangers;
+mod visitor;
 
 use axum::response::{IntoResponse, Response};
 use http::header::CONTENT_TYPE;
@@ -18,7 +19,8 @@ pub use client::{Answer, HttpConnection};
 pub use error::ApiError;
 pub use extract::{Json, Path, Query};
 pub(crate) use seats::Seat;
-pub use server::{BindError, bind, serve};
+pub use server::{BindError, bind, bind_unadvertised, serve, serve_unguarded};
+pub use visitor::Visitor;
 
 /// Prometheus's text format.
 pub const METRICS_CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";

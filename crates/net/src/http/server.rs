@@ -62,18 +62,17 @@ pub async fn bind(
     advertise: Option<&str>,
     credentials: Option<&Credentials>,
 ) -> Result<TcpListener, BindError> {
-    let resolved = lookup_host(address).await.and_then(|found| {
-        found.min_by_key(SocketAddr::is_ipv6).ok_or_else(|| io::ErrorKind::NotFound.into())
-    });
-    let address =
-        resolved.map_err(|reason| BindError::Unresolved { address: address.to_owned(), reason })?;
-    if credentials.is_none() && !address.ip().is_loopback() {
-        return Err(BindError::NotLoopback(address));
-    }
+    let address = resolve(address, credentials.is_none()).await?;
     let advertised = advertise.map_or_else(|| address.to_string(), str::to_owned);
     if is_unspecified(&advertised) {
         return Err(BindError::Unreachable(advertised));
     }
+    listen(address).map_err(|reason| BindError::Unusable { address, reason })
+}
+
+/// As [`bind`], for a daemon that tells nobody its address.
+pub async fn bind_unadvertised(address: &str, is_open: bool) -> Result<TcpListener, BindError> {
+    let address = resolve(address, is_open).await?;
     listen(address).map_err(|reason| BindError::Unusable { address, reason })
 }
 
@@ -90,6 +89,18 @@ pub async fn serve(
     serve_on(Seats::for_this_process(), listener, router, gate, shutdown).await;
 }
 
+/// As [`serve`], but `gate` only shakes hands. The router checks each request itself, and tells
+/// its [`Visitor`](super::Visitor) the result.
+pub async fn serve_unguarded(
+    listener: TcpListener,
+    router: Router,
+    gate: Gate,
+    grace: Duration,
+    shutdown: impl Future<Output = ()>,
+) {
+    run(Seats::for_this_process(), listener, router, gate, grace, shutdown).await;
+}
+
 pub(crate) async fn serve_on(
     seats: Seats,
     listener: TcpListener,
@@ -100,6 +111,17 @@ pub(crate) async fn serve_on(
     tracing::trace!(?router, "serving these routes");
     let router = router.fallback(no_such_route).method_not_allowed_fallback(wrong_method);
     let router = router.layer(middleware::from_fn_with_state(gate.clone(), guard));
+    run(seats, listener, router, gate, SHUTDOWN_GRACE, shutdown).await;
+}
+
+async fn run(
+    seats: Seats,
+    listener: TcpListener,
+    router: Router,
+    gate: Gate,
+    grace: Duration,
+    shutdown: impl Future<Output = ()>,
+) {
     let reserve_router = router.clone().layer(middleware::from_fn(serve_in_reserve));
     let (draining, ended) = (CancellationToken::new(), CancellationToken::new());
     let _end_on_return = ended.clone().drop_guard();
@@ -130,8 +152,21 @@ pub(crate) async fn serve_on(
     drop(listener);
     draining.cancel();
     connections.close();
-    if timeout(SHUTDOWN_GRACE, connections.wait()).await.is_err() {
+    if timeout(grace, connections.wait()).await.is_err() {
         tracing::debug!(connections = connections.len(), "cutting off unfinished requests");
+    }
+}
+
+async fn resolve(address: &str, is_open: bool) -> Result<SocketAddr, BindError> {
+    let resolved = lookup_host(address).await.and_then(|found| {
+        found.min_by_key(SocketAddr::is_ipv6).ok_or_else(|| io::ErrorKind::NotFound.into())
+    });
+    match resolved {
+        Ok(address) if is_open && !address.ip().is_loopback() => {
+            Err(BindError::NotLoopback(address))
+        }
+        Ok(address) => Ok(address),
+        Err(reason) => Err(BindError::Unresolved { address: address.to_owned(), reason }),
     }
 }
 
@@ -205,7 +240,7 @@ async fn serve_in_reserve(
 ) -> Response {
     // No route that is served here takes a body, so nothing further in gets to wait for one.
     let (parts, body) = request.into_parts();
-    seat.visit.discard(body, RESERVE_PATIENCE).await;
+    seat.visit.discard(BodyReader::new(body), RESERVE_PATIENCE).await;
     let mut response = if RESERVE_PATHS.contains(&parts.uri.path()) {
         next.run(Request::from_parts(parts, Body::empty())).await
     } else {

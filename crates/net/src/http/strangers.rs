@@ -11,7 +11,6 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::task::{Context, Poll};
 use std::time::Duration;
 
-use axum::body::{Body, HttpBody};
 use futures_util::task::AtomicWaker;
 use tokio::io::{AsyncRead, AsyncReadExt, ReadBuf};
 use tokio::net::TcpStream;
@@ -94,12 +93,12 @@ impl Visit {
 
     /// Reads a refused body for at most `patience`, unless too many are being read. The connection
     /// must close after the answer, since it keeps the buffer that this has grown.
-    pub(crate) async fn discard(&self, body: Body, patience: Duration) {
-        if !body.is_end_stream()
+    pub(crate) async fn discard(&self, body: BodyReader, patience: Duration) {
+        if !body.has_ended()
             && let Ok(_permit) = self.lobby.discards.try_acquire()
         {
             self.excuse();
-            let _ = timeout(patience, BodyReader::new(body).discard()).await;
+            let _ = timeout(patience, body.discard()).await;
         }
     }
 

@@ -32,3 +32,12 @@ pub struct CreatedToken {
     pub view: TokenView,
     pub token: String,
 }
+
+/// The answer to `POST /v1/s3-secrets`. It has no `Debug`, since it holds a secret.
+#[derive(Clone, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
+pub struct NewS3Secret {
+    /// What a key's record holds. Gateways work out the secret from it and the cluster secret.
+    pub seed: String,
+    pub secret: String,
+}

@@ -200,6 +200,7 @@ impl Run {
             set_attributes: self.some_attributes(),
             remove_attributes: self.some_attributes().into_keys().collect(),
             must_exist: self.one_in(8),
+            despite_full: false,
             ..Patch::default()
         };
         if position.is_none() || self.one_in(6) {

@@ -1,13 +1,14 @@
-//! Routes that list, make and revoke tokens.
+//! Routes that list, make and revoke tokens, and make the secrets of S3 keys.
 
 use axum::extract::State;
 use axum::http::header::CACHE_CONTROL;
 use axum::response::{IntoResponse, Response};
 use shoal_map::{OsdMap, Pool, Token, TokenId};
 use shoal_monitor_core::OperatorRequest;
+use shoal_net::Credentials;
 use shoal_net::http::openapi::{Content, Operation, Parameter, Routes};
 use shoal_net::http::{ApiError, Json, Path};
-use shoal_protocol::api::{Applied, CreatedToken, NewToken, TokenView};
+use shoal_protocol::api::{Applied, CreatedToken, NewS3Secret, NewToken, TokenView};
 
 use super::{Api, ApiResult, invalid};
 
@@ -20,10 +21,14 @@ pub(super) fn routes() -> Routes<Api> {
     let of_revoke = Operation::new("revokeToken", "Revokes a token")
         .with(Parameter::name("name", "The token's name, and not its text."))
         .refuses(404, &["no_such_token"]);
+    let of_s3 = Operation::new("createS3Secret", "Makes the secret of an S3 key")
+        .detail("It changes nothing. `shoal s3-key create` then stores the seed, and so the key.")
+        .answers(200, Content::json::<NewS3Secret>());
     Routes::default()
         .get("/v1/tokens", list, Operation::new("listTokens", "Every token, without its text"))
         .post("/v1/tokens", create, of_create)
         .delete("/v1/tokens/{name}", revoke, of_revoke)
+        .post("/v1/s3-secrets", s3_secret, of_s3)
         .each(|_, it| it.tag("tokens"))
 }
 
@@ -72,6 +77,12 @@ async fn revoke(State(api): State<Api>, Path(name): Path<String>) -> ApiResult<A
     // So that the monitor that confirms it no longer takes the token.
     api.gate.map_since(applied.epoch).await;
     Ok(Json(applied))
+}
+
+async fn s3_secret(State(api): State<Api>) -> Response {
+    let seed = uuid::Uuid::new_v4().simple().to_string();
+    let secret = Credentials::s3_secret(api.gate.credentials(), &seed);
+    ([(CACHE_CONTROL, "no-store")], Json(NewS3Secret { seed, secret })).into_response()
 }
 
 fn view(map: &OsdMap, Token { id, name, grant }: &Token) -> TokenView {

@@ -10,7 +10,7 @@ use clap::{Args, value_parser};
 use serde::{Deserialize, Serialize};
 
 use crate::local::MONITORS;
-use crate::parse::{MONITOR_PORT, OSD_PORT};
+use crate::parse::{GATEWAY_PORT, MONITOR_PORT, OSD_PORT};
 
 const FILE: &str = "dev.json";
 const FORMAT: u32 = 1;
@@ -30,6 +30,9 @@ pub(super) struct LayoutFlags {
     /// The port of osd.0; the others follow [default: 6800]
     #[arg(long, value_name = "PORT", value_parser = value_parser!(u16).range(1..))]
     osd_port: Option<u16>,
+    /// The S3 gateway's port [default: 7480, or after the others if --monitor-port is moved]
+    #[arg(long, value_name = "PORT", value_parser = value_parser!(u16).range(1..))]
+    gateway_port: Option<u16>,
 }
 
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
@@ -39,6 +42,7 @@ pub(super) struct Layout {
     ip: IpAddr,
     monitor_port: u16,
     osd_port: u16,
+    gateway_port: Option<u16>,
 }
 
 impl Layout {
@@ -48,6 +52,7 @@ impl Layout {
         ip: IpAddr::V4(Ipv4Addr::LOCALHOST),
         monitor_port: MONITOR_PORT,
         osd_port: OSD_PORT,
+        gateway_port: None,
     };
 
     pub(super) fn load(folder: &Path, flags: &LayoutFlags) -> Result<Self> {
@@ -67,6 +72,7 @@ impl Layout {
             ip: flags.ip.unwrap_or(base.ip),
             monitor_port: flags.monitor_port.unwrap_or(base.monitor_port),
             osd_port: flags.osd_port.unwrap_or(base.osd_port),
+            gateway_port: flags.gateway_port.or(base.gateway_port),
         };
         ensure!(layout.ip.is_loopback(), "--ip must be a loopback address, such as 127.0.0.2");
         if let Some(Self { osds, ip, monitor_port, .. }) = last {
@@ -110,6 +116,15 @@ impl Layout {
             addresses.push(address);
         }
         Ok(addresses)
+    }
+
+    /// A cluster that was moved aside for another must not want that one's port either.
+    pub(super) fn gateway(&self, others: &[SocketAddr]) -> Result<SocketAddr> {
+        let usual = (self.monitor_port == MONITOR_PORT).then_some(GATEWAY_PORT);
+        let next = || others.iter().map(SocketAddr::port).max()?.checked_add(1);
+        let address = self.gateway_port.or(usual).or_else(next).map(|port| (self.ip, port).into());
+        let address = address.filter(|address| !others.contains(address));
+        address.context("the gateway has no port of its own; give it --gateway-port")
     }
 
     /// Whether commands find the cluster without `--monitors`.

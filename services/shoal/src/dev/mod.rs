@@ -13,7 +13,7 @@ use console::style;
 
 use self::control::{Control, Order};
 use self::layout::{Layout, LayoutFlags};
-use crate::cli::examples;
+use crate::cli::{examples, variable_of};
 use crate::local::{LocalCluster, POOL};
 use crate::output::{self, columns, say, section, shell_word, warn};
 use shoal_admin::{Interrupted, Signals};
@@ -24,7 +24,7 @@ const PG_NUM: u32 = 32;
 /// After this the user gets the cluster as it is, since a flag of theirs may be holding it back.
 const SERVING_PATIENCE: Duration = Duration::from_secs(30);
 
-/// Run three monitors and some OSDs on this machine, until Ctrl-C
+/// Run three monitors, some OSDs and an S3 gateway on this machine, until Ctrl-C
 #[derive(Args)]
 #[command(after_help = examples!(
     "shoal dev",
@@ -50,11 +50,13 @@ impl Dev {
         let folder = std::path::absolute(&self.data)?;
         let layout = Layout::load(&folder, &self.layout)?;
         let addresses = layout.addresses()?;
+        let gateway = layout.gateway(&addresses)?;
         let _lock = lock(&folder)?;
-        let mut cluster = LocalCluster::new(&folder, &addresses, OSD_CAPACITY)?;
+        let mut cluster =
+            LocalCluster::new(&folder, &addresses, OSD_CAPACITY)?.with_gateway(gateway);
         cluster.require_free_ports().context(
-            "a port is taken; stop what holds it, or move this cluster with --monitor-port \
-             and --osd-port",
+            "a port is taken; stop what holds it, or move this cluster with --monitor-port, \
+             --osd-port and --gateway-port",
         )?;
         let control = Control::open(&folder)?;
         layout.save(&folder)?;
@@ -130,6 +132,12 @@ impl Dev {
             format!("{shoal} get greeting"),
             format!("{shoal} dev start {last}{data}"),
         ]);
+        let gateway = cluster.daemons()[cluster.daemons().len() - 1].address;
+        let s3 = match std::env::var_os(variable_of("s3-access-key")) {
+            Some(_) => "Sign with the key that SHOAL_S3_ACCESS_KEY names.",
+            None => "It is open, and takes any key or none.",
+        };
+        let s3 = format!("aws --endpoint-url http://{gateway} s3 mb s3://photos\n{s3}");
         let orders = [
             (format!("stop {last}"), "stop a daemon cleanly"),
             (format!("kill {last}"), "kill it, as a crash would"),
@@ -141,6 +149,7 @@ impl Dev {
         let sections = [
             section("Daemons", &format!("{}\n{logs}", control::daemons(cluster))),
             section("Try this in another shell", &commands.join("\n")),
+            section("Or use S3", &s3),
             section(
                 "Or type here",
                 &columns(orders.map(|(order, effect)| [order, effect.to_owned()])),

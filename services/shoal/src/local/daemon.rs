@@ -61,7 +61,8 @@ impl Daemon {
         }
         // A variable meant for another cluster, such as SHOAL_ADVERTISE, must not reach this one.
         for (variable, _) in env::vars_os() {
-            if variable.as_encoded_bytes().starts_with(b"SHOAL_") && variable != "SHOAL_LOG" {
+            let starts = |start: &str| variable.as_encoded_bytes().starts_with(start.as_bytes());
+            if starts("SHOAL_") && !starts("SHOAL_S3_") && variable != "SHOAL_LOG" {
                 command.env_remove(variable);
             }
         }

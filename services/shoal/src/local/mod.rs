@@ -4,6 +4,7 @@ mod daemon;
 
 use std::ffi::OsString;
 use std::net::SocketAddr;
+use std::ops::Range;
 use std::path::Path;
 use std::time::Duration;
 
@@ -25,8 +26,9 @@ const START_POLL: Duration = Duration::from_millis(10);
 
 pub(crate) struct LocalCluster {
     pub(crate) api: Api,
-    /// The monitors, and then the OSDs.
+    /// The monitors, the OSDs, and then the gateway if there is one.
     daemons: Vec<Daemon>,
+    osds: Range<usize>,
 }
 
 impl LocalCluster {
@@ -54,7 +56,20 @@ impl LocalCluster {
             let arguments = ["osd", "--monitors", &all, "--host", &host, "--capacity", &capacity];
             daemons.push(daemon("osd", index, address, &arguments));
         }
-        Ok(Self { api, daemons })
+        Ok(Self { api, osds: MONITORS..daemons.len(), daemons })
+    }
+
+    pub(crate) fn with_gateway(mut self, address: SocketAddr) -> Self {
+        let (monitors, size) = (self.api.monitors().join(","), self.pool_size().to_string());
+        let arguments = ["gateway", "--monitors", &monitors, "--s3-pool-size", &size];
+        let log = self.daemons[0].log.with_file_name("gateway.log");
+        self.daemons.push(Daemon::new(
+            "gateway".into(),
+            address,
+            log,
+            arguments.map(Into::into).into(),
+        ));
+        self
     }
 
     pub(crate) fn require_free_ports(&self) -> Result<()> {
@@ -68,8 +83,7 @@ impl LocalCluster {
         let mut map =
             self.wait("the monitors' quorum", async || api.osdmap(None).await.ok()).await?;
 
-        let osds = self.daemons.len() - MONITORS;
-        for index in 0..osds {
+        for index in 0..self.osds.len() {
             self.daemons[MONITORS + index].start()?;
             // Ids go by order of first boot, so a new OSD boots alone to get that of its folder.
             if id_on_host(&map, index).is_none() {
@@ -82,20 +96,21 @@ impl LocalCluster {
         self.name_osds(&map);
 
         if !map.pools.iter().any(|pool| pool.name == POOL) {
-            let size = osds.min(3) as u8;
+            let size = self.pool_size();
             let (size, min_size) = (Some(size), Some(size - size / 2));
             let settings =
                 PoolSettings { size, min_size, pg_num: Some(pg_num), ..Default::default() };
             api.put::<PoolView>(&format!("/v1/pools/{POOL}"), settings).await?;
         }
-        Ok(())
+        self.daemons[self.osds.end..].iter_mut().try_for_each(Daemon::start)
     }
 
-    /// Waits until every OSD has booted and every PG of the pool serves.
+    /// Waits until every OSD has booted, and every PG of the pool and the gateway serve.
     pub(crate) async fn serving(&mut self) -> Result<()> {
         let api = self.api.clone();
-        for address in self.osds().iter().map(|osd| osd.address.to_string()).collect::<Vec<_>>() {
-            self.wait("the OSDs' boot", async || api.is_ready(&address).await.then_some(()))
+        let addresses = self.daemons[MONITORS..].iter().map(|daemon| daemon.address.to_string());
+        for address in Vec::from_iter(addresses) {
+            self.wait("the daemons' start", async || api.is_ready(&address).await.then_some(()))
                 .await?;
         }
         // A listing needs every PG, and is answered the moment that the last one is active.
@@ -105,11 +120,10 @@ impl LocalCluster {
         Ok(())
     }
 
-    /// OSDs first, so that they can still tell the monitors.
+    /// Each before those that it needs: OSDs, for one, tell the monitors.
     pub(crate) async fn stop(&mut self) {
-        let (monitors, osds) = self.daemons.split_at_mut(MONITORS);
-        for daemons in [osds, monitors] {
-            join_all(daemons.iter_mut().map(Daemon::stop)).await;
+        for some in [self.osds.end..self.daemons.len(), self.osds.clone(), 0..MONITORS] {
+            join_all(self.daemons[some].iter_mut().map(Daemon::stop)).await;
         }
     }
 
@@ -137,7 +151,7 @@ impl LocalCluster {
     }
 
     pub(crate) fn osds(&self) -> &[Daemon] {
-        &self.daemons[MONITORS..]
+        &self.daemons[self.osds.clone()]
     }
 
     pub(crate) fn daemon(&mut self, name: &str) -> Result<&mut Daemon> {
@@ -146,6 +160,10 @@ impl LocalCluster {
             bail!("there is no daemon {name:?}; there are {names}");
         };
         Ok(&mut self.daemons[index])
+    }
+
+    fn pool_size(&self) -> u8 {
+        self.osds.len().min(3) as u8
     }
 
     async fn wait<T>(&mut self, what: &str, check: impl AsyncFn() -> Option<T>) -> Result<T> {
@@ -166,7 +184,7 @@ impl LocalCluster {
 
     /// Ids are never reused, so the OSD of a folder that was emptied is not named as the folder is.
     fn name_osds(&mut self, map: &OsdMapView) {
-        for (index, daemon) in self.daemons[MONITORS..].iter_mut().enumerate() {
+        for (index, daemon) in self.daemons[self.osds.clone()].iter_mut().enumerate() {
             if let Some(id) = id_on_host(map, index) {
                 daemon.name = id.to_string();
             }

@@ -9,6 +9,7 @@ mod osdmap;
 mod pg;
 mod polling;
 mod pool;
+mod s3_key;
 mod status;
 mod token;
 mod usage;
@@ -68,6 +69,7 @@ pub(crate) enum Command {
     #[command(subcommand)]
     #[command(after_help = examples!("shoal token create gallery --pool photos", "shoal token ls"))]
     Token(token::Command),
+    S3Key(s3_key::Keys),
     Daemon(daemon::Daemon),
 }
 
@@ -85,6 +87,7 @@ impl Command {
             Self::Pg(command) => command.run(api, format).await,
             Self::Config(command) => command.run(api, format).await,
             Self::Token(command) => command.run(api, format).await,
+            Self::S3Key(command) => command.run(api, format).await,
             Self::Daemon(command) => command.run(api, format).await,
         }
     }

@@ -35,7 +35,7 @@ pub(super) struct Waiter {
     _share: Share,
 }
 
-/// A write that can only free space costs nothing, so a full cluster takes it.
+/// A write that frees space, or is needed for that, costs nothing, so a full cluster takes it.
 pub(super) fn cost_of(op: &Op) -> u64 {
     match op {
         Op::Write { name, write: Write::Put { data, attributes }, .. } => {
@@ -46,7 +46,7 @@ pub(super) fn cost_of(op: &Op) -> u64 {
                 || !patch.omap.set.is_empty()
                 || !patch.set_attributes.is_empty();
             let may_create = !patch.must_exist;
-            if adds || may_create {
+            if (adds || may_create) && !patch.despite_full {
                 space_for_object(name, &patch.set_attributes, op.bytes())
             } else {
                 0
@@ -66,7 +66,11 @@ impl Active {
         share: Share,
     ) -> Option<(Admitted, Share)> {
         let cost = cost_of(&request.op);
-        if cost > cx.shared.space.room(cx.options().full_ratio) {
+        let is_note =
+            matches!(&request.op, Op::Write { write: Write::Patch(it), .. } if it.despite_full);
+        if cost > cx.shared.space.room(cx.options().full_ratio)
+            || (is_note && cx.shared.space.room(1.0) == 0)
+        {
             cx.reached(Rare::WriteRefusedFull);
             cx.shared.space.note_refusal(cx.now, cost);
             self.refuse(cx, object, request.caller, Refusal::Full(cx.me));

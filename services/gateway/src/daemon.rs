@@ -1,0 +1,85 @@
+//! The gateway's life.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use anyhow::{Result, bail, ensure};
+use shoal_admin::{Api, StatusCode, status_of};
+use shoal_net::{Dialer, Gate, http};
+use shoal_protocol::api::{PoolSettings, PoolView};
+use tokio::time::sleep;
+
+use crate::http::Front;
+use crate::metrics::Metrics;
+use crate::store::Store;
+use crate::{GatewayConfig, validate_bucket_name};
+
+/// For running requests to finish. It is within what Kubernetes gives a pod by default.
+const SHUTDOWN_GRACE: Duration = Duration::from_secs(20);
+const FIRST_PAUSE: Duration = Duration::from_millis(50);
+const LONGEST_PAUSE: Duration = Duration::from_secs(2);
+
+/// Runs a gateway until `shutdown`, or until it cannot go on, in which case the error says why.
+pub async fn run(config: GatewayConfig, shutdown: impl Future<Output = ()> + Send) -> Result<()> {
+    ensure!(!config.monitors.is_empty(), "a gateway needs a monitor's address; give --monitors");
+    config.buckets.iter().try_for_each(|name| validate_bucket_name(name))?;
+    let is_open = config.first_key.is_none() && config.credentials.is_none();
+    let listener = match http::bind_unadvertised(&config.listen, is_open).await {
+        Err(http::BindError::NotLoopback(address)) => bail!(
+            "{address} is not a loopback address, and a gateway with no key is open to whoever can \
+             reach it; listen on 127.0.0.1, or give it --s3-access-key and --s3-secret-key"
+        ),
+        bound => bound?,
+    };
+    tracing::info!(address = %listener.local_addr()?, pool = config.pool, is_open, "gateway starting");
+
+    let api = Api::new(Dialer::of_daemon(config.credentials.as_ref()), config.monitors.clone());
+    let metrics = Arc::new(Metrics::new());
+    let store = Store::new(api.client().pool(&config.pool), config.collect_after, metrics.clone());
+    let gate = Gate::without_tokens(config.credentials.clone(), vec![config.listen.clone()]);
+    let front = Front::new(&config, is_open, store.clone(), gate.clone(), metrics);
+    let working = async {
+        prepare(&config, &api, &store).await?;
+        front.is_ready.store(true, Ordering::Relaxed);
+        tracing::info!("ready");
+        store.collect().await
+    };
+    let router = front.clone().into_router();
+    tokio::select! {
+        () = http::serve_unguarded(listener, router, gate, SHUTDOWN_GRACE, shutdown) => Ok(()),
+        failure = working => failure,
+    }
+}
+
+/// Waits for the cluster for as long as it takes.
+async fn prepare(config: &GatewayConfig, api: &Api, store: &Store) -> Result<()> {
+    let (mut pause, mut last_cause) = (FIRST_PAUSE, String::new());
+    while let Err(error) = try_to_prepare(config, api, store).await {
+        if status_of(&error) == Some(StatusCode::BAD_REQUEST) {
+            return Err(error.context(format!("cannot make the pool {}", config.pool)));
+        }
+        let cause = format!("{error:#}");
+        if cause != last_cause {
+            tracing::warn!(cause, "waiting for the cluster");
+        }
+        sleep(pause).await;
+        (pause, last_cause) = (LONGEST_PAUSE.min(pause * 2), cause);
+    }
+    Ok(())
+}
+
+async fn try_to_prepare(config: &GatewayConfig, api: &Api, store: &Store) -> Result<()> {
+    let path = format!("/v1/pools/{}", config.pool);
+    match api.get::<PoolView>(&path).await {
+        Err(error) if status_of(&error) == Some(StatusCode::NOT_FOUND) => {
+            let (size, pg_num) = (config.pool_size, config.pool_pg_num);
+            api.put::<PoolView>(&path, PoolSettings { size, pg_num, ..Default::default() }).await?;
+        }
+        found => drop(found?),
+    }
+    for name in &config.buckets {
+        store.create_bucket(name, None).await?;
+    }
+    Ok(store.answers().await?)
+}
