@@ -61,6 +61,40 @@ osd:
   tolerations: []
   affinity: {}
 
+# S3, as in docs/s3.md.
+gateway:
+  enabled: true
+  replicas: 2
+  # It is made with up to 3 copies and 32 PGs, unless `pools` declares it otherwise.
+  pool: s3
+  # Made when a gateway starts. One that is taken off this list is not deleted.
+  buckets: []
+  # Under each, BUCKET.DOMAIN is a bucket's own host. You provide the DNS.
+  domains: []
+  # A Secret of yours with the first key, as AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY. If empty,
+  # the chart makes one, as it does for `auth`.
+  existingSecret: ""
+  # A Secret of type kubernetes.io/tls, for the gateways themselves to serve HTTPS.
+  tlsSecret: ""
+  # For each pod. A request may hold about 1 MiB, beside 100 MiB that they share.
+  maxRequests: 256
+  resources:
+    requests: {cpu: 50m, memory: 48Mi}
+    limits: {memory: 512Mi}
+  # These two replace the ones for every pod, below.
+  nodeSelector: {}
+  tolerations: []
+  ingress:
+    enabled: false
+    className: ""
+    # Such as s3.example.com.
+    host: ""
+    # Also routes *.HOST, for virtual-host addressing.
+    bucketHosts: false
+    tlsSecret: ""
+    # Lift your controller's limit on bodies, and turn off its buffering of them.
+    annotations: {}
+
 # Two small pods, which apply `pools` and `options` and tell node drains which OSDs may go.
 steward:
   resources:
@@ -78,10 +112,11 @@ tls:
   # daemons is encrypted with or without it.
   existingSecret: ""
 
-# The Services for objects (port 6800) and for the admin API (port 6789).
+# The Services for objects (port 6800), the admin API (port 6789) and S3 (port 7480).
 service:
   objects: {type: ClusterIP, annotations: {}}
   admin: {type: ClusterIP, annotations: {}}
+  s3: {type: ClusterIP, annotations: {}}
 
 networkPolicy:
   # Admits only the release's own pods, and `clients`.

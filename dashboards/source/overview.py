@@ -30,6 +30,7 @@ def build() -> Dashboard:
         "Now": [Line(4, questions), Line(4, figures())],
         "Health": [Line(8, [health_checks(), pgs_by_state(), osd_states()])],
         "Clients": [Line(8, clients())],
+        "S3": [Line(8, s3())],
         "Capacity": [Line(8, capacity())],
         "Daemons": [Line(7, monitors()), Line(7, processes())],
     }
@@ -130,6 +131,32 @@ def clients() -> list[Panel]:
             "From a request's arrival at its primary to the answer. It has a gap while there are no requests.",
             "s",
             {f"{{{{op}}}} p{rank}": quantile(rank / 100, "shoal_client_request_seconds", "op") for rank in (50, 99)},
+        ),
+    ]
+
+
+def s3() -> list[Panel]:
+    return [
+        graph(
+            "S3 requests",
+            "As the gateways answer them. 4xx includes absent keys, and 5xx a full or unavailable cluster.",
+            "reqps",
+            {"{{operation}} {{status}}": f"{total(rate('shoal_s3_requests_total'), 'operation', 'status')} > 0"},
+        ),
+        graph(
+            "S3 throughput",
+            "Objects' bytes from and to clients, and those of unused stripes that are removed.",
+            "Bps",
+            {
+                "{{direction}}": total(rate("shoal_s3_bytes_total"), "direction"),
+                "collected": total(rate("shoal_s3_collected_bytes_total")),
+            },
+        ),
+        graph(
+            "S3 latency",
+            "The 99th percentile, up to the head of the answer. That includes an upload, but not a download.",
+            "s",
+            {"{{operation}}": quantile(0.99, "shoal_s3_request_seconds", "operation")},
         ),
     ]
 

@@ -15,6 +15,7 @@ from tunnel import Tunnel
 CHART = str(Path(__file__).resolve().parents[2] / "charts" / "shoal")
 PORTS = {"monitor": 6789, "osd": 6800}
 STEWARDS = 2
+GATEWAYS = 2
 HOLD = "shoal/hold-until"
 
 
@@ -76,7 +77,7 @@ class Release:
         listed = self.kubectl("get", kinds, "-l", self.selector + narrower, "-o", "json")
         return list(json.loads(listed)["items"])
 
-    def pods(self, components: str = "monitor,osd,steward") -> list[Pod]:
+    def pods(self, components: str = "monitor,osd,steward,gateway") -> list[Pod]:
         return [Pod.of(item) for item in self.items("pods", f",app.kubernetes.io/component in ({components})")]
 
     def ready_pod(self, component: str) -> str:
@@ -87,10 +88,12 @@ class Release:
     @cached_property
     def prefix(self) -> str:
         """What the names of its objects start with."""
-        return str(self.items("deployments")[0]["metadata"]["name"]).removesuffix("-steward")
+        return str(
+            self.items("deployments", ",app.kubernetes.io/component=steward")[0]["metadata"]["name"]
+        ).removesuffix("-steward")
 
-    def secrets(self) -> dict[str, str]:
-        data = json.loads(self.kubectl("get", "secret", self.prefix, "-o", "json"))["data"]
+    def secrets(self, suffix: str = "") -> dict[str, str]:
+        data = json.loads(self.kubectl("get", "secret", self.prefix + suffix, "-o", "json"))["data"]
         return {key: base64.b64decode(value).decode() for key, value in data.items()}
 
     @cached_property
@@ -127,7 +130,7 @@ class Release:
         require_equal([pod.name for pod in pods if not pod.is_ready], [], "pods that are not ready")
         sets = {item["metadata"]["name"]: item["spec"]["replicas"] for item in self.items("statefulsets")}
         osds, monitors = sets[f"{self.prefix}-osd"], sets[f"{self.prefix}-monitor"]
-        require_equal(len(pods), osds + monitors + STEWARDS, "pods")
+        require_equal(len(pods), osds + monitors + STEWARDS + GATEWAYS, "pods")
         status = self.get("status")
         require(status["health"] == "HEALTH_OK", f"the health checks are {status['checks']}")
         require_equal([status["osds"][count] for count in ("total", "up", "in")], [osds] * 3, "OSDs, up and in")

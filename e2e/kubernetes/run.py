@@ -16,7 +16,7 @@ from collections.abc import Callable
 
 from ledger import Ledger
 from release import Release
-from scenarios import access, chaos, drains, faults, install, lifecycle
+from scenarios import access, chaos, drains, faults, install, lifecycle, s3
 from stage import Stage
 from tools import Failure, Skip, attempt, note, run
 
@@ -27,6 +27,7 @@ WITH_DATA: list[Scenario] = [
     access.command_line,
     access.tokens,
     access.accounts,
+    s3.s3_clients,
     faults.dns_failing,
     install.neighbour,
     lifecycle.upgrade,
@@ -56,6 +57,7 @@ SCENARIOS = {scenario.__name__.replace("_", "-"): scenario for scenario in BEFOR
 VARIABLES = """
 A scenario that needs one of these variables is skipped without it. Each holds a command.
   E2E_SHOAL        a `shoal` for this machine
+  E2E_S3_PYTHON    a Python with e2e/s3/requirements.txt, on a machine with rclone and restic
   E2E_NODE_FAULTS  is given `isolate NODE`, `rejoin NODE`, `power-off NODE` or `power-on NODE`
   E2E_DNS_FAULTS   is given `stale` (answers stop changing), `fail` (no answers) or `heal`
 """

@@ -24,6 +24,7 @@ BUNDLED: dict[str, Any] = {
     },
     "networkPolicy": {"enabled": True},
     "tls": {"existingSecret": "certificate"},
+    "gateway": {"tlsSecret": "certificate", "buckets": ["123"], "ingress": {"enabled": True, "host": "s3"}},
 }
 VALUES: dict[str, Any] = {
     "default": {},
@@ -85,7 +86,7 @@ class Chart(unittest.TestCase):
 
     def test_every_pod_meets_the_restricted_profile(self) -> None:
         every = [pod["spec"] for values in VALUES.values() for pod in pods(render(values))]
-        self.assertEqual(len(every), 4 * len(VALUES) + 3)
+        self.assertEqual(len(every), 5 * len(VALUES) + 3)
         for spec in every:
             self.assertIs(spec["securityContext"]["runAsNonRoot"], True)
             self.assertEqual(spec["securityContext"]["seccompProfile"], {"type": "RuntimeDefault"})
@@ -111,7 +112,7 @@ class Chart(unittest.TestCase):
 
     def test_scaling_changes_only_the_pods_that_it_must(self) -> None:
         for scaled, changed in ("osd", []), ("monitor", ["monitor"]):
-            components = ("monitor", "osd", "steward")
+            components = ("monitor", "osd", "steward", "gateway")
             found = [it for it in components if pod_of(it, {}) != pod_of(it, {scaled: {"replicas": 5}})]
             self.assertEqual(found, changed)
         self.assertNotEqual(pod_of("steward", {}), pod_of("steward", {"options": {"full_ratio": 0.9}}))
@@ -119,7 +120,7 @@ class Chart(unittest.TestCase):
     def test_the_default_install_requests_under_1_gib(self) -> None:
         sets = [it["spec"] for it in render({}) if it["kind"] in ("StatefulSet", "Deployment")]
         requests = [(it["replicas"], it["template"]["spec"]["containers"][0]["resources"]["requests"]) for it in sets]
-        self.assertEqual(sum(count * int(it["memory"].removesuffix("Mi")) for count, it in requests), 896)
+        self.assertEqual(sum(count * int(it["memory"].removesuffix("Mi")) for count, it in requests), 992)
 
     def test_large_numbers_stay_whole(self) -> None:
         self.assertIn("--seed=12345678901", pod_of("chaos", VALUES["chaos"])["spec"]["containers"][0]["args"])
@@ -128,6 +129,21 @@ class Chart(unittest.TestCase):
 
     def test_chaos_has_no_account_until_it_is_asked_for(self) -> None:
         self.assertFalse([name for _, _, name in names(render({})) if "chaos" in name])
+
+    def test_the_gateways_get_their_pool_buckets_and_hosts_and_can_be_left_out(self) -> None:
+        def pools(values: dict[str, Any]) -> Any:
+            (data,) = (it["data"] for it in render(values) if "settings.json" in it.get("data", {}))
+            return json.loads(data["settings.json"])["pools"]
+
+        found = [pools(VALUES[it])["s3"] for it in ("default", "smallest", "production")]
+        self.assertEqual(found, [{"size": 3}, {"size": 1}, {"pg_num": 128}])
+        arguments = set(pod_of("gateway", EXAMPLE)["spec"]["containers"][0]["args"])
+        self.assertLessEqual({"--s3-buckets=backups,media", "--s3-domains=localhost,s3.example.com"}, arguments)
+        (ingress,) = (it["spec"] for it in render(EXAMPLE) if it["kind"] == "Ingress")
+        self.assertEqual([it["host"] for it in ingress["rules"]], ["s3.example.com", "*.s3.example.com"])
+        without = BUNDLED | {"gateway": {"enabled": False}}
+        self.assertFalse([name for _, _, name in names(render(without)) if name.endswith(("gateway", "s3"))])
+        self.assertEqual(list(pools(without)), ["data"])
 
     def test_bad_values_are_refused_by_name(self) -> None:
         cases: list[tuple[dict[str, Any], str]] = [
@@ -140,7 +156,11 @@ class Chart(unittest.TestCase):
             ({"pools": {"a/b": {}}}, "a/b"),
             ({"pools": {"a": {"size": 2, "min_size": 3}}}, "min_size"),
             ({"pools": {"a": {"copies": 2}}}, "copies"),
-            ({"pools": {"data": None}}, "pools is empty"),
+            ({"pools": {"data": None}, "gateway": {"enabled": False}}, "pools is empty"),
+            ({"gateway": {"buckets": ["Photos"]}}, "buckets"),
+            ({"gateway": {"buckets": ["metrics"]}}, "buckets"),
+            ({"gateway": {"domains": ["s3.example.com:443"]}}, "domains"),
+            ({"gateway": {"ingress": {"enabled": True}}}, "gateway.ingress.host"),
             ({"options": {"osd_max_backfill": 1}}, "osd_max_backfill"),
             ({"chaos": {"experiment": "all"}}, "experiment"),
             ({"networkPolicy": {"clients": [{}]}}, "clients"),

@@ -12,7 +12,7 @@ import yaml
 from release import CHART
 from test_chart import BUNDLED, ROOT, pod_of, pods, render
 
-DAEMONS = {"monitor": 6789, "osd": 6800, "steward": 6900}
+DAEMONS = {"monitor": 6789, "osd": 6800, "steward": 6900, "gateway": 7480}
 DASHBOARDS = {f"shoal-{path.name}": json.loads(path.read_text()) for path in (ROOT / "dashboards").glob("*.json")}
 
 
@@ -88,8 +88,9 @@ class Monitoring(unittest.TestCase):
         files = find(documents, "ConfigMap", "shoal-prometheus")["data"]
         targets = [it["targets"][0] for it in json.loads(files["targets.json"])]
         self.assertEqual((len(targets), targets[-1]), (8, "shoal-osd-4.shoal-osd:6800"))
-        (stewards,) = yaml.safe_load(files["prometheus.yaml"])["scrape_configs"][0]["dns_sd_configs"][0]["names"]
-        self.assertEqual(find(documents, "Service", stewards)["spec"]["clusterIP"], "None")
+        stewards, gateways = yaml.safe_load(files["prometheus.yaml"])["scrape_configs"][0]["dns_sd_configs"]
+        for name in stewards["names"] + gateways["names"]:
+            self.assertEqual(find(documents, "Service", name)["spec"]["clusterIP"], "None")
 
     def test_the_bundled_grafana_has_its_files_and_a_password_of_its_own(self) -> None:
         values = {"monitoring": {"bundled": {"enabled": True}, "dashboards": {"enabled": False}}}

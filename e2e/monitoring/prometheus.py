@@ -38,13 +38,15 @@ class Query:
         return text
 
 
-QUERIES = [
+_QUERIES = [
     Query(path.stem, panel["title"], target.get("legendFormat", ""), target["expr"])
     for path in sorted(DASHBOARDS.glob("*.json"))
     for panel in json.loads(path.read_text())["panels"]
     if panel["type"] != "row"
     for target in panel["targets"]
 ]
+S3_QUERIES = [query for query in _QUERIES if query.panel.startswith("S3")]
+QUERIES = [query for query in _QUERIES if query not in S3_QUERIES]
 ALERTS = {
     rule["alert"]: rule["expr"] for group in yaml.safe_load(RULES.read_text())["groups"] for rule in group["rules"]
 }

@@ -13,6 +13,7 @@ REFERENCE = Path(__file__).resolve().parents[2] / "docs" / "metrics.md"
 SECTIONS = {
     "monitor": ["Every daemon", "A monitor, about itself", "A monitor, about the cluster"],
     "osd": ["Every daemon", "An OSD"],
+    "gateway": ["Every daemon", "A gateway"],
     "steward": ["Every daemon", "The steward"],
 }
 PRIVATE_MOUNTS = ["unshare", "--user", "--map-root-user", "--mount"]
@@ -82,6 +83,13 @@ class Pages(unittest.TestCase):
         self.assertNotIn("\nshoal_store_capacity_bytes 0\n", page)
         steps = set(re.findall(r'step="(\w+)"', page))
         self.assertEqual({step for step in steps if f"`{step}`" not in REFERENCE.read_text()}, set())
+
+    def test_a_gateway(self) -> None:
+        cluster, address = self.cluster, self.cluster.free_address()
+        flags = ["--listen", address, "--monitors", cluster.monitor_list, "--s3-await-pool"]
+        cluster.start("gateway", cluster.binary, "gateway", *flags)
+        self.check("gateway", address, "\nshoal_s3_requests_active 0")
+        self.assertIn(b'"/readyz":{"get":', fetch(address, "GET /openapi.json"))
 
     def test_the_steward(self) -> None:
         if subprocess.run([*PRIVATE_MOUNTS, "true"], check=False).returncode != 0:

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from cluster import Cluster
-from prometheus import ALERTS, BARE, CHART, QUERIES, Prometheus, Query
+from prometheus import ALERTS, BARE, CHART, QUERIES, S3_QUERIES, Prometheus, Query
 from tools import wait_for
 
 PGS = 16
@@ -259,3 +259,21 @@ class WhatPrometheusSaw(unittest.TestCase):
     def test_client_bytes_are_what_was_read(self) -> None:
         read = f'max_over_time(shoal_client_bytes_total{{op="read", {SHOAL}}}[1h])'
         self.assertEqual(sum(self.story.prometheus.now(read)), BATCH * OBJECT_BYTES)
+
+
+class TheS3Row(unittest.TestCase):
+    def test_each_panel_moves_while_objects_are_replaced_and_read(self) -> None:
+        with Cluster(1, 1) as cluster:
+            address = cluster.addresses["gateway-0"] = cluster.free_address()
+            flags = ["--s3-pool-size=1", "--s3-buckets=bucket", "--s3-collect-after=1s", f"--listen={address}"]
+            cluster.start("gateway-0", cluster.binary, "gateway", "--monitors", cluster.monitor_list, *flags)
+            prometheus, still = Prometheus(cluster), {it.of(release) for it in S3_QUERIES for release in (CHART, BARE)}
+            self.assertEqual(len(still), 8)
+
+            def have_moved() -> bool:
+                cluster.send("gateway-0", "PUT /bucket/key", bytes(1 << 20))
+                cluster.send("gateway-0", "GET /bucket/key")
+                still.difference_update([it for it in still if prometheus.now(f"({it}) > 0")])
+                return not still
+
+            wait_for("every S3 panel to move", have_moved)

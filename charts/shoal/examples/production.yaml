@@ -1,4 +1,4 @@
-# A starting point for a cluster of at least six nodes. Make the two Secrets first.
+# A starting point for a cluster of at least six nodes. Make the four Secrets first.
 image:
   repository: registry.example.com/storage/shoal
   tag: "0.1.0"
@@ -10,6 +10,8 @@ pools:
   index:
     pg_num: 32
     recovery_priority: 5
+  s3:
+    pg_num: 128
 
 options:
   mon_osd_down_out_interval: 15m
@@ -33,6 +35,20 @@ osd:
       cpu: 1
       memory: 1Gi
 
+gateway:
+  replicas: 3
+  buckets: [backups, media]
+  existingSecret: shoal-s3-key
+  ingress:
+    enabled: true
+    className: nginx
+    host: s3.example.com
+    bucketHosts: true
+    tlsSecret: s3-certificate
+    annotations:
+      nginx.ingress.kubernetes.io/proxy-body-size: "0"
+      nginx.ingress.kubernetes.io/proxy-request-buffering: "off"
+
 auth:
   existingSecret: shoal-credentials
 tls:
@@ -44,6 +60,9 @@ networkPolicy:
     - namespaceSelector:
         matchLabels:
           kubernetes.io/metadata.name: web
+    - namespaceSelector:
+        matchLabels:
+          kubernetes.io/metadata.name: ingress-nginx
     - namespaceSelector:
         matchLabels:
           kubernetes.io/metadata.name: monitoring

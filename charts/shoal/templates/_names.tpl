@@ -18,6 +18,14 @@ What every object's name starts with. It must suit a Service, and leave room for
 {{- .Values.auth.existingSecret | default (include "shoal.name" .) -}}
 {{- end -}}
 
+{{- define "shoal.s3SecretName" -}}
+{{- .Values.gateway.existingSecret | default (printf "%s-s3" (include "shoal.name" .)) -}}
+{{- end -}}
+
+{{- define "shoal.s3Url" -}}
+http{{ if .Values.gateway.tlsSecret }}s{{ end }}://{{ include "shoal.name" . }}-s3.{{ .Release.Namespace }}.svc:7480
+{{- end -}}
+
 {{- define "shoal.releaseSelector" -}}
 app.kubernetes.io/name: shoal
 app.kubernetes.io/instance: {{ .Release.Name | quote }}
@@ -65,9 +73,12 @@ data-{{ include "shoal.pods" (list . "osd") | replace "," ",data-" }}
 {{- include "shoal.pods" (list . "monitor") | replace "," (print $suffix ",") }}{{ $suffix -}}
 {{- end -}}
 
-{{/* The pools as JSON, less those that are set to null. */}}
+{{/* The pools as JSON, less those that are set to null, and with the gateways'. */}}
 {{- define "shoal.pools" -}}
 {{- $pools := dict -}}
+{{- if .Values.gateway.enabled -}}
+{{- $_ := set $pools .Values.gateway.pool (dict "size" (min 3 (int .Values.osd.replicas))) -}}
+{{- end -}}
 {{- range $name, $pool := .Values.pools -}}
 {{- if kindIs "map" $pool }}{{ $_ := set $pools $name $pool }}{{ end -}}
 {{- end -}}

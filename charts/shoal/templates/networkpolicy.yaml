@@ -20,6 +20,7 @@ spec:
         - {protocol: TCP, port: 6789}
         - {protocol: TCP, port: 6800}
         - {protocol: TCP, port: 6900}
+        - {protocol: TCP, port: 7480}
     {{- if .Values.monitoring.bundled.enabled }}
     - from:
         - podSelector:

@@ -1,4 +1,6 @@
-{{- range $name, $daemon := dict "objects" (list "osd" 6800) "admin" (list "monitor" 6789) }}
+{{- $services := dict "objects" (list "osd" 6800) "admin" (list "monitor" 6789) }}
+{{- if .Values.gateway.enabled }}{{ $_ := set $services "s3" (list "gateway" 7480) }}{{ end }}
+{{- range $name, $daemon := $services }}
 {{- $values := get $.Values.service $name }}
 ---
 apiVersion: v1

@@ -23,7 +23,7 @@ def install(stage: Stage) -> None:
     """With no values: healthy when Helm returns, in time, small, and spread out."""
     release = stage.release
     require_equal(release.get("status")["health"], "HEALTH_OK", "health when `helm install --wait` returned")
-    require_equal([pool["name"] for pool in release.get("pools")], ["data"], "pools")
+    require_equal([pool["name"] for pool in release.get("pools")], ["data", "s3"], "pools")
     requests = [box["resources"]["requests"]["memory"] for pod in release.pods() for box in pod.spec["containers"]]
     mebibytes = sum(int(request.removesuffix("Mi")) for request in requests)
     note(f"installed in {stage.install_seconds:.1f} s, requesting {mebibytes} MiB")
@@ -89,7 +89,7 @@ def check_declarations(release: Release, node: str) -> None:
     require_equal({pod.node for pod in release.pods()}, {node}, "nodes")
     osdmap = json.loads(release.shoal("osd", "dump", "--format=json", pod=f"{release.prefix}-osd-0"))
     pools = [(pool["name"], pool["pg_num"], pool["recovery_priority"]) for pool in osdmap["pools"]]
-    require_equal(pools, [("photos", 8, 2)], "pools")
+    require_equal(pools, [("photos", 8, 2), ("s3", 32, 0)], "pools")
     require_equal([osd["weight"] for osd in osdmap["osds"]], [2048] * 3, "the OSDs' MiB")
     for option, value in ("osd_recovery_max_chunk", "16MiB"), ("osd_scrub_sleep", "1s"):
         require(value in release.shoal("config", "get", option), f"{option} is not {value}")

@@ -136,7 +136,7 @@ def identities(release: Release) -> set[str]:
     return {daemon["uuid"] for daemon in release.get("osdmap")["osds"] + release.get("monitors")}
 
 
-def uids(release: Release, components: str = "monitor,osd,steward") -> set[str]:
+def uids(release: Release, components: str = "monitor,osd,steward,gateway") -> set[str]:
     return {pod.uid for pod in release.pods(components)}
 
 

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use shoal_net::Credentials;
+use shoal_protocol::api::PoolSettings;
 
 /// A gateway answers these paths itself, so no bucket may have their names.
 pub(crate) const RESERVED_NAMES: [&str; 4] = ["healthz", "readyz", "metrics", "openapi.json"];
@@ -15,9 +16,8 @@ pub struct GatewayConfig {
     /// With neither this nor `credentials`, the gateway is open, and listens only on loopback.
     pub first_key: Option<FirstKey>,
     pub pool: String,
-    /// For the pool, if the gateway has to make it.
-    pub pool_size: Option<u8>,
-    pub pool_pg_num: Option<u32>,
+    /// What to make the pool with if it is absent. With none, the gateway waits for it.
+    pub new_pool: Option<PoolSettings>,
     /// Made at the start, unless they exist.
     pub buckets: Vec<String>,
     /// Under which a host's name starts with that of a bucket.

@@ -1,14 +1,15 @@
 //! The gateway's life.
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use shoal_admin::{Api, StatusCode, status_of};
 use shoal_net::{Dialer, Gate, http};
-use shoal_protocol::api::{PoolSettings, PoolView};
-use tokio::time::sleep;
+use shoal_protocol::api::PoolView;
+use tokio::time::{sleep, timeout};
 
 use crate::http::Front;
 use crate::metrics::Metrics;
@@ -17,6 +18,8 @@ use crate::{GatewayConfig, validate_bucket_name};
 
 /// For running requests to finish. It is within what Kubernetes gives a pod by default.
 const SHUTDOWN_GRACE: Duration = Duration::from_secs(20);
+/// After this it takes requests anyway: one PG that is down must not keep them from all others.
+const READY_PATIENCE: Duration = Duration::from_secs(20);
 const FIRST_PAUSE: Duration = Duration::from_millis(50);
 const LONGEST_PAUSE: Duration = Duration::from_secs(2);
 
@@ -40,10 +43,18 @@ pub async fn run(config: GatewayConfig, shutdown: impl Future<Output = ()> + Sen
     let gate = Gate::without_tokens(config.credentials.clone(), vec![config.listen.clone()]);
     let front = Front::new(&config, is_open, store.clone(), gate.clone(), metrics);
     let working = async {
-        prepare(&config, &api, &store).await?;
-        front.is_ready.store(true, Ordering::Relaxed);
-        tracing::info!("ready");
-        store.collect().await
+        persist(|| make_pool(&config, &api)).await?;
+        let becoming_ready = async {
+            let mut preparing = pin!(persist(|| make_buckets(&config, &store)));
+            let prepared = timeout(READY_PATIENCE, &mut preparing).await;
+            front.is_ready.store(true, Ordering::Relaxed);
+            tracing::info!("ready");
+            match prepared {
+                Ok(prepared) => prepared,
+                Err(_) => preparing.await,
+            }
+        };
+        tokio::try_join!(becoming_ready, store.collect::<Result<()>>()).map(drop)
     };
     let router = front.clone().into_router();
     tokio::select! {
@@ -52,12 +63,12 @@ pub async fn run(config: GatewayConfig, shutdown: impl Future<Output = ()> + Sen
     }
 }
 
-/// Waits for the cluster for as long as it takes.
-async fn prepare(config: &GatewayConfig, api: &Api, store: &Store) -> Result<()> {
+/// Waits for the cluster for as long as it takes, unless that refuses the gateway's settings.
+async fn persist<F: Future<Output = Result<()>>>(attempt: impl Fn() -> F) -> Result<()> {
     let (mut pause, mut last_cause) = (FIRST_PAUSE, String::new());
-    while let Err(error) = try_to_prepare(config, api, store).await {
+    while let Err(error) = attempt().await {
         if status_of(&error) == Some(StatusCode::BAD_REQUEST) {
-            return Err(error.context(format!("cannot make the pool {}", config.pool)));
+            return Err(error);
         }
         let cause = format!("{error:#}");
         if cause != last_cause {
@@ -69,15 +80,18 @@ async fn prepare(config: &GatewayConfig, api: &Api, store: &Store) -> Result<()>
     Ok(())
 }
 
-async fn try_to_prepare(config: &GatewayConfig, api: &Api, store: &Store) -> Result<()> {
+async fn make_pool(config: &GatewayConfig, api: &Api) -> Result<()> {
     let path = format!("/v1/pools/{}", config.pool);
-    match api.get::<PoolView>(&path).await {
-        Err(error) if status_of(&error) == Some(StatusCode::NOT_FOUND) => {
-            let (size, pg_num) = (config.pool_size, config.pool_pg_num);
-            api.put::<PoolView>(&path, PoolSettings { size, pg_num, ..Default::default() }).await?;
+    match (api.get::<PoolView>(&path).await, &config.new_pool) {
+        (Err(error), Some(settings)) if status_of(&error) == Some(StatusCode::NOT_FOUND) => {
+            let made = api.put::<PoolView>(&path, settings).await;
+            made.map(drop).with_context(|| format!("cannot make the pool {}", config.pool))
         }
-        found => drop(found?),
+        (found, _) => found.map(drop),
     }
+}
+
+async fn make_buckets(config: &GatewayConfig, store: &Store) -> Result<()> {
     for name in &config.buckets {
         store.create_bucket(name, None).await?;
     }

@@ -8,10 +8,13 @@ scrape_configs:
       - {files: [targets.json], refresh_interval: 10s}
     dns_sd_configs:
       - {names: [{{ include "shoal.name" . }}-steward], type: A, port: 6900, refresh_interval: 10s}
+      {{- if .Values.gateway.enabled }}
+      - {names: [{{ include "shoal.name" . }}-gateway], type: A, port: 7480, refresh_interval: 10s}
+      {{- end }}
     relabel_configs:
       - {target_label: namespace, replacement: {{ quote .Release.Namespace }}}
       - {target_label: release, replacement: {{ quote .Release.Name }}}
-      - {source_labels: [__meta_dns_name], regex: .+, target_label: component, replacement: steward}
+      - {source_labels: [__meta_dns_name], regex: .+-(.+), target_label: component}
       - {source_labels: [pod], regex: (.+), target_label: instance}
 {{ end -}}
 

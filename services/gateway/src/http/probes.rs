@@ -18,8 +18,9 @@ const DAEMON: Daemon = Daemon {
 };
 
 pub(super) fn router(metrics: Arc<Metrics>, is_ready: Arc<AtomicBool>) -> Router {
-    let of_ready =
-        Operation::readiness("It is once its pool has served, and its buckets are made.");
+    let of_ready = Operation::readiness(
+        "It is once its pool serves and its buckets are made, or 20 s after it has found the pool.",
+    );
     let ready = Routes::default().get("/readyz", ready, of_ready.refuses(503, &["not_ready"]));
     Routes::default()
         .get("/healthz", async || "ok\n", Operation::liveness())

@@ -25,6 +25,10 @@ impl Store {
 
     /// False if there is one already.
     pub(crate) async fn create_bucket(&self, name: &str, location: Option<String>) -> Result<bool> {
+        // A full cluster would refuse the write before it looked at the condition.
+        if self.read_bucket(name).await?.is_some() {
+            return Ok(false);
+        }
         let (id, created) = (Uuid::new_v4(), Moment::now());
         let bucket = Bucket { name: name.to_owned(), id, created, location, is_closing: false };
         let write = self.pool.put(&name_of(name), FILLER).attributes(bucket.attribute());

@@ -7,6 +7,7 @@ use anyhow::{Context, Result, bail};
 use clap::{Args, value_parser};
 use shoal_daemon::shutdown_signal;
 use shoal_gateway::{FirstKey, GatewayConfig};
+use shoal_protocol::api::PoolSettings;
 
 use super::Process;
 use crate::access::{ServerAccess, read_secret};
@@ -44,6 +45,9 @@ pub(crate) struct Gateway {
     /// How many PGs the pool has, if the gateway creates it [default: 32]
     #[arg(long, value_name = "N")]
     s3_pool_pg_num: Option<u32>,
+    /// Wait for the pool rather than create it
+    #[arg(long, conflicts_with_all = ["s3_pool_size", "s3_pool_pg_num"])]
+    s3_await_pool: bool,
     /// Buckets to create at the start, unless they exist
     #[arg(long, value_name = "A,B", value_delimiter = ',', value_parser = parse::bucket_name)]
     s3_buckets: Vec<String>,
@@ -80,8 +84,11 @@ impl Gateway {
             credentials: self.access.credentials(None)?,
             first_key,
             pool: self.s3_pool,
-            pool_size: self.s3_pool_size,
-            pool_pg_num: self.s3_pool_pg_num,
+            new_pool: (!self.s3_await_pool).then(|| PoolSettings {
+                size: self.s3_pool_size,
+                pg_num: self.s3_pool_pg_num,
+                ..Default::default()
+            }),
             buckets: self.s3_buckets,
             domains: self.s3_domains,
             max_requests: self.s3_max_requests.into(),

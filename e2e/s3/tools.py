@@ -1,0 +1,1 @@
+../kubernetes/tools.py
