@@ -118,11 +118,18 @@ async fn monitors_keep_their_votes_and_maps_through_elections_snapshots_and_purg
     }
 }
 
+/// So that the next large write must sync its folder.
+async fn use_up_files_made_ahead(recording: &Recording) {
+    for _ in 0..16 {
+        assert!(recording.write("object", Write::Put(random_bytes(100_000))).await);
+    }
+}
+
 #[tokio::test]
 async fn the_check_fails_if_a_sync_is_ignored() {
     let mut recording = Recording::start(1, true).await;
+    use_up_files_made_ahead(&recording).await;
     for number in 0..2 {
-        assert!(recording.write("object", Write::Put(random_bytes(100_000))).await);
         assert!(recording.count(0, number).await);
     }
     let since = recording.machine.now();
@@ -154,7 +161,7 @@ async fn the_check_fails_if_a_sync_is_ignored() {
 async fn an_osd_stops_and_acknowledges_nothing_after_a_failed_sync() {
     for pattern in ["*/journal/?", "*/extents/0/*", "*/extents/0"] {
         let recording = Recording::start(1, true).await;
-        assert!(recording.write("before", Write::Put(random_bytes(100_000))).await);
+        use_up_files_made_ahead(&recording).await;
         recording.machine.fail_next_sync(pattern);
         // Only one sync fails, so a daemon that tried again would succeed.
         for name in ["failed", "later"] {

@@ -26,6 +26,8 @@ pub(crate) const PAGE_BYTES: u64 = 4096;
 const DIRECT_BYTES: usize = 256 << 10;
 const REMEMBERED_READS: usize = 1024;
 const FILES_PER_FOLDER: u64 = 4096;
+/// Files are made empty, so many at a time, to share the sync of their folder.
+const FILES_MADE_TOGETHER: u64 = 16;
 /// Bounds the descriptors that one group holds.
 const MAX_UNSYNCED_FILES: usize = 64;
 
@@ -63,14 +65,17 @@ impl Files {
         block_bytes: usize,
         unsynced: &mut Unsynced,
     ) -> Result<Extent> {
-        let (folder, path) = (self.folder(number), self.path(number));
-        if number.is_multiple_of(FILES_PER_FOLDER) {
-            fs::create_dir_all(&folder).at(&folder)?;
-            unsynced.folders.insert(self.root.to_path_buf());
-        }
-        let file = write_new(&path, data, &mut unsynced.stage).at(&path)?;
+        let path = self.path(number);
+        let stage = &mut unsynced.stage;
+        let file = match fill(&path, data, stage) {
+            Err(error) if error.kind() == ErrorKind::NotFound => {
+                self.make_from(number, &mut unsynced.folders)?;
+                fill(&path, data, stage)
+            }
+            filled => filled,
+        };
+        let file = file.at(&path)?;
         unsynced.files.push((path, file));
-        unsynced.folders.insert(folder);
         if unsynced.files.len() == MAX_UNSYNCED_FILES {
             unsynced.sync_files()?;
         }
@@ -138,6 +143,23 @@ impl Files {
         self.remove(&numbers, next_file)
     }
 
+    /// An empty file is always of a folder that is synced, or about to be: a store removes those of
+    /// its last run.
+    fn make_from(&self, first: u64, unsynced: &mut BTreeSet<PathBuf>) -> Result<()> {
+        let folder = self.folder(first);
+        if first.is_multiple_of(FILES_PER_FOLDER) {
+            fs::create_dir_all(&folder).at(&folder)?;
+            unsynced.insert(self.root.to_path_buf());
+        }
+        for path in
+            (first..(first + 1).next_multiple_of(FILES_MADE_TOGETHER)).map(|it| self.path(it))
+        {
+            File::create_new(&path).at(&path)?;
+        }
+        unsynced.insert(folder);
+        Ok(())
+    }
+
     /// Says whether it repeats a recent one. Only such data is worth the cost of caching it.
     fn note_read(&self, number: u64, start: u64) -> bool {
         let read = hash(&number.to_le_bytes(), start);
@@ -181,13 +203,11 @@ pub(crate) fn evict(file: &File, range: Range<u64>) {
 #[cfg(not(target_os = "linux"))]
 pub(crate) fn evict(_: &File, _: Range<u64>) {}
 
-fn write_new(path: &Path, data: &[u8], stage: &mut Option<Buffer>) -> io::Result<File> {
+fn fill(path: &Path, data: &[u8], stage: &mut Option<Buffer>) -> io::Result<File> {
     if data.len() < DIRECT_BYTES {
-        let mut file = File::create_new(path)?;
+        let mut file = File::options().write(true).open(path)?;
         return file.write_all(data).map(|()| file);
     }
-    // Apart, since a refusal of direct I/O can come after the file has been made.
-    File::create_new(path)?;
     let file = direct::open(File::options().write(true), path)?;
     let mut out = Staged::new(stage.get_or_insert_with(direct::stage), &file, 0);
     out.put(data)?;
@@ -238,7 +258,8 @@ mod tests {
         let files = Files::new(root.path().into());
         let write = |number| files.write(number, b"data", 2, &mut Unsynced::default()).unwrap();
         let folders = || BTreeSet::from_iter(numbers_from(root.path(), 0).unwrap());
-        for number in [0, 1, FILES_PER_FOLDER] {
+        let first_folder = Vec::from_iter(0..FILES_MADE_TOGETHER);
+        for &number in first_folder.iter().chain([&FILES_PER_FOLDER]) {
             write(number);
         }
         files.remove(&[0, FILES_PER_FOLDER], FILES_PER_FOLDER + 1).unwrap();
@@ -246,7 +267,7 @@ mod tests {
         write(FILES_PER_FOLDER + 1);
         // A restart may ask again for what is already gone.
         for _ in 0..2 {
-            files.remove(&[0, 1], FILES_PER_FOLDER + 2).unwrap();
+            files.remove(&first_folder, FILES_PER_FOLDER + 2).unwrap();
             assert_eq!(folders(), [1].into());
         }
     }

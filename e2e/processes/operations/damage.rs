@@ -23,7 +23,9 @@ async fn with_a_large_object() -> (Cluster, Objects) {
 
 async fn flip_a_bit(cluster: &Cluster, osd: usize) {
     let folder = walkdir::WalkDir::new(cluster.site.path(&format!("osd-{osd}/store/extents")));
-    for entry in folder.into_iter().flatten().filter(|entry| entry.file_type().is_file()) {
+    let has_data =
+        |entry: &walkdir::DirEntry| entry.metadata().is_ok_and(|it| it.is_file() && it.len() > 0);
+    for entry in folder.into_iter().flatten().filter(has_data) {
         // One that a repair has replaced may be gone by now.
         if let Ok(file) = File::options().read(true).write(true).open(entry.path()) {
             let mut byte = [0];

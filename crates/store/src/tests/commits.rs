@@ -72,7 +72,7 @@ fn a_broken_invariant_stores_nothing_and_ends_all_reports() {
 
         fixture = fixture.reopen();
         assert_eq!(fixture.get("b", ByteRange::ALL), Ok(None));
-        assert_eq!(fixture.extent_files(), [] as [PathBuf; 0]);
+        assert_eq!(files_under(&fixture.root.path().join("extents")), [] as [PathBuf; 0]);
     }
 }
 

@@ -170,7 +170,7 @@ fn a_lost_journal_is_refused_even_with_no_witness() {
         let error = open_error(root.path(), IfAbsent::Refuse);
         assert!(error.to_string().contains("journal/1\" is missing"), "{error}");
     }
-    assert_eq!(files_under(&root.path().join("extents")).len(), 1);
+    assert_eq!(extent_files(root.path()).len(), 1);
 }
 
 #[test]

@@ -12,7 +12,7 @@ fn a_journal_that_lost_synced_commits_is_refused() {
         let error = open_error(root.path(), IfAbsent::Refuse);
         assert!(error.to_string().contains("2 commits were synced"), "{error}");
     }
-    assert_eq!(files_under(&root.path().join("extents")).len(), 1);
+    assert_eq!(extent_files(root.path()).len(), 1);
 }
 
 /// Commits the objects "first" and "last", and then loses a page of one of them from the journal.

@@ -155,8 +155,15 @@ impl Fixture {
     }
 
     fn extent_files(&self) -> Vec<PathBuf> {
-        files_under(&self.root.path().join("extents"))
+        extent_files(self.root.path())
     }
+}
+
+/// Without the empty ones that are made ahead.
+fn extent_files(store: &Path) -> Vec<PathBuf> {
+    let mut files = files_under(&store.join("extents"));
+    files.retain(|file| file.metadata().is_ok_and(|it| it.len() > 0));
+    files
 }
 
 fn open_error(path: &Path, if_absent: IfAbsent) -> StoreError {
