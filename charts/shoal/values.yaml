@@ -74,7 +74,8 @@ gateway:
   # A Secret of yours with the first key, as AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY. If empty,
   # the chart makes one, as it does for `auth`.
   existingSecret: ""
-  # A Secret of type kubernetes.io/tls, for the gateways themselves to serve HTTPS.
+  # A Secret of type kubernetes.io/tls, for the gateways themselves to serve HTTPS. An Ingress must
+  # then be told to use HTTPS for its backend.
   tlsSecret: ""
   # For each pod. A request may hold about 1 MiB, beside 100 MiB that they share.
   maxRequests: 256
@@ -92,7 +93,8 @@ gateway:
     # Also routes *.HOST, for virtual-host addressing.
     bucketHosts: false
     tlsSecret: ""
-    # Lift your controller's limit on bodies, and turn off its buffering of them.
+    # Lift your controller's limit on bodies, and turn off its buffering of them. /metrics needs
+    # no key, so block that path if the host is public.
     annotations: {}
 
 # Two small pods, which apply `pools` and `options` and tell node drains which OSDs may go.

@@ -136,6 +136,12 @@ async fn a_taken_port_is_named_and_the_cluster_can_move() {
     run.fails(&format!("osd.1 cannot listen on {}", site.osd(1)));
     run.fails("--osd-port");
 
-    let _process = start(&site, &format!("{} --osds 1", ports(&site))).await;
+    let _process =
+        start(&site, &format!("{} --osds 1 --gateway-port {}", ports(&site), site.osd(2).port()))
+            .await;
     Http::new(site.osd(0)).send(&format!("PUT {GREETING}"), &[], "hello").await.ok();
+    let s3 = Http::new(site.osd(2));
+    s3.call("PUT /photos").await.ok();
+    s3.send("PUT /photos/cat", &[], "meow").await.ok();
+    assert_eq!(s3.call("GET /photos/cat").await.ok().body, "meow");
 }

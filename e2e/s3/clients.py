@@ -11,8 +11,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import boto3  # type: ignore[import-untyped]
-from botocore.config import Config  # type: ignore[import-untyped]
+import boto3
+from botocore.config import Config
 
 from tools import attempt, output_of, require, require_equal
 
@@ -28,7 +28,7 @@ class Target:
     access_key: str
     secret_key: str
 
-    def boto(self, verify: str | None = None, attempts: int = 1, **settings: object) -> Any:
+    def boto(self, verify: str | None = None, attempts: int = 1, **settings: Any) -> Any:
         config = Config(signature_version="s3v4", retries={"mode": "standard", "total_max_attempts": attempts})
         session = boto3.Session(self.access_key, self.secret_key, region_name="us-east-1")
         config = config.merge(Config(proxies={}, max_pool_connections=32, **settings))

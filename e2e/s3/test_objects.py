@@ -9,7 +9,7 @@ import zlib
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-from botocore.exceptions import ClientError  # type: ignore[import-untyped]
+from botocore.exceptions import ClientError
 
 from clients import MIB
 from stage import SharedCase
@@ -87,13 +87,14 @@ class Objects(SharedCase):
         most = {"Tagging": tags, "Metadata": {"m": "v" * 2047}, "ContentDisposition": "d" * 4060}
         self.put("k" * 1024, random.randbytes(MIB), **most)
         self.assertEqual((self.get("k" * 1024)["TagCount"], self.keys()), (10, ["k" * 1024]))
-        for code, key, more in [
+        too_much: list[tuple[str, str, dict[str, object]]] = [
             ("KeyTooLongError", "k" * 1025, {}),
             ("MetadataTooLarge", "k", {"Metadata": {"m": "v" * 2048}}),
             ("RequestHeaderSectionTooLarge", "k", {"ContentDisposition": "d" * 7000}),
             ("InvalidTag", "k", {"Tagging": f"{tags}&x=y"}),
             ("InvalidTag", "k", {"Tagging": "a=1&a=2"}),
-        ]:
+        ]
+        for code, key, more in too_much:
             with self.fails(400, code):
                 self.put(key, **more)
 
@@ -220,5 +221,5 @@ class Buckets(SharedCase):
                 ]
                 self.assertEqual(found, [[it] for it in expected])
         self.assertIn(b"<Key>e&#1;</Key>", self.wire.call(f"GET /{self.bucket}").body)
-        for query in "max-keys=-1", "list-type=2&continuation-token=!", "encoding-type=other":
-            self.assertEqual(self.wire.call(f"GET /{self.bucket}?{query}").error, (400, "InvalidArgument"))
+        for bad in "max-keys=-1", "list-type=2&continuation-token=!", "encoding-type=other":
+            self.assertEqual(self.wire.call(f"GET /{self.bucket}?{bad}").error, (400, "InvalidArgument"))

@@ -138,7 +138,7 @@ impl Write<Patch> {
         self
     }
 
-    /// Lets a change of attributes alone pass `full_ratio`. It is for a note that must be made
+    /// Lets up to 2 KiB of attributes alone pass `full_ratio`. It is for a note that must be made
     /// before space can be freed, and for nothing else: no OSD sets room aside for it.
     pub fn despite_full(mut self) -> Self {
         self.kind.0.despite_full = true;

@@ -14,6 +14,8 @@ use crate::object::{
 };
 use crate::pg::RequestId;
 
+const MAX_NOTE_BYTES: usize = 2 << 10;
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum ClientToOsd {
     Request(Request),
@@ -239,8 +241,16 @@ impl Patch {
             Some((Position::End, data)) => drop(validate_end(0, data)?),
             None => {}
         }
-        require(!self.despite_full || (self.data.is_none() && self.omap.set.is_empty()), || {
-            Refusal::Invalid("a write that a full cluster takes has no data and no omap".into())
+        let is_note = || {
+            let bytes = self.set_attributes.iter().map(|(name, value)| name.len() + value.len());
+            self.data.is_none()
+                && self.omap.set.is_empty()
+                && bytes.sum::<usize>() <= MAX_NOTE_BYTES
+        };
+        require(!self.despite_full || is_note(), || {
+            Refusal::Invalid(format!(
+                "a write that a full cluster takes has only attributes, of {MAX_NOTE_BYTES} bytes"
+            ))
         })?;
         validate_attributes(&self.set_attributes)?;
         let removed = &self.remove_attributes;

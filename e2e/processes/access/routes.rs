@@ -43,6 +43,7 @@ const MONITOR_ROUTES: &[(&str, For)] = &[
     ("/page/{file}", Public),
     ("/v1/peer", Handshake),
     ("/v1/tunnel/{osd}", AnyToken),
+    ("/v1/s3-secrets", Admins),
     ("/v1/tokens", Admins),
     ("/v1/tokens/{name}", Admins),
     ("/v1/status", Readers),

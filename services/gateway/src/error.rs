@@ -43,8 +43,25 @@ impl Fault {
         *self.0.code() == code
     }
 
+    /// Its own message may say that nothing changed, which is true only of the step that failed.
+    pub(crate) fn after_write(self) -> Self {
+        tracing::debug!(fault = %self, "cannot finish a write");
+        fault!(
+            ServiceUnavailable,
+            "the write may have taken effect, but is not confirmed; try again"
+        )
+    }
+
     pub(crate) fn no_such_key() -> Self {
         fault!(NoSuchKey, "the bucket has no object with that key")
+    }
+
+    pub(crate) fn too_busy() -> Self {
+        fault!(SlowDown, "this gateway has too many requests, and nothing changed; try again")
+    }
+
+    pub(crate) fn given_up() -> Self {
+        fault!(RequestTimeout, "the upload has ended, or stalled and was given up; send it again")
     }
 
     pub(crate) fn no_such_upload() -> Self {

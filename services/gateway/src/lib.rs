@@ -11,6 +11,7 @@ mod http;
 mod metrics;
 mod ops;
 mod store;
+mod tied;
 
 pub use config::{FirstKey, GatewayConfig, validate_bucket_name, validate_key_name};
 pub use daemon::run;

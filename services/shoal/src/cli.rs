@@ -6,6 +6,7 @@ use clap::{Arg, ArgAction, CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use crate::access::ClientAccess;
 use crate::output::Format;
+use crate::scheduling::Work;
 use crate::{bench, check, completions, daemons, demo, dev, kube, objects, operator, parse};
 
 /// The text that ends a command's help.
@@ -85,12 +86,13 @@ impl Cli {
         Self::from_arg_matches(&definition().get_matches()).unwrap_or_else(|error| error.exit())
     }
 
-    pub(crate) fn runs_osd(&self) -> bool {
-        matches!(self.command, Command::Osd { command: None, .. })
-    }
-
-    pub(crate) fn runs_bench(&self) -> bool {
-        matches!(self.command, Command::Bench(_))
+    pub(crate) fn work(&self) -> Work {
+        match self.command {
+            Command::Osd { command: None, .. } => Work::Osd,
+            Command::Gateway(_) => Work::Gateway,
+            Command::Bench(_) => Work::Bench,
+            _ => Work::Other,
+        }
     }
 
     pub(crate) async fn run(self) -> Result<()> {

@@ -18,18 +18,13 @@ mod parse;
 mod scheduling;
 mod terminal;
 
-use std::num::NonZero;
 use std::process::ExitCode;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use tokio::runtime::Builder;
 
 use crate::cli::Cli;
 
-/// Disks have threads of their own, so a few workers are enough for the network. They get half of
-/// the cores at most: to wake a second worker for a small message costs more than the message.
-const MAX_WORKER_THREADS: usize = 4;
 /// A look-up of a name cannot be cancelled, and takes half a minute when DNS is failing.
 const EXIT_PATIENCE: Duration = Duration::from_secs(2);
 
@@ -47,18 +42,7 @@ fn main() -> ExitCode {
 }
 
 fn run(cli: Cli) -> Result<()> {
-    if cli.runs_osd() {
-        scheduling::finish_batches();
-    }
-    let cores = std::thread::available_parallelism().map_or(1, NonZero::get);
-    let workers = (cores / 2).clamp(1, MAX_WORKER_THREADS);
-    let mut builder = Builder::new_multi_thread();
-    // It has less to do for each message, but suits only a command that never blocks.
-    if workers == 1 && (cli.runs_osd() || cli.runs_bench()) {
-        builder = Builder::new_current_thread();
-    }
-    let runtime =
-        builder.worker_threads(workers).enable_all().build().context("cannot start the runtime")?;
+    let runtime = cli.work().runtime().context("cannot start the runtime")?;
     let result = runtime.block_on(cli.run());
     runtime.shutdown_timeout(EXIT_PATIENCE);
     result

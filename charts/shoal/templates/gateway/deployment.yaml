@@ -3,7 +3,7 @@
 {{- $values := .Values.gateway -}}
 {{- $daemon := dict "root" . "component" "gateway" "port" 7480 -}}
 {{- $domains := concat (list "localhost") $values.domains -}}
-{{- if and $values.ingress.enabled $values.ingress.bucketHosts }}{{ $domains = append $domains $values.ingress.host }}{{ end -}}
+{{- if $values.ingress.enabled }}{{ $domains = append $domains $values.ingress.host }}{{ end -}}
 {{- if or .Values.monitoring.serviceMonitor.enabled .Values.monitoring.bundled.enabled -}}
 {{ include "shoal.headlessService" $daemon }}
 ---
@@ -41,6 +41,7 @@ spec:
             - --listen=0.0.0.0:7480
             # The steward makes it, as it is declared.
             - --s3-await-pool
+            - --s3-stop-delay=3s
             - --s3-domains={{ join "," $domains }}
             - --s3-max-requests={{ int $values.maxRequests }}
             {{- with $values.buckets }}

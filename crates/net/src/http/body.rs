@@ -21,11 +21,17 @@ pub struct BodyReader {
     body: Body,
     patience: Duration,
     has_ended: bool,
+    has_stalled: bool,
 }
 
 impl BodyReader {
     pub fn new(body: Body) -> Self {
-        Self { has_ended: body.is_end_stream(), body, patience: STALL_TIMEOUT }
+        Self { has_ended: body.is_end_stream(), body, patience: STALL_TIMEOUT, has_stalled: false }
+    }
+
+    /// Whether it failed by being too slow, rather than by being cut off.
+    pub fn has_stalled(&self) -> bool {
+        self.has_stalled
     }
 
     pub(crate) fn has_ended(&self) -> bool {
@@ -39,7 +45,8 @@ impl BodyReader {
             let frame = match timeout(self.patience, self.body.frame()).await {
                 Ok(None) => break,
                 Ok(Some(Ok(frame))) => frame,
-                Ok(Some(Err(_))) | Err(_) => {
+                failure @ (Ok(Some(Err(_))) | Err(_)) => {
+                    self.has_stalled = failure.is_err();
                     self.has_ended = true;
                     return Err(ApiError::bad_request(
                         "incomplete_body",

@@ -11,38 +11,35 @@ use shoal_net::{Budget, Credentials};
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
-use super::exchange::Exchange;
+use super::exchange::{Exchange, Signer};
 use super::vocabulary::{Needs, Operation};
+use super::{Claims, xml};
 use crate::config::RESERVED_NAMES;
 use crate::error::{Fault, Result, fault, require};
 use crate::store::Store;
 use crate::{GatewayConfig, Grant};
 
 /// How long a request waits for its turn.
-const QUEUE_PATIENCE: Duration = Duration::from_secs(20);
-/// For XML bodies that are larger than what each request may hold anyway.
-const LARGE_XML_BYTES: usize = 16 << 20;
+pub(super) const QUEUE_PATIENCE: Duration = Duration::from_secs(20);
 
 #[derive(Clone)]
 pub(super) struct Access {
     store: Store,
     first_key: Option<(String, SecretKey)>,
     credentials: Option<Credentials>,
-    is_open: bool,
     turns: Arc<Semaphore>,
     large_xml: Budget,
 }
 
 impl Access {
-    pub(super) fn new(config: &GatewayConfig, is_open: bool, store: Store) -> Self {
+    pub(super) fn new(config: &GatewayConfig, store: Store) -> Self {
         let first_key = config.first_key.as_ref();
         Self {
             store,
             first_key: first_key.map(|key| (key.name.clone(), key.secret.as_str().into())),
             credentials: config.credentials.clone(),
-            is_open,
             turns: Arc::new(Semaphore::new(config.max_requests)),
-            large_xml: Budget::new(LARGE_XML_BYTES),
+            large_xml: Budget::new(xml::SHARED_BYTES),
         }
     }
 
@@ -56,19 +53,18 @@ impl Access {
     }
 
     async fn admit(&self, cx: &S3AccessContext<'_>, exchange: &Exchange) -> Result {
-        let grant = match cx.credentials() {
-            Some(signer) => {
-                // The name may have gone to another key since the signature was checked.
-                let (secret, grant) = self.look_up(&signer.access_key).await?;
-                (secret.expose() == signer.secret_key.expose()).then_some(grant)
-            }
-            None if self.is_open => Some(Grant::default()),
-            None => return Err(fault!(AccessDenied, "the request is not signed")),
+        let operation = Operation::named(cx.s3_op().name())?;
+        exchange.operation.get_or_init(|| operation);
+        let turn = timeout(QUEUE_PATIENCE, self.turns.clone().acquire_owned()).await;
+        let turn = turn.ok().and_then(|turn| turn.ok()).ok_or_else(Fault::too_busy)?;
+        let grant = match &exchange.signer {
+            // It may have been revoked while it waited, and its name may have gone to another.
+            Some(Signer { key, .. }) => match self.look_up(&key.access_key).await? {
+                (secret, grant) if secret.expose() == key.secret_key.expose() => grant,
+                _ => return Err(no_such_key()),
+            },
+            None => Grant::default(),
         };
-        let grant = grant.ok_or_else(no_such_key)?;
-        let operation = Operation::named(cx.s3_op().name());
-        exchange.recognise(operation.as_ref().ok().copied());
-        let operation = operation?;
         if let Some(bucket) = cx.s3_path().get_bucket_name() {
             require!(grant.covers(bucket), AccessDenied, "this key is not for the bucket {bucket}");
             require!(
@@ -82,21 +78,18 @@ impl Access {
             AccessDenied,
             "this key may only read"
         );
-        let key = cx.s3_path().get_object_key().unwrap_or_default();
+        let (key, headers) = (cx.s3_path().get_object_key().unwrap_or_default(), &exchange.headers);
         require!(!key.contains('\0'), InvalidURI, "a key cannot have a NUL");
-        operation.check(&exchange.query, cx.headers())?;
-
-        let turn = timeout(QUEUE_PATIENCE, self.turns.clone().acquire_owned()).await;
-        let turn = turn.ok().and_then(|turn| turn.ok()).ok_or_else(|| {
-            fault!(SlowDown, "this gateway has too many requests, and nothing changed; try again")
-        })?;
-        exchange
-            .admit(grant, turn, cx.headers(), cx.credentials().map(|it| &it.secret_key))
-            .await?;
+        operation.check(&exchange.query, headers)?;
+        exchange.admit(grant, turn).await?;
         if operation.needs == Needs::WritingXml {
-            // A completion's checksum is that of the object.
-            let has_own_checksum = operation.name != "CompleteMultipartUpload";
-            exchange.read_xml(cx.headers(), has_own_checksum, &self.large_xml).await?;
+            let claims = match operation.name {
+                // Its checksum is that of the object.
+                "CompleteMultipartUpload" => Claims::of_md5(headers)?,
+                _ => Claims::of(headers)?,
+            };
+            let mut payload = exchange.payload().await;
+            exchange.set_xml(xml::read(&mut payload, claims, headers, &self.large_xml).await?);
         }
         Ok(())
     }

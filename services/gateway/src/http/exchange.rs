@@ -1,64 +1,87 @@
-//! What belongs to one request, and passes by s3s: its body, its rights, and its answer's body.
+//! What belongs to one request, and passes by s3s: its headers, its rights, and the two bodies.
 
 use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
-use axum::body::{Body, HttpBody};
+use axum::body::Body;
 use bytes::Bytes;
 use futures_util::{StreamExt, stream};
 use http::request::Parts;
-use http::{Extensions, HeaderMap};
+use http::{Extensions, HeaderMap, Uri};
 use parking_lot::Mutex;
-use s3s::auth::SecretKey;
-use shoal_net::Budget;
-use shoal_net::http::Visitor;
+use s3s::auth::Credentials;
+use shoal_net::Permit;
 use tokio::sync::{self, OwnedSemaphorePermit};
+use tokio::time::timeout;
 
-use super::payload::{Claims, Payload};
+use super::payload::Payload;
 use super::signature::Signature;
 use super::vocabulary::Operation;
+use super::{Query, text};
 use crate::Grant;
-use crate::error::{Fault, Result, fault, require};
+use crate::error::{Fault, Result, fault};
 use crate::metrics::Metrics;
-use crate::store::SMALL_BYTES;
 use crate::store::reader::Reader;
-use crate::store::writer::{Source, read_whole};
+use crate::store::writer::Source;
+use crate::tied::tied;
 
-/// Enough for 10,000 parts with checksums, or 1,000 of the longest keys.
-const MAX_XML_BYTES: u64 = 4 << 20;
+/// For the rest of a body that is refused, or that nothing wants.
+const DISCARD_PATIENCE: Duration = Duration::from_secs(60);
+/// s3s gets no others. It refuses values that AWS takes, and panics on the metadata `=?=`.
+const PARSED_HEADERS: [&str; 8] = [
+    "host",
+    "content-length",
+    "range",
+    "x-amz-copy-source",
+    "x-amz-copy-source-range",
+    "x-amz-checksum-algorithm",
+    "x-amz-checksum-type",
+    "x-amz-mp-object-size",
+];
 
 pub(crate) struct Exchange {
-    pub query: Vec<(String, String)>,
-    visitor: Visitor,
+    pub headers: HeaderMap,
+    pub query: Query,
+    pub(super) signer: Option<Signer>,
+    pub(super) operation: OnceLock<&'static Operation>,
     metrics: Arc<Metrics>,
-    has_body: bool,
-    signature: OnceLock<Option<Signature>>,
-    /// Set once the signature has proved good, even for an operation that is unknown.
-    operation: OnceLock<Option<&'static Operation>>,
-    admission: OnceLock<(Grant, OwnedSemaphorePermit)>,
+    admission: OnceLock<Arc<Admission>>,
     payload: sync::Mutex<Payload>,
-    xml: Arc<Mutex<Bytes>>,
+    xml: OnceLock<(Bytes, Option<Permit>)>,
     answer: Mutex<Option<Body>>,
+}
+
+/// Whose signature has proved good.
+pub(super) struct Signer {
+    pub key: Credentials,
+    pub signature: Signature,
+}
+
+struct Admission {
+    grant: Grant,
+    metrics: Arc<Metrics>,
+    _turn: OwnedSemaphorePermit,
 }
 
 impl Exchange {
     pub(super) fn new(
-        request: &Parts,
-        body: Body,
-        visitor: Visitor,
+        headers: HeaderMap,
+        query: Query,
+        signer: Option<Signer>,
+        payload: Payload,
         metrics: Arc<Metrics>,
     ) -> Self {
-        let query = form_urlencoded::parse(request.uri.query().unwrap_or_default().as_bytes());
+        let (operation, admission, xml, answer) = Default::default();
         Self {
-            query: query.into_owned().collect(),
-            visitor,
+            headers,
+            query,
+            signer,
+            operation,
             metrics,
-            has_body: !body.is_end_stream(),
-            signature: OnceLock::new(),
-            operation: OnceLock::new(),
-            admission: OnceLock::new(),
-            payload: Payload::new(&request.headers, body).into(),
-            xml: Arc::default(),
-            answer: Mutex::default(),
+            admission,
+            payload: payload.into(),
+            xml,
+            answer,
         }
     }
 
@@ -67,7 +90,7 @@ impl Exchange {
     }
 
     pub(crate) fn may_read(&self, bucket: &str) -> bool {
-        self.admission.get().is_some_and(|(grant, _)| grant.covers(bucket))
+        self.admission.get().is_some_and(|it| it.grant.covers(bucket))
     }
 
     pub(crate) async fn payload(&self) -> sync::MutexGuard<'_, Payload> {
@@ -75,97 +98,74 @@ impl Exchange {
     }
 
     /// The first piece is read now, so that a failure can still be an S3 error. After that it cuts
-    /// the connection. The request keeps its turn until the last piece.
+    /// the connection.
     pub(crate) async fn answer_with(self: &Arc<Self>, mut reader: Reader) -> Result {
         let first = reader.next().await?.unwrap_or_default();
         self.metrics.sent_bytes.inc_by(first.len() as u64);
         let body = match reader {
-            Reader::Inline(_) => first.into(),
+            Reader::Inline(_) => self.holding_turn(first).into(),
             reader => {
                 let rest = stream::try_unfold((reader, self.clone()), Self::next_piece);
-                Body::from_stream(stream::iter([Ok(first)]).chain(rest))
+                Body::from_stream(stream::iter([Ok(self.holding_turn(first))]).chain(rest))
             }
         };
         *self.answer.lock() = Some(body);
         Ok(())
     }
 
+    /// The request keeps its turn until these bytes have been sent.
+    pub(super) fn holding_turn(&self, bytes: Bytes) -> Bytes {
+        tied(bytes, self.admission.get().cloned())
+    }
+
     pub(super) fn take_answer(&self) -> Option<Body> {
         self.answer.lock().take()
     }
 
-    pub(super) fn set_signature(&self, signature: Option<Signature>) {
-        self.signature.get_or_init(|| signature);
-    }
-
-    pub(super) fn recognise(&self, operation: Option<&'static Operation>) {
-        self.visitor.excuse();
-        self.operation.get_or_init(|| operation);
-    }
-
-    pub(super) fn operation(&self) -> Option<&'static Operation> {
-        *self.operation.get()?
-    }
-
-    pub(super) async fn admit(
-        &self,
-        grant: Grant,
-        turn: OwnedSemaphorePermit,
-        headers: &HeaderMap,
-        secret: Option<&SecretKey>,
-    ) -> Result {
+    pub(super) async fn admit(&self, grant: Grant, turn: OwnedSemaphorePermit) -> Result {
         self.metrics.active.inc();
-        self.admission.get_or_init(|| (grant, turn));
-        let signature = self.signature.get().and_then(Option::as_ref);
-        self.payload().await.prepare(headers, signature.zip(secret.map(SecretKey::expose)))
+        let metrics = self.metrics.clone();
+        self.admission.get_or_init(|| Arc::new(Admission { grant, metrics, _turn: turn }));
+        let signed_by = self.signer.as_ref().map(|it| (&it.signature, it.key.secret_key.expose()));
+        self.payload().await.prepare(&self.headers, signed_by)
     }
 
-    pub(super) async fn read_xml(
-        &self,
-        headers: &HeaderMap,
-        has_own_checksum: bool,
-        large: &Budget,
-    ) -> Result {
-        let mut payload = self.payload().await;
-        require!(!payload.is_chunked(), NotImplemented, "XML cannot be sent as aws-chunked");
-        let size = if self.has_body { payload.size()? } else { 0 };
-        require!(
-            size <= MAX_XML_BYTES,
-            MaxMessageLengthExceeded,
-            "an XML body has at most {MAX_XML_BYTES} bytes"
-        );
-        let room = if size > SMALL_BYTES { Some(large.reserve(size as usize).await) } else { None };
-        let claims = if has_own_checksum { Claims::of(headers)? } else { Claims::of_md5(headers)? };
-        let (xml, summary) = read_whole(&mut *payload, size as usize, claims.algorithm).await?;
-        claims.check(&summary, &payload)?;
-        // s3s would leave the section out, and so delete another key than the one that is meant.
-        if xml.windows(3).any(|it| it == b"<![" || it == b"<!D") {
-            return Err(fault!(MalformedXML, "CDATA and DOCTYPE are not supported"));
-        }
-        *self.xml.lock() = room.into_iter().fold(xml, |xml, room| room.attach(xml));
-        Ok(())
+    pub(super) fn set_xml(&self, xml: (Bytes, Option<Permit>)) {
+        self.xml.get_or_init(|| xml);
     }
 
-    /// What s3s gets for a body. It reads it only to parse XML, and only after `read_xml`.
-    pub(super) fn xml_body(&self) -> s3s::Body {
-        if !self.has_body {
-            return s3s::Body::empty();
+    /// The request with no signature. s3s reads its body only to parse XML, after `set_xml`.
+    pub(super) fn for_s3s(self: &Arc<Self>, mut request: Parts) -> Result<s3s::HttpRequest> {
+        // A range that cannot be served, such as a list of them, gets the whole object.
+        let has_range =
+            text(&self.headers, "range").is_some_and(|it| s3s::dto::Range::parse(it).is_ok());
+        for name in PARSED_HEADERS.into_iter().filter(|name| has_range || *name != "range") {
+            self.headers.get(name).map(|value| request.headers.insert(name, value.clone()));
         }
-        let xml = self.xml.clone();
-        let later = stream::once(async move { Ok::<_, Fault>(std::mem::take(&mut *xml.lock())) });
-        s3s::Body::http_body_unsync(Body::from_stream(later))
+        let is_ours = |(name, _): &&(String, String)| {
+            name == "X-Amz-Signature" || name.starts_with("response-")
+        };
+        if self.query.iter().any(|pair| is_ours(&pair)) {
+            let mut query = form_urlencoded::Serializer::new(String::new());
+            let query =
+                query.extend_pairs(self.query.iter().filter(|pair| !is_ours(pair))).finish();
+            let uri = Uri::try_from(format!("{}?{query}", request.uri.path()));
+            request.uri = uri.map_err(|_| fault!(InvalidURI, "the URL is too long"))?;
+        }
+        request.extensions.insert(self.clone());
+        let exchange = self.clone();
+        let xml = async move {
+            Ok::<_, Fault>(exchange.xml.get().map(|it| it.0.clone()).unwrap_or_default())
+        };
+        let body = s3s::Body::http_body_unsync(Body::from_stream(stream::once(xml)));
+        Ok(http::Request::from_parts(request, body))
     }
 
     /// Reads what is left, so that the client sees the answer and not a reset. Says whether the
     /// connection may take another request.
     pub(super) async fn finish_body(&self) -> bool {
         let Some(rest) = self.payload().await.take_rest() else { return false };
-        if self.operation.get().is_some() {
-            rest.discard().await;
-            return true;
-        }
-        self.visitor.discard(rest).await;
-        !self.has_body && self.visitor.may_ask_again()
+        timeout(DISCARD_PATIENCE, rest.discard()).await.is_ok()
     }
 
     async fn next_piece(
@@ -174,14 +174,12 @@ impl Exchange {
         let next = reader.next().await;
         let next = next.inspect_err(|fault| tracing::warn!(%fault, "cutting off a download"))?;
         exchange.metrics.sent_bytes.inc_by(next.as_ref().map_or(0, |it| it.len() as u64));
-        Ok(next.map(|piece| (piece, (reader, exchange))))
+        Ok(next.map(|piece| (exchange.holding_turn(piece), (reader, exchange))))
     }
 }
 
-impl Drop for Exchange {
+impl Drop for Admission {
     fn drop(&mut self) {
-        if self.admission.get().is_some() {
-            self.metrics.active.dec();
-        }
+        self.metrics.active.dec();
     }
 }

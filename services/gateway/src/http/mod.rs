@@ -1,7 +1,7 @@
 //! From a connection to the s3s crate and back.
 //!
-//! s3s checks a request's signature, and parses and writes XML. It never reads a body from the
-//! network: it would hold whole chunks and forms in memory, and take a cut-off body for a whole one.
+//! A request passes through s3s twice: whole, for its signature, and then with only what s3s must
+//! parse to name the operation and its input. It never reads a body from the network.
 
 mod access;
 mod chunks;
@@ -9,8 +9,11 @@ mod exchange;
 mod hosts;
 mod payload;
 mod probes;
+mod reply;
 mod signature;
+mod verifier;
 mod vocabulary;
+mod xml;
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -20,10 +23,8 @@ use axum::Router;
 use axum::body::{Body, HttpBody};
 use axum::extract::{Request, State};
 use axum::response::{IntoResponse, Response};
-use bytes::Bytes;
-use http::header::{CONNECTION, CONTENT_RANGE, RETRY_AFTER};
 use http::request::Parts;
-use http::{HeaderValue, StatusCode};
+use s3s::HttpResponse;
 use s3s::service::{S3Service, S3ServiceBuilder};
 use shoal_net::Gate;
 use shoal_net::http::Visitor;
@@ -31,8 +32,11 @@ use tower::ServiceExt;
 
 use self::access::Access;
 pub(crate) use self::exchange::Exchange;
+use self::exchange::Signer;
 use self::hosts::Domains;
+use self::payload::Payload;
 pub(crate) use self::payload::{Claims, MAX_BYTES, text};
+use self::verifier::Verifier;
 use crate::GatewayConfig;
 use crate::config::RESERVED_NAMES;
 use crate::error::{Result, fault, require};
@@ -40,7 +44,10 @@ use crate::metrics::{Kind, Metrics};
 use crate::ops::Operations;
 use crate::store::Store;
 
+type Query = Vec<(String, String)>;
+
 pub(crate) struct Front {
+    verifier: Verifier,
     s3: S3Service,
     probes: Router,
     domains: Domains,
@@ -59,13 +66,23 @@ impl Front {
         metrics: Arc<Metrics>,
     ) -> Arc<Self> {
         let (domains, is_ready) = (Domains::new(&config.domains), Arc::default());
-        let access = Access::new(config, is_open, store.clone());
+        let access = Access::new(config, store.clone());
+        let verifier = Verifier::new(domains.clone(), access.clone());
         let mut s3 = S3ServiceBuilder::new(Operations(store));
         s3.set_host(domains.clone());
         s3.set_auth(access.clone());
         s3.set_access(access);
         let probes = probes::router(metrics.clone(), Arc::clone(&is_ready));
-        Arc::new(Self { s3: s3.build(), probes, domains, gate, is_open, metrics, is_ready })
+        Arc::new(Self {
+            verifier,
+            s3: s3.build(),
+            probes,
+            domains,
+            gate,
+            is_open,
+            metrics,
+            is_ready,
+        })
     }
 
     pub(crate) fn into_router(self: Arc<Self>) -> Router {
@@ -80,76 +97,75 @@ impl Front {
             && !signature::is_signed(request)
     }
 
-    async fn call(
+    /// `None` is anyone, on an open gateway.
+    async fn identify(
         &self,
-        mut request: Parts,
-        exchange: &Arc<Exchange>,
-    ) -> Result<s3s::HttpResponse> {
+        request: &mut Parts,
+        query: &Query,
+    ) -> std::result::Result<Option<Signer>, HttpResponse> {
+        let signature = self.screen(request, query).map_err(reply::refusal)?;
+        let signer = match signature {
+            _ if self.is_open => None,
+            None => return Err(reply::refusal(fault!(AccessDenied, "the request is not signed"))),
+            Some(signature) if !signature.has_plain_region() => return Err(reply::wrong_region()),
+            Some(signature) => {
+                Some(Signer { key: self.verifier.verify(request).await?, signature })
+            }
+        };
+        signature::hoist(request, query).map_err(reply::refusal)?;
+        Ok(signer)
+    }
+
+    fn screen(&self, request: &Parts, query: &Query) -> Result<Option<signature::Signature>> {
         if self.is_open {
-            let host = self.domains.bucket_of(&request).and(text(&request.headers, "host"));
-            let refused = self.gate.refuse_foreign_page(&request, host);
+            let host = self.domains.bucket_of(request).and(text(&request.headers, "host"));
+            let refused = self.gate.refuse_foreign_page(request, host);
             refused.map_err(|refusal| fault!(AccessDenied, "{refusal}"))?;
         }
-        require!(!self.gate.lacks_https(&request), AccessDenied, "this gateway needs https://");
-        exchange.set_signature(signature::screen(&mut request, &exchange.query, self.is_open)?);
-        request.extensions.insert(exchange.clone());
-        let answer = self.s3.call(http::Request::from_parts(request, exchange.xml_body())).await;
-        answer.map_err(|error| fault!(InternalError, "cannot write the answer: {error:?}"))
+        require!(!self.gate.lacks_https(request), AccessDenied, "this gateway needs https://");
+        signature::screen(request, query)
+    }
+
+    async fn serve(&self, request: Parts, exchange: &Arc<Exchange>) -> Response {
+        let answer = match exchange.for_s3s(request) {
+            Ok(request) => reply::of(self.s3.call(request).await),
+            Err(fault) => reply::refusal(fault),
+        };
+        let xml = |body| exchange.holding_turn(reply::xml(body)).into();
+        answer.map(|body| exchange.take_answer().unwrap_or_else(|| xml(body)))
     }
 }
 
 async fn answer(State(front): State<Arc<Front>>, request: Request) -> Response {
-    let (began, (parts, body)) = (Instant::now(), request.into_parts());
-    let visitor = Visitor::of(&parts);
+    let (began, id, (mut parts, body)) = (Instant::now(), fastrand::u64(..), request.into_parts());
+    let (visitor, has_body) = (Visitor::of(&parts), !body.is_end_stream());
     if front.is_probe(&parts) {
         let probe = front.probes.clone().oneshot(Request::from_parts(parts, Body::empty()));
-        let mut response = probe.await.into_response();
-        if !visitor.may_ask_again() {
-            close_after(&mut response);
+        return reply::finish(probe.await.into_response(), id, visitor.may_ask_again());
+    }
+    let query = form_urlencoded::parse(parts.uri.query().unwrap_or_default().as_bytes());
+    let (query, mut payload) = (query.into_owned().collect(), Payload::new(&parts.headers, body));
+    let (response, operation, may_stay) = match front.identify(&mut parts, &query).await {
+        Ok(signer) => {
+            visitor.excuse();
+            let (headers, metrics) = (std::mem::take(&mut parts.headers), front.metrics.clone());
+            let exchange = Arc::new(Exchange::new(headers, query, signer, payload, metrics));
+            let response = front.serve(parts, &exchange).await;
+            (response, exchange.operation.get().copied(), exchange.finish_body().await)
         }
-        return response;
-    }
-    let exchange = Arc::new(Exchange::new(&parts, body, visitor, front.metrics.clone()));
-    let answered = front.call(parts, &exchange).await;
-    let answered = answered.or_else(|fault| s3s::S3Error::from(fault).to_http_response());
-    let mut response = match answered {
-        Ok(response) => response.map(|body| exchange.take_answer().unwrap_or_else(|| xml(body))),
-        Err(_) => StatusCode::INTERNAL_SERVER_ERROR.into_response(),
+        Err(refusal) => {
+            if let Some(rest) = payload.take_rest() {
+                visitor.discard(rest).await;
+            }
+            (
+                refusal.map(|body| reply::xml(body).into()),
+                None,
+                !has_body && visitor.may_ask_again(),
+            )
+        }
     };
-    if response.status() == StatusCode::OK && response.headers().contains_key(CONTENT_RANGE) {
-        *response.status_mut() = StatusCode::PARTIAL_CONTENT;
-    }
-    if response.status() == StatusCode::SERVICE_UNAVAILABLE {
-        response.headers_mut().insert(RETRY_AFTER, HeaderValue::from(1));
-    }
-    let id = fastrand::u64(..);
-    response.headers_mut().insert("x-amz-request-id", HeaderValue::from(id));
-    if !exchange.finish_body().await {
-        close_after(&mut response);
-    }
-    let (operation, status) = (exchange.operation(), response.status());
+    let status = response.status();
     tracing::debug!(id, operation = operation.map(|it| it.name), %status, "answered");
     front.metrics.answered(operation.map_or(Kind::Other, |it| it.kind), status, began.elapsed());
-    response
-}
-
-/// s3s writes control characters as they are, and a parser would turn a return into a newline.
-fn xml(body: s3s::Body) -> Body {
-    let is_control = |byte: &u8| *byte < b' ' && !matches!(byte, b'\t' | b'\n');
-    match body.bytes() {
-        Some(text) if text.iter().any(is_control) => {
-            let escape = |byte: &u8| match is_control(byte) {
-                true => format!("&#{byte};").into_bytes(),
-                false => vec![*byte],
-            };
-            Bytes::from_iter(text.iter().flat_map(escape)).into()
-        }
-        Some(text) => text.into(),
-        None if body.is_end_stream() => Body::empty(),
-        None => Body::new(body),
-    }
-}
-
-fn close_after(response: &mut Response) {
-    response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
+    reply::finish(response, id, may_stay)
 }

@@ -3,7 +3,7 @@
 use axum::body::Body;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use bytes::Bytes;
-use http::header::{CONTENT_LENGTH, EXPECT};
+use http::header::{CONTENT_ENCODING, CONTENT_LENGTH, EXPECT};
 use http::{HeaderMap, StatusCode};
 use ring::digest::{Context, SHA256};
 use shoal_net::http::BodyReader;
@@ -66,6 +66,13 @@ impl Payload {
                 self.sha256 = Some((Context::new(&SHA256), hash?));
             }
         }
+        let codings = headers.get_all(CONTENT_ENCODING).iter().flat_map(|it| it.to_str());
+        require!(
+            self.is_chunked()
+                || !codings.flat_map(|it| it.split(',')).any(|it| it.trim() == "aws-chunked"),
+            InvalidArgument,
+            "an aws-chunked body needs a {PAYLOAD_HASH} that starts with STREAMING"
+        );
         let length = match self.chunks {
             Some(_) => "x-amz-decoded-content-length",
             None => CONTENT_LENGTH.as_str(),
@@ -116,10 +123,13 @@ impl Source for Payload {
                 return Ok(Some(data));
             }
             let Some(body) = &mut self.body else { return Ok(None) };
-            let cut_off = |_| fault!(IncompleteBody, "the body was cut off or stalled");
-            match body.next().await.map_err(cut_off)? {
-                Some(more) => (self.rest, self.is_awaiting_continue) = (more, false),
-                None => return self.finish().map(|()| None),
+            match body.next().await {
+                Ok(Some(more)) => (self.rest, self.is_awaiting_continue) = (more, false),
+                Ok(None) => return self.finish().map(|()| None),
+                Err(_) if body.has_stalled() => {
+                    return Err(fault!(RequestTimeout, "the body stalled"));
+                }
+                Err(_) => return Err(fault!(IncompleteBody, "the body was cut off")),
             }
         }
     }

@@ -2,8 +2,9 @@
 
 use http::header::{AUTHORIZATION, CONTENT_TYPE};
 use http::request::Parts;
-use http::{HeaderName, HeaderValue, Method, Uri};
+use http::{HeaderName, HeaderValue, Method};
 
+use super::{Query, text};
 use crate::error::{Fault, Result, fault, require};
 
 pub(super) const PAYLOAD_HASH: &str = "x-amz-content-sha256";
@@ -29,12 +30,15 @@ pub(super) fn is_signed(request: &Parts) -> bool {
         || request.uri.query().is_some_and(|query| query.contains("Signature="))
 }
 
-/// An open gateway takes any signature, so there it is removed.
-pub(super) fn screen(
-    request: &mut Parts,
-    query: &[(String, String)],
-    is_open: bool,
-) -> Result<Option<Signature>> {
+impl Signature {
+    pub(super) fn has_plain_region(&self) -> bool {
+        let is_plain = |byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-');
+        self.scope.split('/').nth(1).is_some_and(|region| region.bytes().all(is_plain))
+    }
+}
+
+/// `None` if it is not signed. Whether the signature is good is yet to be seen.
+pub(super) fn screen(request: &Parts, query: &Query) -> Result<Option<Signature>> {
     let parameter = |name| query.iter().find(|(it, _)| it == name).map(|(_, value)| value.as_str());
     let content_type = request.headers.get_all(CONTENT_TYPE).iter();
     let is_form = |it: &HeaderValue| {
@@ -53,18 +57,13 @@ pub(super) fn screen(
         InvalidRequest,
         "The authorization mechanism you have provided is not supported. Please use {ALGORITHM}."
     );
-    let mut signature = None;
-    match (header, parameter(IN_QUERY)) {
+    let ([credential, signed, seed], date) = match (header, parameter(IN_QUERY)) {
         (None, None) => return Ok(None),
         (Some(_), Some(_)) => {
             return Err(fault!(InvalidArgument, "sign in the header or in the query, not in both"));
         }
         (Some(header), None) => {
-            let [credential, signed, seed] = fields(header).ok_or_else(malformed)?;
-            require_signed(request, signed)?;
-            let date = request.headers.get("x-amz-date").and_then(|it| it.to_str().ok());
-            let (scope, date) = (scope_of(credential)?.into(), date.unwrap_or_default().into());
-            signature = Some(Signature { scope, date, seed: seed.into() });
+            (fields(header).ok_or_else(malformed)?, text(&request.headers, "x-amz-date"))
         }
         (None, Some(_)) => {
             let seconds = parameter("X-Amz-Expires").and_then(|it| it.parse::<u32>().ok());
@@ -73,16 +72,13 @@ pub(super) fn screen(
                 AuthorizationQueryParametersError,
                 "X-Amz-Expires must be at most {LONGEST_PRESIGNED_SECONDS} seconds"
             );
-            scope_of(parameter("X-Amz-Credential").unwrap_or_default())?;
-            require_signed(request, parameter("X-Amz-SignedHeaders").unwrap_or_default())?;
-            hoist(request, query)?;
+            let names = ["X-Amz-Credential", "X-Amz-SignedHeaders", IN_QUERY];
+            (names.map(|name| parameter(name).unwrap_or_default()), parameter("X-Amz-Date"))
         }
-    }
-    if is_open {
-        unsign(request)?;
-        return Ok(None);
-    }
-    Ok(signature)
+    };
+    require_signed(request, signed)?;
+    let (scope, date) = (scope_of(credential)?.into(), date.unwrap_or_default().into());
+    Ok(Some(Signature { scope, date, seed: seed.into() }))
 }
 
 /// s3s would sign one value, or none, and an operation might read another.
@@ -105,10 +101,16 @@ fn refuse_ambiguous_headers(request: &Parts) -> Result {
 
 /// Otherwise whoever holds a presigned PUT could add `x-amz-copy-source` to it.
 fn require_signed(request: &Parts, signed: &str) -> Result {
+    let mut names = Vec::from_iter(signed.split(';'));
+    names.sort_unstable();
+    // s3s would copy a header's value as often as it is named.
+    if !names.is_sorted_by(|a, b| a < b) {
+        return Err(malformed());
+    }
     let amazons = request.headers.keys().map(HeaderName::as_str).filter(|it| is_amazons(it));
     for name in amazons.filter(|name| *name != PAYLOAD_HASH).chain(["host"]) {
         require!(
-            signed.split(';').any(|it| it == name),
+            names.binary_search(&name).is_ok(),
             AccessDenied,
             "the request has a header that is not signed: {name}"
         );
@@ -117,12 +119,17 @@ fn require_signed(request: &Parts, signed: &str) -> Result {
 }
 
 /// SDKs move `x-amz-*` headers into a presigned URL's query, where they are signed too.
-fn hoist(request: &mut Parts, query: &[(String, String)]) -> Result {
+pub(super) fn hoist(request: &mut Parts, query: &Query) -> Result {
+    if query.iter().all(|(name, _)| name != IN_QUERY) {
+        return Ok(());
+    }
     for (name, value) in query {
         let name = name.to_ascii_lowercase();
         let is_header = name.strip_prefix("x-amz-").is_some_and(|it| !OF_PRESIGNING.contains(&it));
         if is_header && (name.as_str(), value.as_str()) != CHECKSUM_OF_NOTHING {
-            let header = HeaderName::try_from(&name).ok().zip(value.parse::<HeaderValue>().ok());
+            let header = HeaderName::try_from(&name)
+                .ok()
+                .zip(HeaderValue::from_bytes(value.as_bytes()).ok());
             let (name, value) =
                 header.ok_or_else(|| fault!(InvalidArgument, "{name:?} cannot be a header"))?;
             let entry = request.headers.try_entry(&name).ok();
@@ -130,15 +137,6 @@ fn hoist(request: &mut Parts, query: &[(String, String)]) -> Result {
             require!(held.is_some_and(|it| *it == value), InvalidArgument, "{name} is given twice");
         }
     }
-    Ok(())
-}
-
-fn unsign(request: &mut Parts) -> Result {
-    request.headers.remove(AUTHORIZATION);
-    let Some(query) = request.uri.query() else { return Ok(()) };
-    let kept = query.split('&').filter(|pair| !pair.starts_with(IN_QUERY));
-    let uri = format!("{}?{}", request.uri.path(), Vec::from_iter(kept).join("&"));
-    request.uri = Uri::try_from(uri).map_err(|_| fault!(InvalidURI, "the URL cannot be parsed"))?;
     Ok(())
 }
 

@@ -28,6 +28,16 @@ pub(super) enum Needs {
 /// Links gain parameters on their way, to count clicks or to pass by a cache.
 const ANY: &str = "*";
 
+const CONDITIONAL: &str =
+    "GetObject HeadObject PutObject CopyObject DeleteObject CompleteMultipartUpload";
+/// Headers that would be misunderstood if another operation passed over them.
+const ONLY_FOR: [(&str, &str); 4] = [
+    ("if-match", CONDITIONAL),
+    ("x-amz-copy-source", "CopyObject UploadPartCopy"),
+    ("x-amz-copy-source-range", "UploadPartCopy"),
+    ("if-none-match", CONDITIONAL),
+];
+
 #[rustfmt::skip]
 static OPERATIONS: [Operation; 23] = {
     use {Kind::*, Needs::*};
@@ -94,13 +104,14 @@ impl Operation {
                 "the header {name} asks for something that is not supported"
             );
         }
-        let is_copy = matches!(self.kind, Kind::Copy);
-        require!(
-            is_copy || !headers.contains_key("x-amz-copy-source"),
-            InvalidArgument,
-            "{} takes no x-amz-copy-source",
-            self.name
-        );
+        for (header, operations) in ONLY_FOR {
+            require!(
+                !headers.contains_key(header) || operations.split(' ').any(|it| it == self.name),
+                NotImplemented,
+                "{} does not support {header}",
+                self.name
+            );
+        }
         Ok(())
     }
 }

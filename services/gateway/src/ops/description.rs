@@ -27,7 +27,8 @@ pub(super) fn of(request: &HeaderMap) -> Result<Description> {
 pub(super) fn headers_of(request: &HeaderMap) -> Result<Vec<(String, String)>> {
     let (mut kept, mut metadata_bytes) = (Vec::new(), 0);
     for name in request.keys().map(|name| name.as_str()) {
-        let mut value = text(request, name).unwrap_or_default().to_owned();
+        let lines = request.get_all(name).iter().flat_map(|it| str::from_utf8(it.as_bytes()));
+        let mut value = Vec::from_iter(lines).join(",");
         if name == "content-encoding" {
             // That one is of the request, and not of the object.
             let codings = value.split(',').filter(|coding| coding.trim() != "aws-chunked");

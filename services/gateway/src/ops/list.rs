@@ -33,8 +33,7 @@ pub(super) async fn list_objects(
     let page = store.list_heads(store.bucket(&bucket).await?.id, query).await?;
     answer(ListObjectsOutput {
         name: Some(bucket),
-        // Clients decode every other field of this version, and not this one.
-        prefix: Some(query.prefix.to_owned()),
+        prefix: encoding.of_text(query.prefix),
         marker: encoding.of_text(&after),
         max_keys: Some(query.limit as i32),
         is_truncated: Some(page.next.is_some()),

@@ -19,6 +19,7 @@ use s3s::{S3, S3Request, S3Response, S3Result};
 
 use crate::checksum::Algorithm;
 use crate::error::Result;
+use crate::http::Exchange;
 use crate::store::Store;
 use crate::store::records::Head;
 
@@ -30,7 +31,8 @@ macro_rules! operations {
     ($($module:ident::$name:ident($input:ty) -> $output:ty,)*) => {
         #[async_trait]
         impl S3 for Operations {$(
-            async fn $name(&self, request: S3Request<$input>) -> S3Result<S3Response<$output>> {
+            async fn $name(&self, mut request: S3Request<$input>) -> S3Result<S3Response<$output>> {
+                request.headers = Exchange::of(&request.extensions).headers.clone();
                 Ok($module::$name(&self.0, request).await?)
             }
         )*}
@@ -121,6 +123,7 @@ fn owner() -> Option<Owner> {
 
 /// Says whether they can be a header.
 fn set_header(headers: &mut HeaderMap, name: &str, value: &str) -> bool {
-    let header = HeaderName::try_from(name).ok().zip(HeaderValue::try_from(value).ok());
+    let header =
+        HeaderName::try_from(name).ok().zip(HeaderValue::from_bytes(value.as_bytes()).ok());
     header.map(|(name, value)| headers.insert(name, value)).is_some()
 }

@@ -64,17 +64,21 @@ impl Store {
         }
     }
 
-    /// Call it after a write into the bucket. If it succeeds, no deletion can miss that write.
+    /// Call it after a write into the bucket. If that still exists, no deletion can miss the write.
     pub(super) async fn confirm_bucket(&self, bucket: &Bucket) -> Result {
-        if self.buckets.get(&bucket.name).is_some_and(|leased| leased.id == bucket.id) {
-            return Ok(());
-        }
+        let is_leased = self.buckets.get(&bucket.name).is_some_and(|it| it.id == bucket.id);
+        let exists = is_leased || self.keep_bucket(bucket).await.map_err(Fault::after_write)?;
+        if exists { Ok(()) } else { Err(no_such_bucket(&bucket.name)) }
+    }
+
+    /// Defeats any deletion that is under way. False if one has finished.
+    pub(super) async fn keep_bucket(&self, bucket: &Bucket) -> Result<bool> {
         let mut contest = Contest::new(&self.pool);
         loop {
             let same = self.read_bucket(&bucket.name).await?.filter(|(it, _)| it.id == bucket.id);
-            let (current, version) = same.ok_or_else(|| no_such_bucket(&bucket.name))?;
+            let Some((current, version)) = same else { return Ok(false) };
             if !current.is_closing || self.set_closing(&current, version, false).await?.is_some() {
-                return Ok(());
+                return Ok(true);
             }
             contest.lost().await?;
         }

@@ -6,7 +6,6 @@ use std::collections::{BTreeMap, HashSet, VecDeque};
 use std::future::ready;
 
 use futures_util::{StreamExt, TryStreamExt, stream};
-use s3s::S3ErrorCode;
 use shoal_client::{Keys, ListedObject, PgId, Version};
 use tokio::time::sleep;
 
@@ -16,8 +15,8 @@ use super::records::{Bucket, Marker, Record, State, Upload};
 use super::{FAN_OUT, Store, found, names, won};
 use crate::error::{Fault, Result};
 
-/// Markers that are dealt with at once. Each may have [`FAN_OUT`] deletes in flight.
-const AT_ONCE: usize = 4;
+/// Of one blob's stripes. As many blobs as [`FAN_OUT`] are dealt with at once.
+const DELETES_AT_ONCE: usize = 8;
 
 /// The newest version that each pass saw in each PG, the earliest pass first. Versions only grow
 /// within a PG, so whatever is no newer than that was written before that pass.
@@ -51,7 +50,7 @@ impl Store {
             };
             let listed = self.pool.list_all(Keys::with_prefix(folder)).map_err(Fault::from);
             let quiet = listed.try_filter(is_quiet);
-            quiet.try_for_each_concurrent(AT_ONCE, |listed| self.tend(listed)).await?;
+            quiet.try_for_each_concurrent(FAN_OUT, |listed| self.tend(listed)).await?;
         }
         self.metrics.markers.set(markers as f64);
         earlier.push_back(high);
@@ -71,7 +70,7 @@ impl Store {
             Ok(())
         };
         let stripes = self.pool.list_all(Keys::with_prefix(prefix)).map_err(Fault::from);
-        stripes.try_filter(is_unused).try_for_each_concurrent(FAN_OUT, remove).await
+        stripes.try_filter(is_unused).try_for_each_concurrent(DELETES_AT_ONCE, remove).await
     }
 
     /// One that cannot be read must not hold up the others.
@@ -80,16 +79,13 @@ impl Store {
             true => self.tend_marker(&name, version).await,
             false => self.tend_tombstone(&name, version).await,
         };
-        match tended {
-            Err(fault) if !fault.is(S3ErrorCode::ServiceUnavailable) => {
-                tracing::warn!(name, %fault, "cannot collect this for now");
-                Ok(())
-            }
-            tended => tended,
+        if let Err(fault) = tended {
+            tracing::warn!(name, %fault, "cannot collect this for now");
         }
+        Ok(())
     }
 
-    async fn tend_marker(&self, name: &str, mut version: Version) -> Result {
+    async fn tend_marker(&self, name: &str, version: Version) -> Result {
         let Some(marker) = self.unchanged::<Marker>(name, version).await? else { return Ok(()) };
         let Marker { blob, bucket, ref key, state } = marker;
         if state == State::Open {
@@ -102,11 +98,16 @@ impl Store {
             }
             let doubted = Marker { state: State::Doubted, ..marker.clone() }.attribute();
             let write = self.pool.update(name).attributes(doubted).despite_full();
-            let Some(written) = won(write.if_version(version).await)? else { return Ok(()) };
-            version = written.version;
+            // It must be quiet once more, since a part may have begun just before its upload ended.
+            if won(write.if_version(version).await)?.is_some() {
+                self.settle(blob, bucket, key).await?;
+            }
+            return Ok(());
         }
         let mut kept = HashSet::new();
-        if state != State::Dead {
+        if state == State::Dead {
+            found(self.pool.delete(&names::upload(bucket, key, blob)).await)?;
+        } else {
             // If it has only now been found dead, its readers get their time to pin it.
             let Some(pieces) = self.settle(blob, bucket, key).await? else { return Ok(()) };
             kept.extend(pieces.iter().map(|piece| piece.run));
@@ -118,12 +119,13 @@ impl Store {
     async fn tend_tombstone(&self, name: &str, version: Version) -> Result {
         let Some(bucket) = self.unchanged::<Bucket>(name, version).await? else { return Ok(()) };
         let id = bucket.id;
-        if self.read_bucket(&bucket.name).await?.is_none_or(|(current, _)| current.id != id) {
+        // This also defeats a deletion that has stalled, which would otherwise have no tombstone.
+        if !self.keep_bucket(&bucket).await? {
             let uploads = self.list_uploads(id, Query::first(FAN_OUT)).await?;
             let heads = self.list_heads(id, Query::first(FAN_OUT)).await?;
             let aborts = stream::iter(uploads.entries).map(Ok);
             aborts
-                .try_for_each_concurrent(AT_ONCE, |it| async move {
+                .try_for_each_concurrent(DELETES_AT_ONCE, |it| async move {
                     self.abort(id, &it).await.map(drop)
                 })
                 .await?;

@@ -12,7 +12,7 @@ use super::contest::Contest;
 use super::listing::{Listing, Query};
 use super::records::{self, Bucket, FILLER, Head, Piece, Record, State};
 use super::{Slot, Store, found, names, won};
-use crate::error::{Fault, Result, fault};
+use crate::error::{Fault, Result};
 
 /// Up to this size, to send a write that may be refused costs less than to look first.
 const BLIND_BYTES: usize = 64 << 10;
@@ -182,7 +182,7 @@ impl Store {
         }
         Err(match is_multipart {
             true => Fault::no_such_upload(),
-            false => fault!(RequestTimeout, "the upload stalled and was given up; send it again"),
+            false => Fault::given_up(),
         })
     }
 

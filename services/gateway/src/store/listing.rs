@@ -10,9 +10,9 @@ use shoal_client::{Keys, ListedObject, MAX_PAGE_ENTRIES};
 
 pub(crate) use super::names::ID_SEPARATOR;
 use super::names::{self, is_long, stem};
-use super::records::{Bucket, Head, Record, Upload};
+use super::records::{Bucket, Description, Head, Record, Upload};
 use super::{FAN_OUT, Store};
-use crate::error::Result;
+use crate::error::{Fault, Result};
 
 /// Names to fetch at a time while most of them are rolled up.
 const SMALL_BATCH: usize = 32;
@@ -37,6 +37,11 @@ pub(crate) struct Listing<T> {
 pub(crate) trait Listed: Record {
     /// What it is named and ordered by.
     fn path(&self) -> String;
+
+    /// Without what no listing shows, which can be ten times the rest.
+    fn brief(self) -> Self {
+        self
+    }
 }
 
 /// Paths with their records' names, and rolled-up prefixes with none.
@@ -83,7 +88,9 @@ impl Store {
                 None => listing.prefixes.push(place),
             }
         }
-        let read = |name: String| async move { self.record::<T>(&name).await };
+        let read = |name: String| async move {
+            Ok::<_, Fault>(self.record::<T>(&name).await?.map(T::brief))
+        };
         let mut records = stream::iter(names).map(read).buffered(2 * FAN_OUT);
         while let Some(record) = records.try_next().await? {
             listing.entries.extend(record);
@@ -119,7 +126,7 @@ impl Store {
             batch = match places.len() - before {
                 _ if is_long(&cursor) && cursor == last => MAX_PAGE_ENTRIES,
                 new if 8 * new < batch => SMALL_BATCH,
-                _ => (2 * batch).min(wanted - places.len()),
+                _ => (2 * batch).min(wanted - places.len()).max(1),
             };
         }
     }
@@ -152,10 +159,18 @@ impl Listed for Head {
     fn path(&self) -> String {
         self.key.clone()
     }
+
+    fn brief(self) -> Self {
+        Self { description: Description::default(), ..self }
+    }
 }
 
 impl Listed for Upload {
     fn path(&self) -> String {
         names::upload_path(&self.key, self.id)
+    }
+
+    fn brief(self) -> Self {
+        Self { description: Description::default(), ..self }
     }
 }

@@ -5,7 +5,6 @@ use std::ops::Range;
 
 use bytes::Bytes;
 use shoal_client::ByteRange;
-use tokio::sync::OwnedSemaphorePermit;
 use tokio_util::task::AbortOnDropHandle;
 use uuid::Uuid;
 
@@ -14,6 +13,7 @@ use super::markers::Pin;
 use super::writer::Source;
 use super::{SMALL_BYTES, STRIPE_BYTES, Store, found, names};
 use crate::error::{Result, fault};
+use crate::tied::tied;
 
 /// Of one transfer, beside the one that is being sent.
 const MAX_READS_AHEAD: usize = 1;
@@ -30,12 +30,6 @@ pub(crate) struct Stripes {
     unread: VecDeque<(u64, Range<u64>)>,
     reads: VecDeque<AbortOnDropHandle<Result<Bytes>>>,
     _pin: Pin,
-}
-
-/// Holds a stripe buffer until the client has been sent its bytes.
-struct Charged {
-    bytes: Bytes,
-    _buffer: Option<OwnedSemaphorePermit>,
 }
 
 impl Store {
@@ -92,18 +86,10 @@ impl Stripes {
         let pool = self.store.pool.clone();
         self.reads.push_back(AbortOnDropHandle::new(tokio::spawn(async move {
             match found(pool.get_range(&name, ByteRange::From { offset, length }).await)? {
-                Some(read) if read.data.len() as u64 == length => {
-                    Ok(Bytes::from_owner(Charged { bytes: read.data, _buffer: buffer }))
-                }
+                Some(read) if read.data.len() as u64 == length => Ok(tied(read.data, buffer)),
                 _ => Err(fault!(InternalError, "the stripe {name} is missing or short")),
             }
         })));
         true
-    }
-}
-
-impl AsRef<[u8]> for Charged {
-    fn as_ref(&self) -> &[u8] {
-        &self.bytes
     }
 }

@@ -23,6 +23,10 @@ impl Store {
         let upload =
             Upload { key, id, started: Moment::now(), algorithm, is_composite, description };
         self.pool.put(&name_of(bucket.id, &upload), FILLER).attributes(upload.attribute()).await?;
+        if let Err(fault) = self.confirm_bucket(bucket).await {
+            self.abort(bucket.id, &upload).await?;
+            return Err(fault);
+        }
         Ok(upload)
     }
 
@@ -83,7 +87,9 @@ impl Store {
         check: Check<'_>,
     ) -> Result {
         self.publish(bucket, object, check).await?;
-        found(self.pool.delete(&name_of(bucket.id, upload)).await).map(drop)
+        found(self.pool.delete(&name_of(bucket.id, upload)).await)
+            .map(drop)
+            .map_err(Fault::after_write)
     }
 
     /// False if a completion has come first.

@@ -11,7 +11,7 @@ use uuid::Uuid;
 use super::heads::{Check, Content, Object};
 use super::markers::Pin;
 use super::records::{Bucket, Description, Head, Moment, Piece};
-use super::{SMALL_BYTES, STRIPE_BYTES, Store, names};
+use super::{SMALL_BYTES, STRIPE_BYTES, Store, found, names};
 use crate::checksum::{Algorithm, Summary, Summer};
 use crate::error::{Fault, Result, fault, require};
 
@@ -122,10 +122,12 @@ impl Store {
             match buffer {
                 Some(buffer) => {
                     finish_writes(&mut writes, MAX_WRITES - 1).await?;
-                    writes.spawn(async move { Ok(write.await.map(|_| drop(buffer))?) });
+                    writes.spawn(async move {
+                        found(write.await)?.map(|_| drop(buffer)).ok_or_else(Fault::given_up)
+                    });
                 }
                 // The request has room for one small piece, and the next may belong after it.
-                None => drop(write.await?),
+                None => drop(found(write.await)?.ok_or_else(Fault::given_up)?),
             }
             offset += length;
         }

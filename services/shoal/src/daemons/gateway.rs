@@ -61,6 +61,9 @@ pub(crate) struct Gateway {
     /// How long unused stripes stay; give every gateway of a pool the same
     #[arg(long, value_name = "TIME", default_value = "60s", value_parser = collect_after)]
     s3_collect_after: Duration,
+    /// How long to go on taking connections after SIGTERM, until a load balancer has noticed
+    #[arg(long, value_name = "TIME", default_value = "0s", value_parser = parse::duration)]
+    s3_stop_delay: Duration,
     #[command(flatten)]
     process: Process,
     #[command(flatten)]
@@ -95,7 +98,12 @@ impl Gateway {
             collect_after: self.s3_collect_after,
         };
         self.process.set_up()?;
-        shoal_gateway::run(config, shutdown_signal()).await
+        let signal = shutdown_signal();
+        let shutdown = async move {
+            signal.await;
+            tokio::time::sleep(self.s3_stop_delay).await;
+        };
+        shoal_gateway::run(config, shutdown).await
     }
 }
 

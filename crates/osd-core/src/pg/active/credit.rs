@@ -72,7 +72,7 @@ impl Active {
             || (is_note && cx.shared.space.room(1.0) == 0)
         {
             cx.reached(Rare::WriteRefusedFull);
-            cx.shared.space.note_refusal(cx.now, cost);
+            cx.shared.space.note_refusal(cx.now, cost.max(1));
             self.refuse(cx, object, request.caller, Refusal::Full(cx.me));
             return None;
         }

@@ -117,6 +117,8 @@ async fn an_idle_upload_stays_and_its_replaced_parts_go_once_it_is_complete() {
     assert!(other.unwrap_err().is(S3ErrorCode::NoSuchUpload));
     assert!(!it.store.abort(it.bucket.id, &upload).await.unwrap());
     it.collect(1).await;
+    assert_eq!(it.count("m/").await, 1, "a part that began in time may still need it");
+    it.collect(1).await;
     assert!(add_part(&it, &upload, b"late").await.is_err());
     it.collect(1).await;
     assert_eq!((it.count("d/").await, it.count("m/").await, it.count("u/").await), (1, 0, 0));
@@ -177,4 +179,24 @@ async fn with_no_stripe_buffer_transfers_go_on_in_small_pieces() {
     let _all = it.store.stripe_buffers.acquire_many(STRIPE_BUFFERS as u32).await.unwrap();
     it.put("k", &bytes).await;
     assert_eq!((it.get("k").await.unwrap() == bytes, it.count("d/").await), (true, 2));
+}
+
+#[tokio::test]
+async fn an_upload_whose_gateway_died_as_it_completed_goes_with_its_object() {
+    let it = Fixture::new().await;
+    let (_, object) = upload_of_one_part(&it, b"part").await;
+    it.store.publish(&it.bucket, &object, &|_| Ok(())).await.unwrap();
+    it.store.remove(it.bucket.id, "k", &|_| Ok(())).await.unwrap();
+    it.collect(1).await;
+    assert_eq!(it.count("").await, 1);
+}
+
+#[tokio::test]
+async fn a_marker_that_cannot_be_read_holds_up_no_other() {
+    let it = Fixture::new().await;
+    it.store.pool.update("m/0").attribute("s3", "2:").await.unwrap();
+    it.put("k", &noise(LARGE)).await;
+    it.put("k", b"").await;
+    it.collect(1).await;
+    assert_eq!((it.count("d/").await, it.count("m/").await), (0, 1));
 }
