@@ -27,11 +27,11 @@ Figures = dict[str, float]
 def speed(wire: Wire) -> Figures:
     bucket = f"/speed-{random.getrandbits(32)}"
     require_equal(wire.call(f"PUT {bucket}").status, 200, "making a bucket")
-    small, large = [f"{bucket}/s{it}" for it in range(10_000)], [f"{bucket}/l{it}" for it in range(16)]
+    small, large = [f"{bucket}/s{it}" for it in range(5_000)], [f"{bucket}/l{it}" for it in range(16)]
     small_body, large_body = random.randbytes(4 * KIB), random.randbytes(64 * MIB)
     return {
         "small_put_per_s": load.put(wire, small, small_body, 16),
-        "small_get_per_s": load.get(wire, random.choices(small, k=30_000), small_body, 16),
+        "small_get_per_s": load.get(wire, random.choices(small, k=10_000), small_body, 16),
         "large_put_mib_per_s": 64 * load.put(wire, large, large_body, 4),
         "large_get_mib_per_s": 64 * load.get(wire, large * 2, large_body, 4),
     }

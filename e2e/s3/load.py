@@ -2,6 +2,7 @@
 
 import re
 import selectors
+import socket
 import time
 from collections.abc import Iterable, Iterator
 
@@ -34,6 +35,8 @@ class Line:
         more = self.socket.recv_into(memoryview(self.buffer)[self.received :])
         require(more, "the server hung up")
         self.received += more
+        # A server that leaves Nagle's algorithm on would otherwise wait 40 ms between its head and its body.
+        self.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
         start = self.buffer.find(b"\r\n\r\n", 0, min(self.received, HEAD_ROOM)) + 4
         length = LENGTH.search(self.buffer, 0, start)
         if not length or self.received < start + int(length[1]):

@@ -195,7 +195,10 @@ class BadInput(SharedCase):
     def test_odd_headers_that_aws_takes_are_taken(self) -> None:
         odd = {"x-amz-meta-a": "=?=", "expires": "0", "content-disposition": 'attachment; filename="é"'}
         headers = self.wire.sign(self.request, odd | {"content-encoding": "gzip,br"})
-        self.assertEqual(self.wire.send(self.request, headers | {"content-encoding": "gzip\r\ncontent-encoding: br"}, b"old").status, 200)
+        self.assertEqual(
+            self.wire.send(self.request, headers | {"content-encoding": "gzip\r\ncontent-encoding: br"}, b"old").status,
+            200,
+        )
         answer = self.wire.call(f"GET /{self.bucket}/k", headers={"range": "bytes=0-0,2-2", "if-modified-since": "?"})
         self.assertEqual((answer.status, answer.headers["content-encoding"]), (200, "gzip,br"))
         self.assertEqual({name: answer.headers[name].encode("latin-1").decode() for name in odd}, odd)
@@ -206,7 +209,9 @@ class BadInput(SharedCase):
     def test_requests_that_would_swell_or_be_misread(self) -> None:
         headers = self.wire.sign(self.request, {})
         for old, new, field in ("host;", "host;host;", b"<Code>"), ("us-east-1", "US", b"<Region>us-east-1<"):
-            answer = self.wire.send(self.request, headers | {"authorization": headers["authorization"].replace(old, new)})
+            answer = self.wire.send(
+                self.request, headers | {"authorization": headers["authorization"].replace(old, new)}
+            )
             self.assertEqual((answer.error, field in answer.body), ((400, "AuthorizationHeaderMalformed"), True))
         parts = b"<CompleteMultipartUpload>" + b"<Part/>" * 5000 + b"</CompleteMultipartUpload>"
         self.assertIn(b"too many items", self.wire.call(f"POST /{self.bucket}/k?uploadId=x", parts).body)

@@ -36,6 +36,7 @@ pub struct FirstKey {
 impl FirstKey {
     /// An error never quotes either.
     pub fn new(access_key: &str, secret_key: &str) -> Result<Self> {
+        let secret_key = secret_key.trim_start_matches('\u{feff}');
         let (name, secret) = (access_key.trim_ascii(), secret_key.trim_ascii());
         validate_key_name(name)?;
         ensure!(
@@ -63,4 +64,15 @@ pub fn validate_bucket_name(name: &str) -> Result<()> {
     );
     ensure!(!RESERVED_NAMES.contains(&name), "the gateway keeps the name {name} for itself");
     Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_secret_from_a_file_may_have_a_byte_order_mark_and_a_line_end() {
+        assert_eq!(FirstKey::new("key", "\u{feff}secret\r\n").unwrap().secret, "secret");
+        assert!(FirstKey::new("key", "two\nlines").is_err() && FirstKey::new("a/b", "s").is_err());
+    }
 }

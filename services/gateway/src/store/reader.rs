@@ -16,7 +16,9 @@ use crate::error::{Result, fault};
 use crate::tied::tied;
 
 /// Of one transfer, beside the one that is being sent.
-const MAX_READS_AHEAD: usize = 1;
+const MAX_READS_AHEAD: usize = 2;
+/// A piece that is still in the processor's cache is cheaper to send on than a whole stripe.
+const READ_BYTES: u64 = 1 << 20;
 
 pub(crate) enum Reader {
     Inline(Option<Bytes>),
@@ -74,7 +76,7 @@ impl Stripes {
         let is_ahead = !self.reads.is_empty();
         let buffer = (is_ahead || rest > SMALL_BYTES).then(|| self.store.stripe_buffer()).flatten();
         let length = match buffer {
-            Some(_) => rest,
+            Some(_) => rest.min(READ_BYTES),
             None if is_ahead => return false,
             None => rest.min(SMALL_BYTES),
         };
