@@ -96,7 +96,7 @@ class Objects(SharedCase):
         ]
         for code, key, more in too_much:
             with self.fails(400, code):
-                self.put(key, **more)
+                self.put(key, b"", **more)
 
     def test_conditional_reads(self) -> None:
         etag, day = self.put("k", b"data")["ETag"], datetime.timedelta(days=1)
