@@ -115,9 +115,9 @@ async fn an_idle_upload_stays_and_its_replaced_parts_go_once_it_is_complete() {
     }
     let other = it.store.complete(&it.bucket, &upload, &replaced, &|_| Ok(())).await;
     assert!(other.unwrap_err().is(S3ErrorCode::NoSuchUpload));
-    assert!(!it.store.abort(it.bucket.id, &upload).await.unwrap());
     it.collect(1).await;
     assert_eq!(it.count("m/").await, 1, "a part that began in time may still need it");
+    assert!(!it.store.abort(it.bucket.id, &upload).await.unwrap());
     it.collect(1).await;
     assert!(add_part(&it, &upload, b"late").await.is_err());
     it.collect(1).await;
