@@ -141,6 +141,7 @@ class OpenApiTest(unittest.TestCase):
         monitor.call("POST /v1/tokens", body={"name": "reader", "read_only": True})
         monitor.call("POST /v1/tokens", 409, {"name": "reader"})
         monitor.call("GET /v1/tokens")
+        monitor.call("POST /v1/s3-secrets")
         monitor.call("DELETE /v1/tokens/reader")
         monitor.call("PUT /v1/pools/brief", body={"pg_num": 1})
         monitor.call("DELETE /v1/pools/brief", 409)
