@@ -10,6 +10,6 @@ COPY --from=build /shoal /usr/local/bin/shoal
 LABEL org.opencontainers.image.title=shoal org.opencontainers.image.licenses=Apache-2.0
 ENV PATH=/usr/local/bin
 USER 65532:65532
-EXPOSE 6789 6800
+EXPOSE 6789 6800 7480
 ENTRYPOINT ["shoal"]
 CMD ["--help"]

@@ -77,11 +77,11 @@ gateway:
   # A Secret of type kubernetes.io/tls, for the gateways themselves to serve HTTPS. An Ingress must
   # then be told to use HTTPS for its backend.
   tlsSecret: ""
-  # For each pod. A request may hold about 1 MiB, beside 100 MiB that they share.
+  # For each pod. Each may hold about 1.5 MiB, and one that waits its turn less.
   maxRequests: 256
   resources:
     requests: {cpu: 50m, memory: 48Mi}
-    limits: {memory: 512Mi}
+    limits: {memory: 768Mi}
   # These two replace the ones for every pod, below.
   nodeSelector: {}
   tolerations: []
