@@ -22,9 +22,12 @@ use crate::folder::sync_folder;
 use crate::manifest::Extent;
 
 pub(crate) const PAGE_BYTES: u64 = 4096;
-/// From this size on, a transfer passes by the kernel's cache, unless it repeats a recent read.
+/// From this size on, a transfer passes by the kernel's cache, unless it is often read.
 const DIRECT_BYTES: usize = 256 << 10;
 const REMEMBERED_READS: usize = 1024;
+/// To fill the cache costs about as much as a direct read, so a second read does not yet pay for it.
+const DIRECT_READS: u64 = 2;
+const COUNT_BITS: u32 = 2;
 const FILES_PER_FOLDER: u64 = 4096;
 /// Files are made empty, so many at a time, to share the sync of their folder.
 const FILES_MADE_TOGETHER: u64 = 16;
@@ -35,7 +38,7 @@ const MAX_UNSYNCED_FILES: usize = 64;
 pub(crate) struct Files {
     root: Arc<Path>,
     is_uncached: bool,
-    /// Hashes of large reads, each in the place that it picks.
+    /// Hashes of large reads, each in the place that it picks, with a count in its lowest bits.
     recent_reads: Arc<[AtomicU64]>,
 }
 
@@ -160,10 +163,14 @@ impl Files {
         Ok(())
     }
 
-    /// Says whether it repeats a recent one. Only such data is worth the cost of caching it.
+    /// Says whether it has been repeated often enough to be worth caching.
     fn note_read(&self, number: u64, start: u64) -> bool {
         let read = hash(&number.to_le_bytes(), start);
-        self.recent_reads[read as usize % REMEMBERED_READS].swap(read, Relaxed) == read
+        let place = &self.recent_reads[read as usize % REMEMBERED_READS];
+        let earlier = place.load(Relaxed).wrapping_sub(read << COUNT_BITS);
+        let count = if earlier <= DIRECT_READS { earlier } else { 0 };
+        place.store(read << COUNT_BITS | (count + 1).min(DIRECT_READS), Relaxed);
+        count == DIRECT_READS
     }
 
     fn path(&self, number: u64) -> PathBuf {
@@ -247,7 +254,8 @@ mod tests {
         let extent = files.write(0, &data, 1 << 16, &mut Unsynced::default()).unwrap();
         let read = || files.read(0, &extent, 0..extent.length);
         assert_eq!([read().unwrap(), read().unwrap()], [&data[..]; 2]);
-        assert!(files.note_read(0, 0) && !files.note_read(0, DIRECT_BYTES as u64));
+        assert!(files.note_read(0, 0));
+        assert_eq!([1; 4].map(|number| files.note_read(number, 0)), [false, false, true, true]);
         fs::write(files.path(0), vec![8; data.len()]).unwrap();
         assert!(read().is_err());
     }
