@@ -15,8 +15,12 @@ use super::records::{Bucket, Marker, Record, State, Upload};
 use super::{FAN_OUT, Store, found, names, won};
 use crate::error::{Fault, Result};
 
-/// Of one blob's stripes. As many blobs as [`FAN_OUT`] are dealt with at once.
+/// Of one blob's stripes.
 const DELETES_AT_ONCE: usize = 8;
+/// The collector shares the cluster with clients by requests in flight, so to keep up with any number
+/// of them it takes on more blobs at once as its backlog grows.
+const MARKERS_PER_TASK: usize = 4;
+const MAX_TASKS: usize = 512;
 
 /// The newest version that each pass saw in each PG, the earliest pass first. Versions only grow
 /// within a PG, so whatever is no newer than that was written before that pass.
@@ -40,6 +44,8 @@ impl Store {
         let mut earlier = std::mem::take(&mut tides.0);
         let low = if earlier.len() >= BEATS as usize { earlier.pop_front() } else { None };
         let (mut high, mut markers) = (BTreeMap::new(), 0);
+        let tasks =
+            (self.metrics.markers.get() as usize / MARKERS_PER_TASK).clamp(FAN_OUT, MAX_TASKS);
         for folder in [names::MARKERS, names::TOMBSTONES] {
             let is_quiet = |listed: &ListedObject| {
                 markers += u64::from(folder == names::MARKERS);
@@ -50,7 +56,7 @@ impl Store {
             };
             let listed = self.pool.list_all(Keys::with_prefix(folder)).map_err(Fault::from);
             let quiet = listed.try_filter(is_quiet);
-            quiet.try_for_each_concurrent(FAN_OUT, |listed| self.tend(listed)).await?;
+            quiet.try_for_each_concurrent(tasks, |listed| self.tend(listed)).await?;
         }
         self.metrics.markers.set(markers as f64);
         earlier.push_back(high);
