@@ -39,7 +39,7 @@ impl Tuning {
         piece_bytes: 4 << 10,
         group_bytes: 16 << 20,
         collect_keys: 1024,
-        memtable_bytes: 8 << 20,
+        memtable_bytes: 12 << 20,
         journal_bytes: 16 << 20,
         compact_bytes: 16 << 20,
         quiet_after: Duration::from_secs(1),
