@@ -11,7 +11,8 @@ image:
   pullSecrets: []
 
 # Pools by name, each with any of size (3), min_size (2), pg_num (32) and recovery_priority (0).
-# pg_num cannot change later. A pool that is taken off this list is not deleted.
+# `erasure: {k: 4, m: 2}` in place of size makes it erasure-coded, with a min_size of k + 1.
+# pg_num and erasure cannot change later. A pool that is taken off this list is not deleted.
 # `data: null` leaves the default pool out.
 pools:
   data:
@@ -69,6 +70,10 @@ gateway:
   pool: s3
   # Made when a gateway starts. One that is taken off this list is not deleted.
   buckets: []
+  # One of `pools`, such as an erasure-coded one, where new buckets keep objects over 512 KiB.
+  dataPool: ""
+  # The same for single buckets, new or not, as in `archive: cold`. These are made too.
+  bucketPools: {}
   # Under each, BUCKET.DOMAIN is a bucket's own host. You provide the DNS.
   domains: []
   # A Secret of yours with the first key, as AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY. If empty,

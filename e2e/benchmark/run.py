@@ -9,11 +9,13 @@ import sys
 from collections.abc import Callable
 
 import endurance
+from coded import coded
 from headline import headline
 from rig import Figures, Rig, fresh_rig
 
 WORKLOADS: dict[str, Callable[[Rig], Figures]] = {
     "headline": headline,
+    "coded": coded,
     "clients-during-backfill": endurance.clients_during_backfill,
     "false-alarms": endurance.false_alarms,
     "ten-times": endurance.ten_times_the_data,

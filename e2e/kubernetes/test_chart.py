@@ -37,6 +37,10 @@ VALUES: dict[str, Any] = {
         "podSecurityContext": {"runAsUser": None, "runAsGroup": None, "fsGroup": None},
     },
     "bundled": BUNDLED,
+    "coded": {
+        "pools": {"cold": {"erasure": {"k": 2, "m": 2}, "min_size": 4}},
+        "gateway": {"dataPool": "cold", "buckets": ["plain"], "bucketPools": {"hot": "data"}},
+    },
     "chaos": {
         "chaos": {"experiment": "random", "seed": 12_345_678_901},
         "image": {"pullSecrets": ["123"]},
@@ -141,6 +145,9 @@ class Chart(unittest.TestCase):
         self.assertLessEqual({"--s3-buckets=backups,media", "--s3-domains=localhost,s3.example.com"}, arguments)
         (ingress,) = (it["spec"] for it in render(EXAMPLE) if it["kind"] == "Ingress")
         self.assertEqual([it["host"] for it in ingress["rules"]], ["s3.example.com", "*.s3.example.com"])
+        self.assertEqual(pools(VALUES["coded"])["cold"]["erasure"], {"k": 2, "m": 2})
+        arguments = set(pod_of("gateway", VALUES["coded"])["spec"]["containers"][0]["args"])
+        self.assertLessEqual({"--s3-buckets=hot=data,plain", "--s3-data-pool=cold"}, arguments)
         without = BUNDLED | {"gateway": {"enabled": False}}
         self.assertFalse([name for _, _, name in names(render(without)) if name.endswith(("gateway", "s3"))])
         self.assertEqual(list(pools(without)), ["data"])
@@ -156,6 +163,13 @@ class Chart(unittest.TestCase):
             ({"pools": {"a/b": {}}}, "a/b"),
             ({"pools": {"a": {"size": 2, "min_size": 3}}}, "min_size"),
             ({"pools": {"a": {"copies": 2}}}, "copies"),
+            ({"pools": {"a": {"erasure": {"k": 4, "m": 2}}}}, "6 shards"),
+            ({"pools": {"a": {"erasure": {"k": 2}}}}, "erasure"),
+            ({"pools": {"a": {"erasure": {"k": 2, "m": 1}, "size": 3}}}, "both size and erasure"),
+            ({"pools": {"a": {"erasure": {"k": 2, "m": 1}, "min_size": 1}}}, "below its k"),
+            ({"pools": {"s3": {"erasure": {"k": 2, "m": 1}}}}, "gateway.pool must be replicated"),
+            ({"gateway": {"dataPool": "cold"}}, "cold.* is not in pools"),
+            ({"gateway": {"bucketPools": {"archive": "cold"}}}, "cold.* is not in pools"),
             ({"pools": {"data": None}, "gateway": {"enabled": False}}, "pools is empty"),
             ({"gateway": {"buckets": ["Photos"]}}, "buckets"),
             ({"gateway": {"buckets": ["metrics"]}}, "buckets"),

@@ -137,7 +137,7 @@ class Cluster(ExitStack):
         for option, value in options.items():
             self.call(f"PUT /v1/config/{option}", value)
 
-    def create_pool(self, name: str = POOL, **settings: int) -> None:
+    def create_pool(self, name: str = POOL, **settings: object) -> None:
         self.call(f"PUT /v1/pools/{name}", settings)
         self.wait_until_clean()
 

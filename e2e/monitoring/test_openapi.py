@@ -102,6 +102,7 @@ class OpenApiTest(unittest.TestCase):
             cluster.wait_until_clean()
             cluster.put({f"object-{index}": bytes(4096) for index in range(160)})
             self.use_objects(osd)
+            self.use_snapshots(monitor, osd)
             self.operate(cluster, monitor)
             self.watch_recovery(cluster, monitor, osd)
             # The only monitor cannot be removed.
@@ -136,6 +137,20 @@ class OpenApiTest(unittest.TestCase):
             osd.call(f"GET /v1/pools/{POOL}/objects?{query}")
         osd.call(f"DELETE {OBJECT}", 204)
         osd.call(f"DELETE {OBJECT}", 404)
+
+    def use_snapshots(self, monitor: Described, osd: Described) -> None:
+        pool = "/v1/pools/coded"
+        monitor.call(f"PUT {pool}", body={"erasure": {"k": 2, "m": 1}, "pg_num": 1})
+        osd.call(f"PUT {pool}/objects/a", body=b"old")
+        monitor.call(f"PUT {pool}/snapshots/monday")
+        osd.call(f"PUT {pool}/objects/a", body=b"new")
+        self.assertEqual(osd.call(f"GET {pool}/objects/a?snapshot=monday"), b"old")
+        osd.call(f"POST {pool}/rollback/a?snapshot=monday", 204)
+        osd.call(f"GET {pool}/omap/a", 400)
+        self.assertEqual(monitor.call(f"GET {pool}/snapshots"), monitor.call(f"GET {pool}")["snapshots"])
+        monitor.call(f"DELETE {pool}/snapshots/monday")
+        monitor.call(f"DELETE {pool}/snapshots/monday", 404)
+        monitor.call(f"DELETE {pool}?confirm=true")
 
     def operate(self, cluster: Cluster, monitor: Described) -> None:
         monitor.call("POST /v1/tokens", body={"name": "reader", "read_only": True})

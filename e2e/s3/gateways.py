@@ -34,10 +34,10 @@ def command(cluster: Cluster, *words: str, token: str | None = None) -> Any:
     return json.loads(output_of(attempt(cluster.binary, *words, "--format", "json", env=environment)))
 
 
-def stored(cluster: Cluster, prefix: str) -> list[Any]:
+def stored(cluster: Cluster, prefix: str, pool: str = POOL) -> list[Any]:
     """The first page of the pool's own objects under a prefix, such as "d/" for stripes."""
     osd = next(name for name in cluster.osds if name in cluster.running)
-    return list(json.loads(cluster.send(osd, f"GET /v1/pools/{POOL}/objects?prefix={prefix}"))["objects"])
+    return list(json.loads(cluster.send(osd, f"GET /v1/pools/{pool}/objects?prefix={prefix}"))["objects"])
 
 
 def metric(cluster: Cluster, daemon: str, series: str) -> float:

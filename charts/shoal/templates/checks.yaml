@@ -6,11 +6,36 @@
 {{- end -}}
 {{- range $name, $pool := $pools -}}
 {{- $size := int ($pool.size | default 3) -}}
+{{- with $pool.erasure -}}
+{{- $size = int (add .k .m) -}}
+{{- if hasKey $pool "size" -}}
+{{- fail (printf "pools.%s has both size and erasure; leave size out" $name) -}}
+{{- end -}}
+{{- if gt $size $osds -}}
+{{- fail (printf "the pool %s keeps %d shards, but osd.replicas is %d; raise that, or lower k or m" $name $size $osds) -}}
+{{- end -}}
+{{- if lt (int ($pool.min_size | default .k)) (int .k) -}}
+{{- fail (printf "pools.%s.min_size is below its k of %d, the fewest shards that can be read; raise it" $name (int .k)) -}}
+{{- end -}}
+{{- if gt (int $pool.pg_num) 4096 -}}
+{{- fail (printf "pools.%s is erasure-coded, so its pg_num is at most 4096" $name) -}}
+{{- end -}}
+{{- end -}}
 {{- if gt $size $osds -}}
 {{- fail (printf "the pool %s keeps %d copies, but osd.replicas is %d; raise that, or lower pools.%s.size" $name $size $osds $name) -}}
 {{- end -}}
 {{- if gt (int $pool.min_size) $size -}}
 {{- fail (printf "pools.%s.min_size is above its size of %d, so it could never serve; lower it" $name $size) -}}
+{{- end -}}
+{{- end -}}
+{{- if .Values.gateway.enabled -}}
+{{- if (get $pools .Values.gateway.pool).erasure -}}
+{{- fail "gateway.pool must be replicated; give an erasure-coded pool as gateway.dataPool" -}}
+{{- end -}}
+{{- range values (.Values.gateway.bucketPools | default dict) | concat (compact (list .Values.gateway.dataPool)) -}}
+{{- if not (hasKey $pools .) -}}
+{{- fail (printf "the gateways' data pool %q is not in pools; declare it there" .) -}}
+{{- end -}}
 {{- end -}}
 {{- end -}}
 

@@ -41,8 +41,8 @@ pub fn received(metrics: &str, kind: RecoveryKind) -> Result<Usage> {
     Ok(Usage { objects: value("objects")?, bytes: value("bytes")? })
 }
 
-/// Compares every copy in a pool of this `size` with what was `written`. `acting` gives the OSDs
-/// that should hold an object.
+/// Compares every head in a replicated pool of this `size` with what was `written`. `acting` gives
+/// the OSDs that should hold an object.
 pub fn compare<'a>(
     written: impl IntoIterator<Item = (&'a str, Allowed)>,
     copies: &'a [Copy],
@@ -51,7 +51,7 @@ pub fn compare<'a>(
 ) -> Vec<Finding<'a>> {
     let mut objects: BTreeMap<&str, (Option<Allowed>, Vec<&Copy>)> =
         written.into_iter().map(|(name, allowed)| (name, (Some(allowed), Vec::new()))).collect();
-    for copy in copies {
+    for copy in copies.iter().filter(|(_, line)| line.snapshot.is_none()) {
         objects.entry(&copy.1.name).or_default().1.push(copy);
     }
     let findings = objects.into_iter().filter_map(|(name, (allowed, copies))| {

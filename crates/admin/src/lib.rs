@@ -191,9 +191,7 @@ impl Api {
 
 /// Worked out here because no URL can carry the names `.` and `..` to a monitor.
 pub fn pg_of(pool: &PoolView, object: &str) -> PgId {
-    let PoolView { id, size, min_size, pg_num, recovery_priority, .. } = *pool;
-    let (name, created) = (pool.name.clone(), Epoch::ZERO);
-    Pool { id, name, size, min_size, pg_num, recovery_priority, created }
+    Pool { pg_num: pool.pg_num, ..Pool::new(pool.id, &pool.name, Epoch::ZERO) }
         .pg_of(ObjectHash::of(object))
 }
 

@@ -178,7 +178,7 @@ impl ClientCore {
 
     fn admit(&self, call: &Call) -> Result<(), CallError> {
         Pool::validate_name(&call.pool).map_err(|error| Refusal::Invalid(error.to_string()))?;
-        call.op.validate()?;
+        call.op.validate_in(call.snapshot.as_deref())?;
         if self.calls.len() < Self::MAX_CALLS { Ok(()) } else { Err(CallError::TooManyCalls) }
     }
 
@@ -258,7 +258,15 @@ impl ClientCore {
         if let Some(name) = op.name() {
             let pg = pool.pg_of(ObjectHash::of(name));
             let step = &mut Step { now, map, effects: &mut self.effects };
-            requests.insert(pg, self.requests.start(step, id, (pg, op.clone()), running.deadline));
+            requests.insert(
+                pg,
+                self.requests.start(
+                    step,
+                    id,
+                    (pg, op.clone(), running.call.snapshot.clone()),
+                    running.deadline,
+                ),
+            );
         } else if let Op::List(keys) = op {
             listing = Some(Box::new(Listing::new(pool.pgs().collect(), keys)));
         }
@@ -275,8 +283,15 @@ impl ClientCore {
         };
         let step = &mut Step { now, map, effects: &mut self.effects };
         while let Some((pg, keys)) = listing.next_request() {
-            requests
-                .insert(pg, self.requests.start(step, id, (pg, Op::List(keys)), running.deadline));
+            requests.insert(
+                pg,
+                self.requests.start(
+                    step,
+                    id,
+                    (pg, Op::List(keys), running.call.snapshot.clone()),
+                    running.deadline,
+                ),
+            );
         }
         if let Some(page) = listing.finish() {
             self.finish(id, Ok(Answer::Listed(page)));

@@ -16,6 +16,8 @@ pub struct Call {
     pub pool: String,
     /// A write is sent with the same request id each time. [`Op::List`] lists the whole pool.
     pub op: Op,
+    /// The name of the snapshot to read in.
+    pub snapshot: Option<String>,
     /// In place of the map's `client_op_timeout`.
     pub timeout: Option<Duration>,
     /// How much of the timeout was spent before the call was started.
@@ -90,6 +92,6 @@ pub enum Blocker {
 
 impl Call {
     pub fn new(pool: impl Into<String>, op: Op) -> Self {
-        Self { pool: pool.into(), op, timeout: None, waited: Duration::ZERO }
+        Self { pool: pool.into(), op, snapshot: None, timeout: None, waited: Duration::ZERO }
     }
 }

@@ -37,6 +37,7 @@ pub(crate) struct Pending {
     pub(crate) pg: PgId,
     deadline: Time,
     op: Op,
+    snapshot: Option<String>,
     state: State,
     attempts: u32,
     /// Attempts that an OSD said it did not take.
@@ -87,13 +88,22 @@ impl Requests {
         &mut self,
         step: &mut Step,
         call: CallId,
-        (pg, op): (PgId, Op),
+        (pg, op, snapshot): (PgId, Op, Option<String>),
         deadline: Time,
     ) -> RequestNumber {
         self.last_number += 1;
         let state = State::NoPrimary;
-        let pending =
-            Pending { call, pg, deadline, op, state, attempts: 0, busy_replies: 0, backoffs: 0 };
+        let pending = Pending {
+            call,
+            pg,
+            deadline,
+            op,
+            snapshot,
+            state,
+            attempts: 0,
+            busy_replies: 0,
+            backoffs: 0,
+        };
         self.pending.insert(self.last_number, pending);
         self.route(step, self.last_number);
         self.last_number
@@ -230,6 +240,7 @@ impl Requests {
                 pg: pending.pg,
                 patience: pending.deadline.since(step.now),
                 op: pending.op.clone(),
+                snapshot: pending.snapshot.clone(),
             };
             step.effects.push_back(Effect::Osd(osd, ClientToOsd::Request(request)));
             return;

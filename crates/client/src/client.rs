@@ -118,7 +118,7 @@ impl Client {
     pub(crate) async fn call(&self, pool: &Pool, op: Op) -> Result<Answer, Error> {
         let failed = |error| Error::of_call(error, pool.name());
         // Bad input is refused at once, rather than after waiting for room.
-        op.validate().map_err(|refusal| failed(refusal.into()))?;
+        op.validate_in(pool.snapshot()).map_err(|refusal| failed(refusal.into()))?;
         let (is_write, bytes) = (matches!(op, Op::Write { .. }), op.bytes());
 
         let pg = op.name().and_then(|name| pool.pg_of(name));
@@ -139,7 +139,8 @@ impl Client {
         };
 
         let id = CallId(self.next_number());
-        let call = Call { timeout: pool.own_timeout(), waited, ..Call::new(pool.name(), op) };
+        let (snapshot, timeout) = (pool.snapshot().map(str::to_owned), pool.own_timeout());
+        let call = Call { snapshot, timeout, waited, ..Call::new(pool.name(), op) };
         let (reply, replied) = oneshot::channel();
         // If the driver is gone, this drops `reply`.
         let _ = self.0.commands.send(Command::Start(id, call, Waiter { reply, _room: room }));

@@ -10,6 +10,8 @@ pub enum Error {
     NotFound,
     #[error("there is no pool {0:?}; `shoal pool create {0}` makes it")]
     NoSuchPool(String),
+    #[error("{}", Refusal::NoSuchSnapshot(.0.clone()))]
+    NoSuchSnapshot(String),
     /// `current` is the object's version, if it exists.
     #[error("{}", Refusal::ConditionFailed { current: *current })]
     ConditionFailed { current: Option<Version> },
@@ -57,6 +59,7 @@ impl Error {
             }
             CallError::Refused(Refusal::Full(_)) => Self::Full(error.to_string()),
             CallError::Refused(Refusal::Forbidden(reason)) => Self::Forbidden(reason),
+            CallError::Refused(Refusal::NoSuchSnapshot(name)) => Self::NoSuchSnapshot(name),
             CallError::NoSuchPool => Self::NoSuchPool(pool.to_owned()),
             CallError::TimedOut(blocker) => Self::Unavailable(blocker.to_string()),
             CallError::OutcomeUnknown(blocker) => Self::OutcomeUnknown(blocker.to_string()),

@@ -9,7 +9,7 @@ use shoal_map::{PgId, Version};
 use shoal_protocol::client::{Answer, Op, Position};
 use shoal_protocol::object::{ByteRange, Listed, ObjectMeta, ObjectName};
 
-use crate::write::{Delete, Patch, Put, Write};
+use crate::write::{Delete, Patch, Put, Rollback, Write};
 use crate::{Client, Error, Keys, ListedObject, Metadata, Object, OmapEntry, Page};
 
 /// One pool of a cluster. Clones are cheap.
@@ -17,10 +17,14 @@ use crate::{Client, Error, Keys, ListedObject, Metadata, Object, OmapEntry, Page
 /// An object's name is any text of 1 to 1,024 bytes. It holds up to 64 MiB of data, a few
 /// attributes, and an ordered map of keys to values, its omap. A read sees every write that was
 /// acknowledged before it began.
+///
+/// An erasure-coded pool has no omap, and writes only whole objects or at their ends. It refuses
+/// anything else with [`Error::Invalid`].
 #[derive(Clone, Debug)]
 pub struct Pool {
     client: Client,
     name: Arc<str>,
+    snapshot: Option<Arc<str>>,
     timeout: Option<Duration>,
 }
 
@@ -38,6 +42,17 @@ impl Pool {
     #[must_use]
     pub fn with_timeout(&self, timeout: Duration) -> Self {
         Self { timeout: Some(timeout), ..self.clone() }
+    }
+
+    /// The same pool as one of its snapshots has it, for reads and listings. It takes no write.
+    #[must_use]
+    pub fn at_snapshot(&self, snapshot: &str) -> Self {
+        Self { snapshot: Some(snapshot.into()), ..self.clone() }
+    }
+
+    /// The name given to [`Pool::at_snapshot`].
+    pub fn snapshot(&self) -> Option<&str> {
+        self.snapshot.as_deref()
     }
 
     /// The object's PG, if the client has a map by now and this pool is in it.
@@ -71,6 +86,12 @@ impl Pool {
         Write::new(self, name, Delete(()))
     }
 
+    /// Makes the object as the snapshot has it, at a new version. One that the snapshot lacks is
+    /// deleted, or gets [`Error::NotFound`] if it is absent already.
+    pub fn rollback(&self, name: &str, snapshot: &str) -> Write<Rollback> {
+        Write::new(self, name, Rollback(snapshot.to_owned()))
+    }
+
     pub async fn get(&self, name: &str) -> Result<Object, Error> {
         self.get_range(name, ByteRange::ALL).await
     }
@@ -78,7 +99,7 @@ impl Pool {
     /// The part of `range` that lies within the object, which may be none of it.
     pub async fn get_range(&self, name: &str, range: ByteRange) -> Result<Object, Error> {
         match self.call(Op::Read { name: object_name(name)?, range }).await? {
-            Answer::Read { meta: ObjectMeta { version, size, attributes }, data }
+            Answer::Read { meta: ObjectMeta { version, size, attributes, whole: None }, data }
                 if data.len() as u64 == range.within(size).end - range.within(size).start =>
             {
                 Ok(Object { metadata: Metadata { version, size, attributes }, data: data.0 })
@@ -117,7 +138,7 @@ impl Pool {
         Ok((version, page.entries.pop_if(|entry| entry.key == key).map(|entry| entry.value)))
     }
 
-    /// A page of objects. It is no snapshot: one written or deleted meanwhile may be in it or not.
+    /// A page of objects. Except in a snapshot, one written or deleted meanwhile may be in it or not.
     pub async fn list(&self, keys: Keys) -> Result<Page<ListedObject>, Error> {
         let convert =
             |Listed { name, version, size }| ListedObject { name: name.to_string(), version, size };
@@ -142,7 +163,7 @@ impl Pool {
     }
 
     pub(crate) fn new(client: Client, name: &str) -> Self {
-        Self { client, name: name.into(), timeout: None }
+        Self { client, name: name.into(), snapshot: None, timeout: None }
     }
 
     pub(crate) fn client(&self) -> &Client {

@@ -78,13 +78,10 @@ fn history(address: &str) -> MapHistory {
         weight: 1,
     };
     let pool = shoal_map::Pool {
-        id: PoolId(1),
-        name: "data".into(),
         size: 1,
         min_size: 1,
         pg_num: 1,
-        recovery_priority: 0,
-        created: epoch,
+        ..shoal_map::Pool::new(PoolId(1), "data", epoch)
     };
     let second = shoal_map::Pool { id: PoolId(2), name: "second".into(), ..pool.clone() };
     let changes = vec![boot, Change::In { osd }, Change::SetPool(pool), Change::SetPool(second)];
@@ -123,7 +120,7 @@ async fn connected() -> (Pool, Session, mpsc::UnboundedReceiver<Session>) {
 }
 
 fn read_of(size: u64, data: &'static str) -> Outcome {
-    let meta = ObjectMeta { version: VERSION, size, attributes: Default::default() };
+    let meta = ObjectMeta { version: VERSION, size, ..Default::default() };
     Outcome::Done(Answer::Read { meta, data: data.into() })
 }
 

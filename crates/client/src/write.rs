@@ -11,7 +11,7 @@ use shoal_protocol::pg::RequestId;
 use crate::pool::object_name;
 use crate::{Error, Pool, Written};
 
-/// One atomic change to one object: a [`Put`], a [`Patch`] or a [`Delete`].
+/// One atomic change to one object: a [`Put`], a [`Patch`], a [`Delete`] or a [`Rollback`].
 ///
 /// It succeeds once every copy has it on disk.
 #[derive(Clone, Debug)]
@@ -39,6 +39,10 @@ pub struct Patch(wire::Patch);
 /// Removes an object.
 #[derive(Clone, Debug)]
 pub struct Delete(pub(crate) ());
+
+/// Makes an object as a snapshot has it.
+#[derive(Clone, Debug)]
+pub struct Rollback(pub(crate) String);
 
 /// What a [`Write`] turns into.
 pub type Writing = Pin<Box<dyn Future<Output = Result<Written, Error>> + Send>>;
@@ -170,6 +174,15 @@ impl IntoFuture for Write<Delete> {
 
     fn into_future(self) -> Writing {
         self.send(|_| wire::Write::Delete)
+    }
+}
+
+impl IntoFuture for Write<Rollback> {
+    type Output = Result<Written, Error>;
+    type IntoFuture = Writing;
+
+    fn into_future(self) -> Writing {
+        self.send(|Rollback(snapshot)| wire::Write::Rollback(snapshot))
     }
 }
 

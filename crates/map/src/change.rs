@@ -5,7 +5,9 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use crate::{Epoch, Flag, Location, Osd, OsdId, OsdMap, PgId, Pool, PoolId, Token, TokenId};
+use crate::{
+    Epoch, Flag, Location, Osd, OsdId, OsdMap, OsdSet, PgId, Pool, PoolId, Snapshot, Token, TokenId,
+};
 
 /// Everything that differs between `epoch` and the epoch before it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -59,12 +61,12 @@ pub enum Change {
     /// An empty list drops the entry.
     PgTemp {
         pg: PgId,
-        osds: Vec<OsdId>,
+        osds: OsdSet,
     },
     /// Overrides placement for one PG. An empty list drops the entry.
     PgUpmap {
         pg: PgId,
-        osds: Vec<OsdId>,
+        osds: OsdSet,
     },
     /// Creates the pool, or replaces its settings.
     SetPool(Pool),
@@ -85,6 +87,14 @@ pub enum Change {
     },
     AddToken(Token),
     RemoveToken(TokenId),
+    AddSnapshot {
+        pool: PoolId,
+        name: String,
+    },
+    RemoveSnapshot {
+        pool: PoolId,
+        name: String,
+    },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -107,6 +117,8 @@ impl Increment {
                     | Change::SetOption { .. }
                     | Change::AddToken(_)
                     | Change::RemoveToken(_)
+                    | Change::AddSnapshot { .. }
+                    | Change::RemoveSnapshot { .. }
             )
         })
     }
@@ -130,9 +142,8 @@ impl OsdMap {
         match change {
             Change::Boot { osd: id, uuid, nonce, address, location, seat, weight } => {
                 let old = self.osds.get(id);
-                if old.is_some_and(|old| (&old.location, old.weight) != (location, *weight)) {
-                    self.placement.outdate();
-                }
+                let has_moved =
+                    old.is_some_and(|old| (&old.location, old.weight) != (location, *weight));
                 let osd = Osd {
                     id: *id,
                     uuid: *uuid,
@@ -152,29 +163,34 @@ impl OsdMap {
                 };
                 self.osds.insert(*id, Arc::new(osd));
                 self.next_osd = self.next_osd.max(OsdId(id.0.saturating_add(1)));
+                if has_moved {
+                    self.place_anew();
+                }
             }
             Change::Down { osd, .. } => {
                 self.edit(*osd, |osd| (osd.is_up, osd.down_at) = (false, epoch));
             }
             Change::In { osd } => {
                 self.edit(*osd, |osd| (osd.is_in, osd.auto_out) = (true, false));
-                self.placement.outdate();
+                self.place_anew();
             }
             Change::Out { osd, automatic } => {
                 self.edit(*osd, |osd| (osd.is_in, osd.auto_out) = (false, *automatic));
-                self.placement.outdate();
+                self.place_anew();
             }
             Change::Lost { osd } => self.edit(*osd, |osd| osd.is_lost = true),
             Change::Purge { osd } => {
                 self.osds.remove(osd);
                 self.pg_upmap.retain(|_, osds| !osds.contains(osd));
-                self.pg_temp.values_mut().for_each(|osds| osds.retain(|other| other != osd));
+                for (pg, osds) in &mut self.pg_temp {
+                    *osds = osds.keeping(self.seatings.contains_key(&pg.pool), |it| it != *osd);
+                }
                 self.pg_temp.retain(|_, osds| !osds.is_empty());
-                self.placement.outdate();
+                self.place_anew();
             }
             Change::Reweight { osd, reweight } => {
                 self.edit(*osd, |osd| osd.reweight = *reweight);
-                self.placement.outdate();
+                self.place_anew();
             }
             Change::UpThru { osd, epoch } => {
                 self.edit(*osd, |osd| osd.up_thru = osd.up_thru.max(*epoch));
@@ -191,14 +207,15 @@ impl OsdMap {
             Change::SetPool(pool) => {
                 self.pools.insert(pool.id, pool.clone());
                 self.next_pool = self.next_pool.max(PoolId(pool.id.0.saturating_add(1)));
-                self.placement.outdate();
+                self.place_anew();
             }
             Change::RemovePool(pool) => {
                 self.pools.remove(pool);
+                self.seatings.remove(pool);
                 self.tokens.retain(|_, token| token.grant.pool != Some(*pool));
                 self.pg_temp.retain(|pg, _| pg.pool != *pool);
                 self.pg_upmap.retain(|pg, _| pg.pool != *pool);
-                self.placement.outdate();
+                self.place_anew();
             }
             Change::SetFlag { flag, on: true } => drop(self.flags.insert(*flag)),
             Change::SetFlag { flag, on: false } => drop(self.flags.remove(flag)),
@@ -206,6 +223,17 @@ impl OsdMap {
             Change::AddToken(token) => drop(self.tokens.insert(token.id, token.clone())),
             Change::RemoveToken(id) => drop(self.tokens.remove(id)),
             Change::WidenGap { osd, pool } => self.widen_gap(*osd, *pool),
+            Change::AddSnapshot { pool, name } => {
+                if let Some(pool) = self.pools.get_mut(pool) {
+                    pool.snapshots.push(Snapshot { name: name.clone(), epoch });
+                }
+            }
+            Change::RemoveSnapshot { pool, name } => {
+                if let Some(pool) = self.pools.get_mut(pool) {
+                    pool.snapshots.retain(|snapshot| snapshot.name != *name);
+                    pool.snapshot_removed = epoch;
+                }
+            }
         }
     }
 

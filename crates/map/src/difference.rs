@@ -28,9 +28,11 @@ impl OsdMap {
             return self.pgs_moved_since(previous);
         }
         let is_disturbed = |&pg: &PgId| {
-            let (placed, temp) = (self.placed(pg), self.temp_of(pg));
-            (placed, temp) != (previous.placed(pg), previous.temp_of(pg))
-                || placed.iter().chain(temp).any(|osd| came_or_went.contains(osd))
+            let (placed, temp) = (self.placed(pg), self.pg_temp.get(&pg));
+            (placed, temp) != (previous.placed(pg), previous.pg_temp.get(&pg))
+                || self.listed(pg) != previous.listed(pg)
+                || (placed.iter().chain(temp.iter().flat_map(|osds| osds.iter())))
+                    .any(|osd| came_or_went.contains(osd))
         };
         let shape = |pool: &Pool| (pool.size, pool.min_size, pool.pg_num);
         let mut disturbed = Vec::new();

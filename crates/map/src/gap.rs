@@ -41,6 +41,8 @@ impl OsdMap {
         }
         // One that was declared lost may have come back since.
         map.osds.values_mut().for_each(|osd| Arc::make_mut(osd).is_lost = false);
+        // So that the clones of forgotten snapshots are trimmed.
+        map.pools.values_mut().for_each(|pool| pool.snapshot_removed = epoch);
         map.flags.extend([Flag::NoUp, Flag::NoOut]);
         map
     }

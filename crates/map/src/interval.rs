@@ -4,16 +4,8 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use serde::{Deserialize, Serialize};
-
 use crate::gap::Gap;
-use crate::{Epoch, MapHistory, Osd, OsdId, OsdMap, PgId};
-
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct PgSets {
-    pub up: Vec<OsdId>,
-    pub acting: Vec<OsdId>,
-}
+use crate::{Epoch, Erasure, Holder, MapHistory, Osd, OsdId, OsdMap, PgId, PgSets, Shard};
 
 /// A PG's present interval.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -22,15 +14,16 @@ pub struct Interval {
     pub sets: PgSets,
     pub size: u8,
     pub min_size: u8,
+    pub erasure: Option<Erasure>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct PastInterval {
     pub first: Epoch,
     pub last: Epoch,
-    pub acting: Vec<OsdId>,
+    pub acting: Vec<Holder>,
     /// The rest of its up set, which may have been given some objects.
-    pub backfill_targets: Vec<OsdId>,
+    pub backfill_targets: Vec<Holder>,
     pub may_have_written: bool,
 }
 
@@ -46,22 +39,12 @@ pub struct Intervals {
     gap: Option<Gap>,
 }
 
-impl PgSets {
-    pub fn primary(&self) -> Option<OsdId> {
-        self.acting.first().copied()
-    }
-
-    /// The acting set, then the rest of the up set.
-    pub fn members(&self) -> impl Iterator<Item = OsdId> {
-        self.acting.iter().chain(self.up.iter().filter(|osd| !self.acting.contains(osd))).copied()
-    }
-}
-
 impl Interval {
     /// Takes `map` for the interval's first. A PG that does not exist has no members.
     pub fn starting(pg: PgId, map: &OsdMap) -> Self {
         let (size, min_size) = map.pool_of(pg).map_or((0, 0), |pool| (pool.size, pool.min_size));
-        Self { first: map.epoch(), sets: map.sets(pg), size, min_size }
+        let erasure = map.pool_of(pg).and_then(|pool| pool.erasure);
+        Self { first: map.epoch(), sets: map.sets(pg), size, min_size, erasure }
     }
 
     /// The interval that `map` starts, if it ends this one. Call it with every map in turn.
@@ -114,19 +97,25 @@ impl Intervals {
         intervals
     }
 
-    /// In lost epochs, each OSD may have been the only acting member of some interval.
+    /// In lost epochs, each OSD may have been the only acting member of some interval, or have had
+    /// any shard.
     fn suspect_every_osd(&mut self, map: &OsdMap) {
         let Some(gap) = &self.gap else { return };
         let last = Epoch(gap.end.0 - 1);
         let in_gap = self.past.iter().filter(|past| past.last == last);
-        let known: BTreeSet<OsdId> = in_gap.flat_map(|past| past.acting.iter().copied()).collect();
+        let known: BTreeSet<OsdId> =
+            in_gap.flat_map(|past| &past.acting).map(|it| it.osd).collect();
         // The map's gap may have been widened since this copy was taken.
         let was_there = |id| id < gap.osds.end || map.may_have_forgotten_osd(id);
         let new = map.osds().filter(|osd| was_there(osd.id) && !known.contains(&osd.id));
+        let shards = match self.current.erasure {
+            Some(_) => (0..self.current.size).map(Shard).collect(),
+            None => vec![Shard::WHOLE],
+        };
         let alone = |osd: &Osd| PastInterval {
             first: Epoch::ZERO,
             last,
-            acting: vec![osd.id],
+            acting: shards.iter().map(|&shard| Holder { osd: osd.id, shard }).collect(),
             backfill_targets: Vec::new(),
             may_have_written: true,
         };
@@ -145,8 +134,8 @@ impl Intervals {
                 self.past.push(PastInterval {
                     first: ended.first,
                     last: Epoch(map.epoch().0 - 1),
-                    backfill_targets: ended.sets.members().skip(ended.sets.acting.len()).collect(),
-                    acting: ended.sets.acting,
+                    backfill_targets: ended.sets.holders().skip(ended.sets.acting.len()).collect(),
+                    acting: ended.sets.acting_holders().collect(),
                     may_have_written: self.may_have_written,
                 });
             }

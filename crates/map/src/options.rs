@@ -88,6 +88,8 @@ options! {
         "Pause between the steps of a scheduled scrub.";
     osd_scrub_auto_repair: Count = 1, 0, 1,
         "With 1, a scheduled scrub repairs copies that fail their checksums.";
+    osd_max_trimming_pgs: Count = 2, 0, 1024,
+        "PGs in which one OSD trims removed snapshots at once.";
     osd_heartbeat_interval: Seconds = 0.25, 0.01, 60,
         "Time between pings to each peer.";
     osd_heartbeat_grace: Seconds = 2, 0.05, 3600,

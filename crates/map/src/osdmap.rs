@@ -7,8 +7,8 @@ use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use crate::gap::Gap;
-use crate::placement::Placement;
-use crate::{ClusterId, Epoch, Options, OsdId, PgId, PgSets, Pool, PoolId, Token, TokenId};
+use crate::placement::{Placement, Seating};
+use crate::{ClusterId, Epoch, Options, OsdId, OsdSet, PgId, PgSets, Pool, PoolId, Token, TokenId};
 
 /// The cluster at one epoch. Only [`OsdMap::apply`] changes it.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -20,8 +20,10 @@ pub struct OsdMap {
     /// Shared, since each epoch starts as a copy of the last.
     pub(crate) osds: BTreeMap<OsdId, Arc<Osd>>,
     pub(crate) pools: BTreeMap<PoolId, Pool>,
-    pub(crate) pg_temp: BTreeMap<PgId, Vec<OsdId>>,
-    pub(crate) pg_upmap: BTreeMap<PgId, Vec<OsdId>>,
+    pub(crate) pg_temp: BTreeMap<PgId, OsdSet>,
+    pub(crate) pg_upmap: BTreeMap<PgId, OsdSet>,
+    /// Of each erasure-coded pool, by the PG's seed.
+    pub(crate) seatings: BTreeMap<PoolId, Arc<Vec<Seating>>>,
     pub(crate) tokens: BTreeMap<TokenId, Token>,
     pub(crate) gaps: Vec<Gap>,
     pub(crate) next_osd: OsdId,
@@ -95,6 +97,7 @@ impl OsdMap {
             pools: BTreeMap::new(),
             pg_temp: BTreeMap::new(),
             pg_upmap: BTreeMap::new(),
+            seatings: BTreeMap::new(),
             tokens: BTreeMap::new(),
             gaps: Vec::new(),
             next_osd: OsdId(0),
@@ -193,31 +196,30 @@ impl OsdMap {
         self.pool(pg.pool).filter(|pool| pg.seed < pool.pg_num)
     }
 
-    pub fn pg_temp(&self) -> &BTreeMap<PgId, Vec<OsdId>> {
+    pub fn pg_temp(&self) -> &BTreeMap<PgId, OsdSet> {
         &self.pg_temp
     }
 
-    pub fn pg_upmap(&self) -> &BTreeMap<PgId, Vec<OsdId>> {
+    pub fn pg_upmap(&self) -> &BTreeMap<PgId, OsdSet> {
         &self.pg_upmap
     }
 
-    /// Where the PG's copies belong, on OSDs that are up or down. An explicit mapping holds only
-    /// while all of its OSDs are in and it has the pool's size.
+    /// Where the PG's copies belong, on OSDs that are up or down.
     pub fn placed(&self, pg: PgId) -> &[OsdId] {
-        let holds = |osds: &&Vec<OsdId>| {
-            self.pool_of(pg).is_some_and(|pool| osds.len() == usize::from(pool.size))
-                && osds.iter().all(|&id| self.osd(id).is_some_and(|osd| osd.is_in))
-        };
-        match self.pg_upmap.get(&pg).filter(holds) {
-            Some(osds) => osds,
-            None => self.placement.osds(self, pg),
-        }
+        self.listed(pg).map_or_else(|| self.placement.osds(self, pg), |osds| osds)
+    }
+
+    /// The same, by position.
+    pub fn placed_set(&self, pg: PgId) -> OsdSet {
+        self.listed(pg).map_or_else(|| self.placed(pg).iter().copied().collect(), OsdSet::clone)
     }
 
     pub fn sets(&self, pg: PgId) -> PgSets {
-        let up: Vec<OsdId> = self.running(self.placed(pg)).collect();
-        let temp: Vec<OsdId> = self.running(self.temp_of(pg)).collect();
-        PgSets { acting: if temp.is_empty() { up.clone() } else { temp }, up }
+        let is_coded = self.seatings.contains_key(&pg.pool);
+        let running = |osds: &OsdSet| osds.keeping(is_coded, |osd| self.is_up(osd));
+        let up = self.listed(pg).map_or_else(|| self.running(self.placed(pg)).collect(), running);
+        let temp = self.pg_temp.get(&pg).map(running).filter(|temp| !temp.is_empty());
+        PgSets { acting: temp.unwrap_or_else(|| up.clone()), up, is_coded }
     }
 
     pub fn primary(&self, pg: PgId) -> Option<OsdId> {
@@ -229,13 +231,24 @@ impl OsdMap {
         (self.placed(pg).contains(&osd) || self.temp_of(pg).contains(&osd)) && self.is_up(osd)
     }
 
+    /// The placement that the map spells out, if it does. The operator's holds only while all of its
+    /// OSDs are in and it has the pool's size.
+    pub(crate) fn listed(&self, pg: PgId) -> Option<&OsdSet> {
+        let holds = |osds: &&OsdSet| {
+            self.pool_of(pg).is_some_and(|pool| osds.len() == usize::from(pool.size))
+                && osds.iter().all(|&id| self.osd(id).is_some_and(|osd| osd.is_in))
+        };
+        let seated = || Some(&self.seatings.get(&pg.pool)?.get(pg.seed as usize)?.osds);
+        self.pg_upmap.get(&pg).filter(holds).or_else(seated)
+    }
+
     /// A copy that neither keeps this one's placements alive nor carries them through changes.
     pub(crate) fn without_placement(&self) -> Self {
         Self { placement: Placement::default(), ..self.clone() }
     }
 
-    pub(crate) fn temp_of(&self, pg: PgId) -> &[OsdId] {
-        self.pg_temp.get(&pg).map_or(&[], Vec::as_slice)
+    fn temp_of(&self, pg: PgId) -> &[OsdId] {
+        self.pg_temp.get(&pg).map_or(&[], |osds| osds)
     }
 
     fn running(&self, osds: &[OsdId]) -> impl Iterator<Item = OsdId> {

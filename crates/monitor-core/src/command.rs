@@ -6,7 +6,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
-use shoal_map::{ClusterId, DownReason, Epoch, Flag, Increment, OsdId, PgId, TokenId};
+use shoal_map::{
+    ClusterId, DownReason, Epoch, Flag, Increment, OsdId, OsdSet, PgId, Pool, TokenId,
+};
 use shoal_protocol::api::{Applied, PoolSettings, PoolView};
 use shoal_protocol::monitor::{Boot, Incarnation};
 
@@ -32,7 +34,7 @@ pub enum Request {
     Down { target: Incarnation, reason: DownReason },
     AutoOut { osd: OsdId, down_at: Epoch, down_for: Duration },
     UpThru { from: Incarnation, epoch: Epoch },
-    PgTemp { from: Incarnation, epoch: Epoch, pg: PgId, osds: Vec<OsdId> },
+    PgTemp { from: Incarnation, epoch: Epoch, pg: PgId, osds: OsdSet },
     Operator(OperatorRequest),
     // The leader's form of an unconfirmed purge, if every PG was clean in its interval of `as_of`.
     SafePurge { osd: OsdId, as_of: Epoch },
@@ -89,6 +91,15 @@ pub enum OperatorRequest {
     },
     /// By name.
     RevokeToken(String),
+    /// It is answered once no later write can be in the snapshot.
+    CreateSnapshot {
+        pool: String,
+        name: String,
+    },
+    RemoveSnapshot {
+        pool: String,
+        name: String,
+    },
 }
 
 /// What applying one command did.
@@ -140,8 +151,8 @@ pub enum RequestError {
          pg_num, or delete a pool"
     )]
     TooManyPgs { room: u64 },
-    #[error("erasure-coded pools are not supported; give `size` for a replicated pool")]
-    ErasureUnsupported,
+    #[error("the pool exists, and how it keeps its data cannot change; create another pool")]
+    ErasureFixed,
     #[error("the monitors cannot take another change now, and nothing was changed; try again")]
     Busy,
     #[error("{0} is up; stop its process first, and wait until `shoal osd tree` shows it down")]
@@ -163,6 +174,16 @@ pub enum RequestError {
     NoSuchLocation(String),
     #[error("there is no epoch {epoch}; ask for one of {oldest} to {latest}")]
     NoSuchEpoch { epoch: Epoch, oldest: Epoch, latest: Epoch },
+    #[error("the pool has no snapshot {0:?}; `shoal snapshot ls` lists them")]
+    NoSuchSnapshot(String),
+    #[error("a pool has at most {} snapshots; remove one first", Pool::MAX_SNAPSHOTS)]
+    TooManySnapshots,
+    /// The one error after which something has changed.
+    #[error(
+        "the snapshot exists, but PG {0} has not confirmed it, so later writes may yet be in it; see \
+         `shoal pg explain {0}`, and repeat this request until it succeeds"
+    )]
+    SnapshotUnconfirmed(PgId),
 }
 
 impl OperatorRequest {
@@ -170,6 +191,7 @@ impl OperatorRequest {
     pub fn pool(&self) -> Option<&str> {
         match self {
             Self::PutPool { name, .. } | Self::DeletePool(name) => Some(name),
+            Self::CreateSnapshot { pool, .. } | Self::RemoveSnapshot { pool, .. } => Some(pool),
             _ => None,
         }
     }

@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use shoal_map::{Epoch, OsdId, OsdMap};
+use shoal_map::{Epoch, OsdId, OsdMap, Pool};
 use shoal_protocol::api::{Cause, HealthCheck, MonitorCounts, Severity};
 use shoal_protocol::pg::PgState;
 use shoal_protocol::report::PgReport;
@@ -152,14 +152,19 @@ impl Checks {
             self.raise("TOO_FEW_OSDS", summary, detail);
         }
         let is_wanted = map.options().mon_warn_on_shared_host == 1;
-        let crowded: Vec<_> =
-            map.pools().filter(|pool| is_wanted && hosts < osds.min(pool.size.into())).collect();
+        // Shards may share hosts, so long as the loss of one leaves enough.
+        let hosts_wanted =
+            |pool: &Pool| pool.erasure.map_or(pool.size, |it| pool.size.div_ceil(it.m));
+        let crowded: Vec<_> = map
+            .pools()
+            .filter(|pool| is_wanted && hosts < osds.min(hosts_wanted(pool).into()))
+            .collect();
         self.raise_for("POOL_SHARED_HOST", &crowded, "pool", "with copies on one host", |pool| {
             format!(
-                "pool {} keeps {} copies on {}; add hosts, or give each OSD its own --host if this \
+                "pool {} keeps {} on {}; add hosts, or give each OSD its own --host if this \
                  is a trial on one machine",
                 pool.name,
-                pool.size,
+                counted(pool.size, if pool.erasure.is_some() { "shard" } else { "copy" }),
                 counted(hosts, "host")
             )
         });

@@ -213,6 +213,9 @@ impl Subject {
             SetFlag { flag, .. } => Some(Self::Flag(*flag)),
             SetOption { name, .. } => Some(Self::Option(name.clone())),
             PutPool { name, .. } | DeletePool(name) => Some(Self::Pool(name.clone())),
+            CreateSnapshot { pool, .. } | RemoveSnapshot { pool, .. } => {
+                Some(Self::Pool(pool.clone()))
+            }
             PgUpmap { .. } | CreateToken { .. } | RevokeToken(_) => None,
         }
     }

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use shoal_map::{Epoch, OsdId, OsdMap, PgId, PgSets, Pool, Time};
+use shoal_map::{Epoch, Erasure, Holder, OsdId, OsdMap, PgId, PgSets, Pool, Time};
 use shoal_protocol::api::{PgQuery, PgSummary};
 use shoal_protocol::monitor::Incarnation;
 use shoal_protocol::pg::{PgState, Usage};
@@ -56,6 +56,8 @@ pub(crate) struct PgStatus<'a> {
     pub(crate) id: PgId,
     pub(crate) state: PgState,
     pub(crate) sets: PgSets,
+    /// How many different copies it takes to read an object: one, or k shards.
+    pub(crate) needed: usize,
     /// The last one, which may be of an earlier interval.
     report: Option<&'a PgReport>,
     is_current: bool,
@@ -119,7 +121,8 @@ impl Statistics {
         };
         let report = record.map(|record| &record.report);
         let remaining = record.map(|record| record.remaining).unwrap_or_default();
-        PgStatus { id, state, sets, report, is_current: current.is_some(), remaining }
+        let needed = Erasure::needed(cluster.map().pool_of(id).and_then(|pool| pool.erasure));
+        PgStatus { id, state, sets, needed, report, is_current: current.is_some(), remaining }
     }
 
     /// No PG needs a map before this epoch. One that has not reported may need any.
@@ -187,13 +190,23 @@ impl<'a> PgStatus<'a> {
     }
 
     /// The members of its up and acting sets that have all of it, if it has peered.
-    pub(crate) fn whole_copies(&self) -> Option<Vec<OsdId>> {
+    pub(crate) fn whole_copies(&self) -> Option<Vec<Holder>> {
         let lacking = &self.peered()?.lacking;
-        let mut members: Vec<_> = self.sets.members().collect();
+        let is_whole = |member: &Holder| lacking.iter().all(|(osd, _)| *osd != member.osd);
+        let mut members: Vec<_> = self.sets.holders().filter(is_whole).collect();
         members.sort_unstable();
-        members.dedup();
-        members.retain(|member| lacking.iter().all(|(osd, _)| osd != member));
         Some(members)
+    }
+
+    /// What its copies are called.
+    pub(crate) fn noun(&self) -> &'static str {
+        if self.sets.is_coded { "shard" } else { "copy" }
+    }
+
+    /// The size of its objects, where [`Self::usage`] has that of one copy or shard.
+    pub(crate) fn stored(&self) -> Usage {
+        let usage = self.usage();
+        Usage { bytes: usage.bytes.saturating_mul(self.needed as u64), ..usage }
     }
 
     /// A last known figure, or zero.
@@ -223,7 +236,7 @@ impl<'a> PgStatus<'a> {
             pgid: self.id.to_string(),
             state: self.state.to_string(),
             objects: self.usage().objects,
-            bytes: self.usage().bytes,
+            bytes: self.stored().bytes,
             degraded: self.count(|report| report.degraded),
             misplaced: self.count(|report| report.misplaced),
             unfound: self.count(|report| report.unfound),

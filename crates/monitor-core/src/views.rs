@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use serde_json::{Number, Value};
-use shoal_map::{ObjectHash, OptionError, OptionSpec, Osd, OsdId, OsdMap, PgId, Pool};
+use shoal_map::{ObjectHash, OptionError, OptionSpec, Osd, OsdMap, OsdSet, PgId, Pool};
 use shoal_protocol::api::{
     Config, Located, OsdMapView, OsdView, PgTempView, PoolSettings, PoolView,
 };
@@ -12,7 +12,7 @@ use shoal_protocol::object::ObjectName;
 use crate::RequestError;
 
 pub fn osdmap(map: &OsdMap) -> OsdMapView {
-    let table = |table: &BTreeMap<PgId, Vec<OsdId>>| {
+    let table = |table: &BTreeMap<PgId, OsdSet>| {
         table
             .iter()
             .map(|(pg, osds)| PgTempView { pgid: pg.to_string(), osds: osds.clone() })
@@ -30,8 +30,9 @@ pub fn osdmap(map: &OsdMap) -> OsdMapView {
 }
 
 pub fn pool(pool: &Pool) -> PoolView {
-    let &Pool { id, ref name, size, min_size, pg_num, recovery_priority, created: _ } = pool;
-    PoolView { id, name: name.clone(), size, min_size, pg_num, recovery_priority }
+    let Pool { id, name, size, min_size, pg_num, recovery_priority, erasure, snapshots, .. } =
+        pool.clone();
+    PoolView { id, name, size, min_size, pg_num, recovery_priority, erasure, snapshots }
 }
 
 pub fn find_pool<'a>(map: &'a OsdMap, name: &str) -> Result<&'a Pool, RequestError> {
@@ -58,14 +59,12 @@ pub fn config(map: &OsdMap) -> Config {
 /// Reads the body of `PUT /v1/pools/{name}`.
 pub fn pool_settings(body: Value) -> Result<PoolSettings, RequestError> {
     let settings = match &body {
-        Value::Object(fields) if fields.contains_key("erasure") => {
-            return Err(RequestError::ErasureUnsupported);
-        }
         Value::Object(_) => serde_json::from_value(body).map_err(|error| error.to_string()),
         _ => Err("this is not an object".to_owned()),
     };
     settings.map_err(|cause| {
-        let example = r#"{"size": 3, "min_size": 2, "pg_num": 32}"#;
+        let example =
+            r#"{"size": 3, "min_size": 2, "pg_num": 32} or {"erasure": {"k": 4, "m": 2}}"#;
         RequestError::Invalid(format!("the body must be JSON such as {example}: {cause:.200}"))
     })
 }

@@ -1,6 +1,6 @@
 //! A shared bound on the bytes held in memory.
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, PoisonError};
 
 use bytes::Bytes;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, watch};
@@ -22,9 +22,13 @@ pub struct Budget {
 #[derive(Debug)]
 pub struct Permit(OwnedSemaphorePermit);
 
-struct Charged {
+/// A permit that is attached to some bytes, and can still be given back before they are dropped.
+#[derive(Clone)]
+pub(crate) struct Revocable(Arc<Mutex<Option<Permit>>>);
+
+struct Charged<Held> {
     bytes: Bytes,
-    _permit: Permit,
+    _permit: Held,
 }
 
 /// Counts as a waiter until it is dropped.
@@ -75,9 +79,20 @@ impl Permit {
         Bytes::from_owner(Charged { bytes: bytes.into(), _permit: self })
     }
 
+    pub(crate) fn attach_revocably(self, bytes: Bytes) -> (Bytes, Revocable) {
+        let permit = Revocable(Arc::new(Mutex::new(Some(self))));
+        (Bytes::from_owner(Charged { bytes, _permit: permit.clone() }), permit)
+    }
+
     /// Gives back all but `bytes`.
     pub fn shrink_to(&mut self, bytes: usize) {
         drop(self.0.split(self.0.num_permits().saturating_sub(bytes)));
+    }
+}
+
+impl Revocable {
+    pub(crate) fn revoke(self) {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner).take();
     }
 }
 
@@ -87,7 +102,7 @@ impl Drop for Waiting {
     }
 }
 
-impl AsRef<[u8]> for Charged {
+impl<Held> AsRef<[u8]> for Charged<Held> {
     fn as_ref(&self) -> &[u8] {
         &self.bytes
     }

@@ -1,6 +1,5 @@
 //! The reading half of a connection.
 
-use std::marker::PhantomData;
 use std::{fmt, io, mem};
 
 use bytes::{Buf, BufMut, BytesMut};
@@ -13,6 +12,7 @@ use tokio::io::AsyncReadExt;
 use tokio::time::{Instant, timeout_at};
 use tokio_util::sync::CancellationToken;
 
+use crate::budget::Revocable;
 use crate::frame::{self, HEADER_BYTES, Header};
 use crate::socket::{self, STALL_TIMEOUT};
 use crate::stream::ReadHalf;
@@ -33,7 +33,7 @@ pub struct Receiver<In> {
     buffer: BytesMut,
     stage: Stage,
     budget: Option<Budget>,
-    message: PhantomData<fn() -> In>,
+    is_exempt: fn(&In) -> bool,
 }
 
 /// Why a connection has ended.
@@ -74,12 +74,16 @@ impl<In: DeserializeOwned> Receiver<In> {
     /// The next message. Its large payloads are slices of the buffer that it was read into. An
     /// error ends the connection. It is safe to cancel.
     pub async fn recv(&mut self) -> Result<In, RecvError> {
-        let result = self.next_frame().await.and_then(|message| {
+        let result = self.next_frame().await.and_then(|(message, permit)| {
             let (bytes, limit) = (message.body.len(), self.body_limit);
             if bytes > limit {
                 return Err(FrameError::Oversized { bytes, limit }.into());
             }
-            Ok(codec::decode(message).map_err(FrameError::from)?)
+            let message = codec::decode(message).map_err(FrameError::from)?;
+            if let Some(permit) = permit.filter(|_| (self.is_exempt)(&message)) {
+                permit.revoke();
+            }
+            Ok(message)
         });
         if let Err(error) = &result {
             if matches!(error, RecvError::Frame(_) | RecvError::Stalled | RecvError::HoldsUpOthers)
@@ -102,6 +106,11 @@ impl<In> Receiver<In> {
         Self { budget: Some(budget), ..self }
     }
 
+    /// Such a message gives its room back as soon as it has been read.
+    pub fn exempting(self, is_exempt: fn(&In) -> bool) -> Self {
+        Self { is_exempt, ..self }
+    }
+
     pub(crate) fn new(
         half: ReadHalf,
         already_read: &[u8],
@@ -115,7 +124,7 @@ impl<In> Receiver<In> {
             buffer: already_read.into(),
             stage: Stage::Header,
             budget: None,
-            message: PhantomData,
+            is_exempt: |_| false,
         }
     }
 
@@ -123,7 +132,7 @@ impl<In> Receiver<In> {
         Self { body_limit: self.lane.request_body_limit(), ..self }
     }
 
-    async fn next_frame(&mut self) -> Result<Encoded, RecvError> {
+    async fn next_frame(&mut self) -> Result<(Encoded, Option<Revocable>), RecvError> {
         loop {
             match &mut self.stage {
                 Stage::Header => match self.buffer.first_chunk() {
@@ -139,7 +148,8 @@ impl<In> Receiver<In> {
                 }
                 &mut Stage::Small(header) => {
                     self.stage = Stage::Header;
-                    return Ok(header.open(self.buffer.split_to(header.content_bytes).freeze())?);
+                    let content = self.buffer.split_to(header.content_bytes).freeze();
+                    return Ok((header.open(content)?, None));
                 }
                 Stage::Reserving(header, reserving) => {
                     let permit = self.socket.closed.run_until_cancelled(reserving).await;
@@ -164,11 +174,14 @@ impl<In> Receiver<In> {
                         unreachable!("it has just matched")
                     };
                     let content = content.freeze().slice(end - header.content_bytes..);
-                    let content = match permit {
-                        Some(permit) => permit.attach(content),
-                        None => content,
+                    let (content, permit) = match permit {
+                        Some(permit) => {
+                            let (content, permit) = permit.attach_revocably(content);
+                            (content, Some(permit))
+                        }
+                        None => (content, None),
                     };
-                    return Ok(header.open_with(digest.finalize() as u32, content)?);
+                    return Ok((header.open_with(digest.finalize() as u32, content)?, permit));
                 }
                 Stage::Ended => return Err(RecvError::Closed),
             }

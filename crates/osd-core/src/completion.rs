@@ -1,10 +1,10 @@
 //! What to do when the store is done. An acknowledgement travels inside the write that it
 //! depends on, so it cannot leave early.
 
-use shoal_map::{PgId, Version};
+use shoal_map::Version;
 use shoal_protocol::object::ObjectId;
 use shoal_protocol::peer::ToPrimary;
-use shoal_protocol::pg::{RecoveryKind, Usage};
+use shoal_protocol::pg::{CopyId, RecoveryKind, Usage};
 use shoal_store_model::Read;
 
 use crate::budget::Share;
@@ -25,10 +25,10 @@ pub struct AfterRead {
     pub(crate) purpose: ReadFor,
 }
 
-/// One PG in one interval. A completion that outlives its owner does nothing.
+/// One copy of a PG in one interval. A completion that outlives its owner does nothing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Owner {
-    pub(crate) pg: PgId,
+    pub(crate) copy: CopyId,
     pub(crate) generation: u64,
 }
 
@@ -56,10 +56,12 @@ pub(crate) enum ReadFor {
         since: Version,
     },
     /// The primary's own copy, before strays delete theirs.
-    ReadBack {
-        since: Version,
-    },
+    ReadBack,
     Client {
+        read: u64,
+    },
+    /// The primary's own shard, for a client.
+    Gather {
         read: u64,
     },
     Rop {
@@ -71,5 +73,6 @@ pub(crate) enum ReadFor {
     Scrub {
         round: u64,
     },
+    Trim,
     Deletion,
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
-use shoal_map::{Epoch, OsdId, OsdMap, PgId, Version};
+use shoal_map::{Epoch, OsdId, OsdMap, PgId, Snapshot, Version};
 
 use crate::codec::Payload;
 use crate::object::{
@@ -49,6 +49,8 @@ pub struct Request {
     /// How much longer the client waits. After that the OSD may drop the request unanswered.
     pub patience: Duration,
     pub op: Op,
+    /// The name of the snapshot to read in.
+    pub snapshot: Option<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -81,6 +83,8 @@ pub enum Write {
     },
     Patch(Patch),
     Delete,
+    /// Makes the object as the snapshot of this name has it, which deletes one that it lacks.
+    Rollback(String),
 }
 
 /// Changes parts of an object in one atomic step.
@@ -175,6 +179,8 @@ pub enum Refusal {
     /// The caller's token does not allow it.
     #[error("{0}")]
     Forbidden(String),
+    #[error("the pool has no snapshot {0:?}; `shoal snapshot ls` lists them")]
+    NoSuchSnapshot(String),
 }
 
 impl Attempt {
@@ -216,6 +222,15 @@ impl Op {
         }
     }
 
+    /// As [`Self::validate`], for an op that may name a snapshot to read in.
+    pub fn validate_in(&self, snapshot: Option<&str>) -> Result<(), Refusal> {
+        require(snapshot.is_none() || self.id().is_none(), || {
+            Refusal::Invalid("a snapshot cannot be changed; leave it out to write".to_owned())
+        })?;
+        snapshot.map_or(Ok(()), validate_snapshot)?;
+        self.validate()
+    }
+
     /// Checks every limit that does not depend on the stored object. Clients do so to fail early,
     /// and OSDs because they trust no client.
     pub fn validate(&self) -> Result<(), Refusal> {
@@ -228,6 +243,7 @@ impl Op {
                 validate_attributes(attributes)
             }
             Self::Write { write: Write::Patch(patch), .. } => patch.validate(),
+            Self::Write { write: Write::Rollback(snapshot), .. } => validate_snapshot(snapshot),
             Self::Write { write: Write::Delete, .. } | Self::Read { .. } => Ok(()),
             Self::ReadOmap { keys, .. } | Self::List(keys) => keys.validate(),
         }
@@ -347,6 +363,10 @@ pub fn validate_attributes(attributes: &Attributes) -> Result<(), Refusal> {
             ))
         })
     })
+}
+
+fn validate_snapshot(name: &str) -> Result<(), Refusal> {
+    Snapshot::validate_name(name).map_err(|error| Refusal::Invalid(error.to_string()))
 }
 
 fn validate_attribute_sizes(count: usize, bytes: usize) -> Result<(), Refusal> {

@@ -5,7 +5,7 @@
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
-use shoal_map::{Epoch, Location, MapUpdate, OsdId, PgId, PoolId};
+use shoal_map::{Epoch, Location, MapUpdate, OsdId, OsdSet, PgId, PoolId};
 use uuid::Uuid;
 
 use crate::report::Report;
@@ -81,7 +81,7 @@ pub enum OsdRequest {
     /// For each PG, the acting set that its primary wants as of `epoch`; empty for the up set.
     PgTemp {
         epoch: Epoch,
-        wanted: Vec<(PgId, Vec<OsdId>)>,
+        wanted: Vec<(PgId, OsdSet)>,
     },
     Report(Report),
 }

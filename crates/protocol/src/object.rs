@@ -1,12 +1,14 @@
 //! Objects: their names, limits, and the forms in which they change and travel.
 
+use std::cmp::Ordering;
 use std::collections::BTreeMap;
 use std::fmt;
-use std::ops::Deref;
+use std::ops::{Deref, Range, RangeInclusive};
 use std::sync::Arc;
 
+use bytes::Bytes;
 use serde::{Deserialize, Serialize};
-use shoal_map::{ObjectHash, Version};
+use shoal_map::{Epoch, ObjectHash, Version};
 
 use crate::codec::Payload;
 use crate::pg::Usage;
@@ -32,12 +34,14 @@ pub struct ObjectName(Arc<str>);
 #[error("an object's name must be 1 to {MAX_NAME_BYTES} bytes long, not {0}")]
 pub struct BadNameLength(usize);
 
-/// Which snapshot's clone of an object is meant. Clones sort before their head.
+/// A snapshot, by the epoch of its creation. A clone has that of the newest snapshot when it was made.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct SnapshotId(pub u64);
 
 /// An object within a pool. The order is hash order, in which backfill scans.
-#[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+///
+/// A name's *family* is its head, and then its clones from the newest to the oldest.
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ObjectId {
     pub hash: ObjectHash,
     pub name: ObjectName,
@@ -48,11 +52,21 @@ pub struct ObjectId {
 /// attribute can be a header.
 pub type Attributes = BTreeMap<String, String>;
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ObjectMeta {
     pub version: Version,
     pub size: u64,
     pub attributes: Attributes,
+    /// If this is a shard. No client sees one.
+    pub whole: Option<Whole>,
+}
+
+/// What every shard records of the object that it is a part of.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Whole {
+    pub size: u64,
+    /// The bytes of a last stripe that is not full, so that an append need read no shard.
+    pub tail: Vec<u8>,
 }
 
 /// A line of a listing.
@@ -105,6 +119,18 @@ pub enum Mutation {
         omap: OmapUpdate,
     },
     Delete,
+    /// The object becomes a copy of another of its family, which is at `version`.
+    Share {
+        from: SnapshotId,
+        version: Version,
+    },
+    /// Puts `data` in the place of all but the first `keeps` bytes of a shard, or creates it.
+    Shard {
+        keeps: u64,
+        data: Payload,
+        attributes: Attributes,
+        whole: Whole,
+    },
 }
 
 /// How far the transfer of one object has come: first its data, then its omap.
@@ -114,13 +140,35 @@ pub struct Progress {
     pub omap_after: Option<String>,
 }
 
+/// Asks a copy for the next chunk of an object.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Wanted {
+    pub object: ObjectId,
+    /// A copy that has moved on gives this version if it can still undo that, and else its own.
+    pub version: Version,
+    pub start: Progress,
+    /// The receiver has the same family as the sender, but for these. With `None` it may have none.
+    pub same_family_but: Option<Vec<SnapshotId>>,
+}
+
+/// The parts of a chunk that its receiver has already, at the same offsets of a relative.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Base {
+    pub snapshot: SnapshotId,
+    pub version: Version,
+    /// In order.
+    pub ranges: Vec<Range<u64>>,
+}
+
 /// A piece of an object on its way to another copy. A small object is a single chunk.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Chunk {
     pub object: ObjectId,
     pub meta: ObjectMeta,
     pub start: Progress,
+    /// Without what `base` has.
     pub data: Payload,
+    pub base: Option<Base>,
     pub omap: Vec<OmapEntry>,
     /// Where the next chunk starts, unless this is the last.
     pub next: Option<Progress>,
@@ -186,17 +234,108 @@ impl fmt::Debug for ObjectName {
 impl SnapshotId {
     /// The live object.
     pub const HEAD: Self = Self(u64::MAX);
+
+    /// Whether the write of this version came before the snapshot.
+    pub fn follows(self, version: Version) -> bool {
+        version.epoch.0 < self.0
+    }
+}
+
+impl From<Epoch> for SnapshotId {
+    fn from(created: Epoch) -> Self {
+        Self(created.0)
+    }
+}
+
+impl ObjectMeta {
+    /// As clients see it.
+    pub fn whole_size(&self) -> u64 {
+        self.whole.as_ref().map_or(self.size, |whole| whole.size)
+    }
+}
+
+impl Wanted {
+    pub fn new(object: ObjectId, version: Version) -> Self {
+        Self { object, version, start: Progress::default(), same_family_but: None }
+    }
+
+    /// The relative to base a chunk on: the nearest newer one, or else the nearest older.
+    pub fn base_among(&self, family: impl Iterator<Item = SnapshotId>) -> Option<SnapshotId> {
+        let (but, own) = (self.same_family_but.as_ref()?, self.object.snapshot);
+        let held = family.filter(|it| *it != own && !but.contains(it));
+        held.min_by_key(|it| (*it < own, it.0.abs_diff(own.0)))
+    }
 }
 
 impl ObjectId {
     pub fn head(name: ObjectName) -> Self {
         Self { hash: ObjectHash::of(&name), name, snapshot: SnapshotId::HEAD }
     }
+
+    pub fn is_head(&self) -> bool {
+        self.snapshot == SnapshotId::HEAD
+    }
+
+    pub fn relative(&self, snapshot: SnapshotId) -> Self {
+        Self { snapshot, ..self.clone() }
+    }
+
+    /// As `pg query` shows it.
+    pub fn label(&self) -> String {
+        match self.is_head() {
+            true => self.name.to_string(),
+            false => format!("{}@{}", &*self.name, self.snapshot.0),
+        }
+    }
+
+    pub fn family(&self) -> RangeInclusive<Self> {
+        self.relative(SnapshotId::HEAD)..=self.relative(SnapshotId(0))
+    }
+}
+
+impl Ord for ObjectId {
+    fn cmp(&self, other: &Self) -> Ordering {
+        (self.hash, &self.name, other.snapshot).cmp(&(other.hash, &other.name, self.snapshot))
+    }
+}
+
+impl PartialOrd for ObjectId {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
 }
 
 impl fmt::Debug for ObjectId {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{:08x}:{:?}", self.hash.0, self.name)
+        write!(f, "{:08x}:{:?}", self.hash.0, self.name)?;
+        if self.is_head() { Ok(()) } else { write!(f, "@{}", self.snapshot.0) }
+    }
+}
+
+impl Base {
+    /// What a chunk that starts at `from` and has `room` for data takes of an object's `shared`
+    /// ranges, which are in order. Also gives the ranges that it must carry, and where it ends.
+    pub fn cut(
+        shared: impl IntoIterator<Item = Range<u64>>,
+        Range { start: mut from, end: size }: Range<u64>,
+        mut room: u64,
+    ) -> (Vec<Range<u64>>, Vec<Range<u64>>, u64) {
+        let (mut taken, mut carried) = (Vec::<Range<u64>>::new(), Vec::new());
+        for next in shared.into_iter().chain(std::iter::once(size..size)) {
+            let length = room.min(next.start.saturating_sub(from));
+            carried.extend((length > 0).then_some(from..from + length));
+            (from, room) = (from + length, room - length);
+            if from < next.start {
+                break;
+            }
+            match taken.last_mut() {
+                _ if next.end <= from => continue,
+                Some(last) if last.end == from => last.end = next.end,
+                _ => taken.push(from..next.end),
+            }
+            from = next.end;
+        }
+        (taken, carried, from)
     }
 }
 
@@ -205,7 +344,7 @@ impl ByteRange {
     pub const NONE: Self = Self::From { offset: 0, length: 0 };
 
     /// The offsets that exist in an object of `size` bytes; empty where the range is past its end.
-    pub fn within(self, size: u64) -> std::ops::Range<u64> {
+    pub fn within(self, size: u64) -> Range<u64> {
         match self {
             Self::From { offset, length } => {
                 offset.min(size)..offset.saturating_add(length).min(size)
@@ -223,6 +362,23 @@ impl OmapUpdate {
 }
 
 impl Chunk {
+    /// In order: the offsets of each part, and its data unless the base has it. `None` if they do not
+    /// fit together.
+    pub fn parts(&self) -> Option<Vec<(Range<u64>, Option<Bytes>)>> {
+        let (mut offset, mut data, mut parts) =
+            (self.start.offset, self.data.0.clone(), Vec::new());
+        for shared in self.base.iter().flat_map(|base| &base.ranges) {
+            let length = usize::try_from(shared.start.checked_sub(offset)?).ok()?;
+            let before =
+                (length <= data.len() && !shared.is_empty()).then(|| data.split_to(length))?;
+            parts.extend([(offset..shared.start, Some(before)), (shared.clone(), None)]);
+            offset = shared.end;
+        }
+        parts.push((offset..offset.checked_add(data.len() as u64)?, Some(data)));
+        parts.retain(|(offsets, _)| !offsets.is_empty());
+        Some(parts)
+    }
+
     /// Of data and omap.
     pub fn bytes(&self) -> usize {
         self.data.len() + omap_bytes(&self.omap)

@@ -6,9 +6,9 @@ use serde::{Deserialize, Serialize};
 use shoal_map::{Epoch, MapUpdate, Version};
 
 use crate::monitor::Incarnation;
-use crate::object::{Chunk, Digests, Mutation, ObjectId, Page, Progress};
+use crate::object::{Chunk, Digests, Mutation, ObjectId, Page, Wanted};
 use crate::pg::{
-    CopyId, Cursor, History, LogEntry, LogSegment, Missing, PgInfo, RecoveryKind, Usage,
+    CopyId, Cursor, History, LogEntry, LogSegment, Missing, PgInfo, RecoveryKind, Shard, Usage,
 };
 
 /// Any of these may be lost, repeated or reordered. [`PeerBody::Numbered`] builds an ordered,
@@ -32,7 +32,9 @@ pub enum PeerBody {
     Numbered {
         number: u64,
         received: u64,
+        /// The receiver's.
         copy: CopyId,
+        from: Shard,
         message: PgMessage,
     },
     /// The sender has every message up to this number.
@@ -66,7 +68,7 @@ pub enum ToReplica {
         entry: LogEntry,
         content: Content,
         space: u64,
-        trim_to: Version,
+        trim_to: Trim,
     },
     /// Asks for `least` more bytes of credit or none, and for up to `most` if there is room.
     AskSpace {
@@ -77,7 +79,7 @@ pub enum ToReplica {
     /// News that comes without a write.
     Update {
         history: History,
-        trim_to: Version,
+        trim_to: Trim,
     },
     RequestLease {
         round: u64,
@@ -93,7 +95,7 @@ pub enum ToReplica {
     Release,
     Pull {
         rop: u64,
-        objects: Vec<(ObjectId, Progress)>,
+        objects: Vec<Wanted>,
         max_bytes: usize,
     },
     Push {
@@ -123,6 +125,14 @@ pub enum ToReplica {
     /// The entries from before a backfill target's own log. It comes before the cursor's end, so
     /// that a whole copy knows every request id that the primary does.
     OlderLog(LogSegment),
+}
+
+/// What a copy need keep no longer.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Trim {
+    pub log: Version,
+    /// The entries up to this counter will never be rolled back.
+    pub undo: u64,
 }
 
 /// What a replica does to the object that a log entry names.
@@ -167,6 +177,8 @@ pub enum ToPrimary {
         round: u64,
         log: LogSegment,
         missing: Vec<(ObjectId, Missing)>,
+        /// The entries that it can roll back, by counter.
+        undo: Vec<(u64, ObjectId)>,
     },
     WasReset(PgInfo),
     Activated {
@@ -221,6 +233,14 @@ pub enum ToPrimary {
 }
 
 impl PeerBody {
+    /// Whether it brings data that its receiver asked for, and so has made room for.
+    pub fn is_pulled(&self) -> bool {
+        matches!(
+            self,
+            Self::Numbered { message: PgMessage::ToPrimary(ToPrimary::Pulled { .. }), .. }
+        )
+    }
+
     /// Whether this travels apart from data, so that it never queues behind any.
     pub fn is_heartbeat(&self) -> bool {
         matches!(self, Self::Ping | Self::Pong | Self::Maps(_))

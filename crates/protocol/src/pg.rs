@@ -4,13 +4,10 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
+pub use shoal_map::Shard;
 use shoal_map::{Epoch, PgId, Version};
 
 use crate::object::{ObjectId, ObjectName};
-
-/// Which part of each object a copy holds.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Shard(pub u8);
 
 /// One OSD's copy of a PG.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -35,6 +32,10 @@ pub enum LogOp {
     /// The operator gave up on the object, of which no version after `held` was left.
     LostDelete {
         held: Version,
+    },
+    /// Keeps this version of a head for the snapshots that have it. The clone has that version too.
+    Clone {
+        of: Version,
     },
 }
 
@@ -82,6 +83,8 @@ pub struct History {
     pub last_epoch_started: Epoch,
     pub last_epoch_clean: Epoch,
     pub scrubs: Scrubs,
+    /// No clone is left of the snapshots that were removed up to this epoch.
+    pub trimmed_through: Epoch,
 }
 
 /// The outcome of the latest scrubs. Times are zero until the PG first starts, and then begin there.
@@ -145,8 +148,9 @@ pub struct PgInfo {
 /// What one copy holds on disk.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Usage {
+    /// Clones included.
     pub objects: u64,
-    /// The sum of the objects' sizes.
+    /// The sum of their sizes, or their shards'. What they share counts about once.
     pub bytes: u64,
 }
 
@@ -171,11 +175,6 @@ pub enum ReserverKind {
 /// A set of conditions, written as in `active+recovering+degraded`.
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct PgState(u32);
-
-impl Shard {
-    /// All of it, as in a replicated pool.
-    pub const WHOLE: Self = Self(u8::MAX);
-}
 
 impl CopyId {
     pub fn whole(pg: PgId) -> Self {
@@ -205,7 +204,7 @@ impl LogEntry {
     pub fn object_version(&self) -> Option<Version> {
         match self.op {
             LogOp::Modify => Some(self.version),
-            LogOp::LostRevert { to } => Some(to),
+            LogOp::LostRevert { to: version } | LogOp::Clone { of: version } => Some(version),
             LogOp::Delete | LogOp::LostDelete { .. } => None,
         }
     }
@@ -232,6 +231,7 @@ impl History {
         self.last_epoch_started = self.last_epoch_started.max(other.last_epoch_started);
         self.last_epoch_clean = self.last_epoch_clean.max(other.last_epoch_clean);
         self.scrubs = self.scrubs.max(other.scrubs);
+        self.trimmed_through = self.trimmed_through.max(other.trimmed_through);
     }
 }
 
@@ -338,6 +338,8 @@ pg_states! {
     BACKFILLING = 14 "backfilling",
     FORCED_BACKFILL = 22 "forced_backfill",
     BACKFILL_TOOFULL = 23 "backfill_toofull",
+    SNAPTRIM_WAIT = 24 "snaptrim_wait",
+    SNAPTRIM = 25 "snaptrim",
     PEERED = 15 "peered",
 }
 

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
-use shoal_map::{Epoch, Options, OsdId, PgId};
+use shoal_map::{Epoch, Holder, Options, OsdId, PgId};
 
 use crate::api::{Reservation, ReservationQueue, ReserverDump};
 use crate::pg::{PgState, RecoveryKind, ReserverKind, Usage};
@@ -86,7 +86,9 @@ pub struct PgReport {
     /// The other running OSDs whose copies it may yet need. Known once it has peered.
     pub strays: Vec<OsdId>,
     /// The strays that should have every object that an acting member misses.
-    pub sources: Vec<OsdId>,
+    pub sources: Vec<Holder>,
+    /// It is active, and every write of an epoch before this one is committed. Otherwise zero.
+    pub settled: Epoch,
 }
 
 /// What a PG's primary waits for.
@@ -102,7 +104,7 @@ pub enum Wait {
     Leases,
     /// For `blocked_by` to store the merged log.
     Activation,
-    /// For any one member of each of these.
+    /// For one member of each of these, or in a coded pool for k shards.
     Down(Vec<SilentInterval>),
     Incomplete,
     Healing {
@@ -117,12 +119,14 @@ pub enum Wait {
     Unfound,
 }
 
-/// A past interval that may have taken writes, and of which no member has answered.
+/// A past interval that may have taken writes, and of which too few members have answered.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct SilentInterval {
     pub first: Epoch,
     pub last: Epoch,
     pub acting: Vec<OsdId>,
+    /// How many more of them must answer.
+    pub lacking: usize,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -183,6 +187,7 @@ impl PgReport {
             blocked_by: Vec::new(),
             strays: Vec::new(),
             sources: Vec::new(),
+            settled: Epoch::ZERO,
         }
     }
 

@@ -2,11 +2,11 @@ use shoal_map::{HashRange, Version};
 use shoal_protocol::client::KeyRange;
 use shoal_protocol::codec::Payload;
 use shoal_protocol::object::{
-    ByteRange, Chunk, Digests, Listed, ObjectId, ObjectMeta, OmapEntry, Page, Progress,
+    ByteRange, Chunk, Digests, Listed, ObjectId, ObjectMeta, OmapEntry, Page, SnapshotId, Wanted,
 };
 use shoal_protocol::pg::Cursor;
 
-/// A question about one copy of a PG. Each has the [`ReadResult`] of the same name.
+/// A question about one copy of a PG. Each has the [`ReadResult`] that its name starts with.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Read {
     Object {
@@ -20,7 +20,17 @@ pub enum Read {
     },
     /// Heads, in order of name.
     List(KeyRange),
-    /// In hash order. `hashes` is the copy's own range.
+    /// The same as a snapshot has them. For each name that is its oldest clone that is not older than
+    /// the snapshot, or else its head, if the snapshot follows that one's version.
+    ListIn(SnapshotId, KeyRange),
+    /// Of one name, oldest first.
+    ClonesOf(ObjectId),
+    /// In order of name, and then oldest first.
+    Clones {
+        after: Option<ObjectId>,
+        limit: usize,
+    },
+    /// In hash order. `hashes` is the copy's own range. It passes `limit` rather than split a family.
     Scan {
         hashes: HashRange,
         after: Cursor,
@@ -39,7 +49,7 @@ pub enum Read {
     /// [`Chunk::bytes`] counts. A chunk passes `max_bytes` only to hold a single omap entry.
     /// Nothing follows a chunk that is not its object's last.
     Chunks {
-        objects: Vec<(ObjectId, Progress)>,
+        objects: Vec<Wanted>,
         max_bytes: usize,
     },
 }
@@ -50,6 +60,7 @@ pub enum ReadResult {
     Object(Option<(ObjectMeta, Payload)>),
     Omap(Option<(Version, Page<OmapEntry>)>),
     List(Page<Listed>),
+    Clones(Page<(ObjectId, Listed)>),
     Scan(Page<(ObjectId, Version)>),
     Digests(Digests),
     /// For the first one or more of the objects. A damaged one is `None` too, so that it does not

@@ -21,8 +21,9 @@ pub enum StoreOp {
     PutLogEntry(LogEntry),
     RemoveLogEntries(RangeInclusive<u64>),
     SetMissing(ObjectId, Option<Missing>),
-    /// A patch must find the object at `prior_version`, or absent if that is zero. The others
-    /// apply to whatever is there. A patch with empty data still grows the object to its offset.
+    /// A patch, or a change that keeps a part of a shard, must find the object at `prior_version`,
+    /// or absent if that is zero. The others apply to whatever is there.
+    /// A patch with empty data still grows the object to its offset.
     Mutate {
         object: ObjectId,
         prior_version: Version,
@@ -38,6 +39,11 @@ pub enum StoreOp {
     DiscardPartial,
     /// Drops all that is left of a copy whose objects have been removed.
     RemoveCopy,
+    /// Keeps the object as it is now, out of sight, under the counter of the entry that will change it.
+    KeepUndo(ObjectId, u64),
+    /// Puts back what was kept, which was at this version, and drops it.
+    Undo(ObjectId, u64, Version),
+    DropUndo(ObjectId, u64),
 }
 
 /// A copy's own facts, beside its log and missing set.
@@ -62,6 +68,8 @@ pub struct StoredCopy {
     /// In hash order.
     pub missing: Vec<(ObjectId, Missing)>,
     pub usage: Usage,
+    /// What is kept by [`StoreOp::KeepUndo`], in order of counter.
+    pub undo: Vec<(u64, ObjectId)>,
 }
 
 /// An op's stated requirement did not hold. To go on would store wrong data, so the OSD stops.

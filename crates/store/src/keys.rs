@@ -8,6 +8,7 @@ use shoal_protocol::object::{ObjectId, ObjectName, SnapshotId};
 use shoal_protocol::pg::{CopyId, Cursor, Shard};
 
 use crate::error::{Result, StoreError};
+use crate::manifest::ExtentId;
 
 pub(crate) type Key = Vec<u8>;
 /// Never inverted.
@@ -26,7 +27,10 @@ pub(crate) enum Kind {
     Name = b'n',
     Object = b'o',
     Partial = b'p',
+    Owners = b'r',
+    Clone = b's',
     Totals = b't',
+    Undo = b'u',
     Flushed = b'y',
     Counters = b'z',
 }
@@ -68,6 +72,42 @@ pub(crate) fn object(copy: CopyId, object: &ObjectId) -> Key {
 
 pub(crate) fn name(copy: CopyId, name: &str) -> Key {
     followed(Kind::Name.of_copy(copy), name.as_bytes())
+}
+
+/// The object's place in the index by name. Heads have one index, and clones another.
+pub(crate) fn index(copy: CopyId, object: &ObjectId) -> Key {
+    match object.is_head() {
+        true => name(copy, &object.name),
+        false => followed(clones_of(copy, &object.name), &object.snapshot.0.to_be_bytes()),
+    }
+}
+
+pub(crate) fn clones_of(copy: CopyId, name: &str) -> Key {
+    followed(with_name(Kind::Clone.of_copy(copy), name), &[0])
+}
+
+/// The keys of the clones whose names are within `range`; `None` if there can be none.
+pub(crate) fn clones(copy: CopyId, range: &KeyRange) -> Option<Span> {
+    let after = range.after.as_ref().map(|name| past(clones_of(copy, name)));
+    let first = with_name(Kind::Clone.of_copy(copy), &range.prefix);
+    let (end, first) = (past(first.clone()), first.max(after.unwrap_or_default()));
+    between(first, None, end)
+}
+
+pub(crate) fn undo(copy: CopyId, object: &ObjectId, counter: u64) -> Key {
+    followed(Kind::Undo.of_copy_and_object(copy, object), &counter.to_be_bytes())
+}
+
+/// Files are numbered apart from values and omaps.
+pub(crate) fn owners(of: ExtentId) -> Key {
+    match of {
+        ExtentId::Value(number) => Kind::Owners.numbered(number),
+        ExtentId::File(number) => followed(Kind::Owners.numbered(number), b"f"),
+    }
+}
+
+pub(crate) fn omap_owners(number: u64) -> Key {
+    Kind::Owners.numbered(number)
 }
 
 pub(crate) fn log(copy: CopyId, counter: u64) -> Key {
@@ -118,9 +158,25 @@ pub(crate) fn parse_object(key: &[u8]) -> Result<ObjectId> {
     let is_manifest = key.first() == Some(&(Kind::Object as u8));
     let start = if is_manifest { SHARD_PREFIX_BYTES } else { COPY_PREFIX_BYTES };
     let hash = ObjectHash(u32::from_be_bytes(field(key, start)?));
-    let name: Vec<u8> = key[start + 4..].iter().map_while(|byte| byte.checked_sub(1)).collect();
-    let snapshot = SnapshotId(u64::from_be_bytes(field(key, start + 4 + name.len() + 1)?));
-    Ok(ObjectId { hash, name: parse_name(&name, 0)?, snapshot })
+    let (name, inverted) = parse_name_and_number(key, start + 4)?;
+    Ok(ObjectId { hash, name, snapshot: SnapshotId(!inverted) })
+}
+
+/// Of a key from [`undo`].
+pub(crate) fn parse_undo(key: &[u8]) -> Result<(u64, ObjectId)> {
+    let counter = field(key, key.len().saturating_sub(8)).map(u64::from_be_bytes)?;
+    Ok((counter, parse_object(key)?))
+}
+
+/// Of a clone's key from [`index`].
+pub(crate) fn parse_clone(key: &[u8]) -> Result<ObjectId> {
+    let (name, snapshot) = parse_name_and_number(key, COPY_PREFIX_BYTES)?;
+    Ok(ObjectId { snapshot: SnapshotId(snapshot), ..ObjectId::head(name) })
+}
+
+fn parse_name_and_number(key: &[u8], start: usize) -> Result<(ObjectName, u64)> {
+    let name: Vec<u8> = key.iter().skip(start).map_while(|byte| byte.checked_sub(1)).collect();
+    Ok((parse_name(&name, 0)?, u64::from_be_bytes(field(key, start + name.len() + 1)?)))
 }
 
 pub(crate) fn parse_name(key: &[u8], start: usize) -> Result<ObjectName> {
@@ -131,16 +187,21 @@ pub(crate) fn parse_text(key: &[u8], start: usize) -> Result<&str> {
     key.get(start..).and_then(|text| str::from_utf8(text).ok()).ok_or_else(|| malformed(key))
 }
 
-/// UTF-8 has no byte 0xff, so adding one to each byte frees zero to end the name. A name then
-/// sorts before its extensions, even those with NUL.
-fn with_object(mut key: Key, object: &ObjectId) -> Key {
-    key.extend(object.hash.0.to_be_bytes());
-    key.extend(object.name.bytes().map(|byte| byte + 1));
+/// The snapshot is inverted, so that a head comes first.
+fn with_object(key: Key, object: &ObjectId) -> Key {
+    let mut key = with_name(followed(key, &object.hash.0.to_be_bytes()), &object.name);
     key.push(0);
-    followed(key, &object.snapshot.0.to_be_bytes())
+    followed(key, &(!object.snapshot.0).to_be_bytes())
 }
 
-fn followed(mut key: Key, bytes: &[u8]) -> Key {
+/// UTF-8 has no byte 0xff, so adding one to each byte frees zero to end the name. A name then
+/// sorts before its extensions, even those with NUL.
+fn with_name(mut key: Key, name: &str) -> Key {
+    key.extend(name.bytes().map(|byte| byte + 1));
+    key
+}
+
+pub(crate) fn followed(mut key: Key, bytes: &[u8]) -> Key {
     key.extend_from_slice(bytes);
     key
 }

@@ -6,6 +6,7 @@
 //! view of the result. Any number of *readers* use the latest view. The committer starts a thread
 //! for each flush and compaction, and one *janitor* removes the files that no view can reach.
 
+mod chunks;
 mod committer;
 mod courtesy;
 mod digests;
@@ -19,6 +20,7 @@ mod janitor;
 mod journal;
 mod keys;
 mod manifest;
+mod names;
 mod read;
 mod records;
 mod room;

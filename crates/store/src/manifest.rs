@@ -6,7 +6,7 @@ use std::ops::Range;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use shoal_map::Version;
-use shoal_protocol::object::{Attributes, ObjectMeta};
+use shoal_protocol::object::{Attributes, ObjectMeta, Whole};
 
 use crate::records::Named;
 
@@ -24,6 +24,9 @@ pub(crate) struct Manifest {
     /// In order, without overlap. The gaps read as zeros.
     pub pieces: Vec<Piece>,
     pub extents: BTreeMap<ExtentId, Extent>,
+    /// If not, no other manifest has ever listed its extents or its omap.
+    pub may_share: bool,
+    pub whole: Option<Whole>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -38,7 +41,7 @@ pub(crate) enum Source {
     Extent(ExtentId, Range<u64>),
 }
 
-/// It does not name an owner, so that several manifests could list one extent.
+/// It does not name an owner, so that several manifests can list one extent.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) enum ExtentId {
     /// Within the engine.
@@ -56,11 +59,35 @@ pub(crate) struct Extent {
 
 impl Manifest {
     pub(crate) fn meta(&self) -> ObjectMeta {
-        ObjectMeta { version: self.version, size: self.size, attributes: self.attributes.clone() }
+        ObjectMeta {
+            version: self.version,
+            size: self.size,
+            attributes: self.attributes.clone(),
+            whole: self.whole.clone(),
+        }
     }
 
     pub(crate) fn named(&self) -> Named {
-        Named { version: self.version, size: self.size }
+        Named {
+            version: self.version,
+            size: self.size,
+            whole_size: self.whole.as_ref().map(|it| it.size),
+        }
+    }
+
+    /// The ranges, in order, where the two have the same bytes of the same extent.
+    pub(crate) fn shared_with<'a>(
+        &'a self,
+        other: &'a Self,
+    ) -> impl Iterator<Item = Range<u64>> + 'a {
+        let origin = |piece: &Piece| match &piece.source {
+            Source::Extent(id, part) => Some((*id, part.start.wrapping_sub(piece.offset))),
+            Source::Inline(_) => None,
+        };
+        self.pieces.iter().flat_map(move |own| {
+            let is_same = move |its: &Piece| origin(its).is_some() && origin(its) == origin(own);
+            other.within(own.span()).filter(is_same).map(|its| its.span())
+        })
     }
 
     /// The parts of the pieces that lie within `range`.

@@ -4,17 +4,14 @@ use std::sync::{Arc, PoisonError, RwLock};
 
 use shoal_map::{HashRange, Version};
 use shoal_protocol::client::KeyRange;
-use shoal_protocol::object::{
-    Chunk, Listed, MAX_OMAP_BATCH_BYTES, ObjectId, OmapEntry, Page, Progress,
-};
+use shoal_protocol::object::{MAX_OMAP_BATCH_BYTES, ObjectId, OmapEntry, Page};
 use shoal_protocol::pg::{CopyId, Cursor};
 use shoal_store_model::{Read, ReadError, ReadResult};
 
 use crate::courtesy::Courtesy;
 use crate::error::Result;
-use crate::keys::{self, COPY_PREFIX_BYTES, Kind, NUMBER_PREFIX_BYTES};
+use crate::keys::{self, Kind, NUMBER_PREFIX_BYTES};
 use crate::manifest::{ExtentId, Manifest, length_of};
-use crate::records::{Named, decode};
 use crate::view::{Entry, State, View};
 
 /// Reads the store from any thread, and is cheap to clone. Its calls block on the disk, but never
@@ -130,6 +127,13 @@ impl View {
                 ReadResult::Omap(Some((manifest.version, page)))
             }
             Read::List(range) => ReadResult::List(self.list(copy, range)?),
+            Read::ListIn(snapshot, range) => {
+                ReadResult::List(self.list_in(copy, *snapshot, range)?)
+            }
+            Read::ClonesOf(object) => ReadResult::Clones(self.clones_of(copy, object)?),
+            Read::Clones { after, limit } => {
+                ReadResult::Clones(self.clones(copy, after.as_ref(), *limit)?)
+            }
             Read::Scan { hashes, after, limit } => {
                 ReadResult::Scan(self.scan(copy, *hashes, after, *limit)?)
             }
@@ -147,16 +151,6 @@ impl View {
         self.record(&keys::object(copy, object))
     }
 
-    fn list(&self, copy: CopyId, range: &KeyRange) -> Result<Page<Listed>> {
-        page(self.entries(keys::texts(Kind::Name.of_copy(copy), range)), range.limit, |entry| {
-            let (key, value) = entry.key_and_value()?;
-            let name = keys::parse_name(&key, COPY_PREFIX_BYTES)?;
-            let Named { version, size } = (value.and_then(|value| decode(&key, &value)))
-                .or_else(|_| self.named(copy, &ObjectId::head(name.clone())))?;
-            Ok(Listed { name, version, size })
-        })
-    }
-
     fn scan(
         &self,
         copy: CopyId,
@@ -164,17 +158,23 @@ impl View {
         after: &Cursor,
         limit: usize,
     ) -> Result<Page<(ObjectId, Version)>> {
-        let mut courtesy = Courtesy::new();
-        page(self.entries(keys::objects(copy, hashes, after)), limit, |entry| {
+        let (mut entries, mut courtesy) = (Vec::<(ObjectId, Version)>::new(), Courtesy::new());
+        for entry in self.entries(keys::objects(copy, hashes, after)) {
             courtesy.step();
             let (key, manifest) = entry.key_and_value()?;
             let object = keys::parse_object(&key)?;
+            if entries.len() >= limit
+                && entries.last().is_none_or(|last| last.0.name != object.name)
+            {
+                return Ok(Page { entries, more: true });
+            }
             let version = match manifest.ok().and_then(|value| postcard::from_bytes(&value).ok()) {
                 Some(version) => version,
                 None => self.named(copy, &object)?.version,
             };
-            Ok((object, version))
-        })
+            entries.push((object, version));
+        }
+        Ok(Page { entries, more: false })
     }
 
     /// With `must_advance`, the first entry is taken however large it is.
@@ -202,77 +202,9 @@ impl View {
         }
         Ok(page)
     }
-
-    fn chunks(
-        &self,
-        copy: CopyId,
-        objects: &[(ObjectId, Progress)],
-        mut room: usize,
-    ) -> Vec<Option<Chunk>> {
-        let (mut chunks, mut courtesy) = (Vec::new(), Courtesy::new());
-        for (object, start) in objects {
-            courtesy.step();
-            match self.chunk(copy, object, start, room, chunks.is_empty()) {
-                Ok(Found::Chunk(chunk)) => {
-                    room = room.saturating_sub(chunk.bytes());
-                    let has_more = chunk.next.is_some();
-                    chunks.push(Some(chunk));
-                    if has_more {
-                        break;
-                    }
-                }
-                Ok(Found::TooLarge) => break,
-                Ok(Found::Absent) => chunks.push(None),
-                Err(error) => {
-                    tracing::error!(pg = %copy.pg, ?object, "cannot read for recovery: {error}");
-                    chunks.push(None);
-                }
-            }
-        }
-        chunks
-    }
-
-    fn chunk(
-        &self,
-        copy: CopyId,
-        object: &ObjectId,
-        start: &Progress,
-        room: usize,
-        may_split: bool,
-    ) -> Result<Found> {
-        let Some(manifest) = self.manifest(copy, object)? else { return Ok(Found::Absent) };
-        let from = start.offset.min(manifest.size);
-        let length = room.min((manifest.size - from) as usize);
-        let offset = from + length as u64;
-        let rest =
-            KeyRange { prefix: String::new(), after: start.omap_after.clone(), limit: usize::MAX };
-        let omap = if offset == manifest.size {
-            self.omap(&manifest, &rest, room - length, may_split && length == 0)?
-        } else {
-            Page { entries: Vec::new(), more: true }
-        };
-        if omap.more && !may_split {
-            return Ok(Found::TooLarge);
-        }
-        let omap_after = omap.entries.last().map(|(key, _)| key.clone()).or(rest.after);
-        Ok(Found::Chunk(Chunk {
-            object: object.clone(),
-            meta: manifest.meta(),
-            start: start.clone(),
-            data: self.data(&manifest, from..offset)?.into(),
-            omap: omap.entries,
-            next: omap.more.then_some(Progress { offset, omap_after }),
-        }))
-    }
 }
 
-enum Found {
-    Chunk(Chunk),
-    TooLarge,
-    Absent,
-}
-
-fn page<T>(
+pub(crate) fn page<T>(
     mut all: impl Iterator<Item = Entry>,
     limit: usize,
     parse: impl FnMut(Entry) -> Result<T>,

@@ -11,7 +11,7 @@ use lsm_tree::Slice;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use shoal_map::Version;
-use shoal_protocol::object::Progress;
+use shoal_protocol::object::{Listed, ObjectName, Progress};
 use shoal_protocol::pg::Usage;
 
 use crate::error::{Result, StoreError};
@@ -37,7 +37,10 @@ pub(crate) struct Counters {
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Totals {
     pub objects: u64,
+    /// The sizes of its objects, and of what is kept to undo changes.
     pub bytes: u64,
+    /// Each extent's length, for each of its owners but one.
+    pub shared_bytes: u64,
     /// No log entry lies outside these counters, so nothing need step over trimmed ones.
     pub log: Option<RangeInclusive<u64>>,
 }
@@ -47,6 +50,8 @@ pub(crate) struct Totals {
 pub(crate) struct Named {
     pub version: Version,
     pub size: u64,
+    /// If it is a shard.
+    pub whole_size: Option<u64>,
 }
 
 /// An object that is being received.
@@ -58,7 +63,13 @@ pub(crate) struct Partial {
 
 impl Totals {
     pub(crate) fn usage(&self) -> Usage {
-        Usage { objects: self.objects, bytes: self.bytes }
+        Usage { objects: self.objects, bytes: self.bytes.saturating_sub(self.shared_bytes) }
+    }
+}
+
+impl Named {
+    pub(crate) fn listed(self, name: ObjectName) -> Listed {
+        Listed { name, version: self.version, size: self.whole_size.unwrap_or(self.size) }
     }
 }
 

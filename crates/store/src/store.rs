@@ -133,7 +133,12 @@ fn stored_copies(view: &View) -> Result<Vec<StoredCopy>> {
             let (key, missing) = entry.record()?;
             Ok((keys::parse_object(&key)?, missing))
         });
+        let undo = view.entries(Some(keys::under(Kind::Undo.of_copy(id))));
+        let mut undo: Vec<_> =
+            undo.map(|it| keys::parse_undo(&it.key()?)).collect::<Result<_>>()?;
+        undo.sort();
         copies.push(StoredCopy {
+            undo,
             id,
             record,
             log: log.map(|entry| Ok(entry.record()?.1)).collect::<Result<_>>()?,

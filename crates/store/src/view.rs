@@ -8,7 +8,7 @@ use bytes::Bytes;
 use lsm_tree::{Guard, IterGuardImpl, Slice};
 use serde::de::DeserializeOwned;
 use shoal_buffers::Buffer;
-use shoal_protocol::object::{ObjectId, SnapshotId};
+use shoal_protocol::object::ObjectId;
 use shoal_protocol::pg::CopyId;
 
 use crate::engine::Snapshot;
@@ -48,11 +48,9 @@ pub(crate) trait State {
             Ok(manifest) => Ok(manifest.map(Stored::Whole)),
             // A write would give up for good a manifest that is whole.
             Err(error @ StoreError::Exhausted(_)) => Err(error),
-            Err(error) if object.snapshot != SnapshotId::HEAD => Err(error),
-            Err(error) => Ok(self
-                .record(&keys::name(copy, &object.name))
-                .map_err(|_| error)?
-                .map(Stored::Damaged)),
+            Err(error) => {
+                Ok(self.record(&keys::index(copy, object)).map_err(|_| error)?.map(Stored::Damaged))
+            }
         }
     }
 
@@ -104,9 +102,7 @@ impl View {
     /// The version and size of an object that is known to exist, from whichever record is whole.
     pub(crate) fn named(&self, copy: CopyId, object: &ObjectId) -> Result<Named> {
         let named = match self.stored(copy, object) {
-            Err(_) if object.snapshot == SnapshotId::HEAD => {
-                self.record(&keys::name(copy, &object.name))?
-            }
+            Err(_) => self.record(&keys::index(copy, object))?,
             stored => stored?.map(|stored| stored.named()),
         };
         named.ok_or_else(|| damaged(&keys::object(copy, object), "is in only one of two indexes"))

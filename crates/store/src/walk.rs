@@ -63,7 +63,7 @@ impl Walk {
             let manifest = manifest.and_then(|value| decode::<Manifest>(&key, &value));
             let object = keys::parse_object(&key)?;
             self.after = Cursor::After(object.clone());
-            let Named { version, size } = match &manifest {
+            let Named { version, size, .. } = match &manifest {
                 Ok(manifest) => manifest.named(),
                 Err(_) => view.named(copy, &object)?,
             };

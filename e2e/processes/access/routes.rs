@@ -66,6 +66,8 @@ const MONITOR_ROUTES: &[(&str, For)] = &[
     ("/v1/flags/{flag}", Admins),
     ("/v1/pools", Readers),
     ("/v1/pools/{name}", PoolReaders),
+    ("/v1/pools/{name}/snapshots", PoolReaders),
+    ("/v1/pools/{name}/snapshots/{snapshot}", Admins),
     ("/v1/pools/{name}/locate/", PoolReaders),
     ("/v1/pools/{name}/locate/{*object}", PoolReaders),
     ("/v1/config", Readers),
@@ -87,6 +89,8 @@ const OSD_ROUTES: &[(&str, For)] = &[
     ("/v1/pools/{pool}/objects/{*name}", Objects),
     ("/v1/pools/{pool}/attributes/", Objects),
     ("/v1/pools/{pool}/attributes/{*name}", Objects),
+    ("/v1/pools/{pool}/rollback/", Objects),
+    ("/v1/pools/{pool}/rollback/{*name}", Objects),
     ("/v1/pools/{pool}/omap/", Objects),
     ("/v1/pools/{pool}/omap/{*name}", Objects),
 ];

@@ -1,6 +1,7 @@
 //! What a cluster shows of itself: PG states, reservers, metrics and disks.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::os::unix::fs::MetadataExt;
 
 use sha2::{Digest, Sha256};
 use shoal_protocol::api::{InventoryLine, PgSummary, Reservations, ReserverDump};
@@ -63,6 +64,23 @@ impl Cluster {
         })
         .await;
         assert_eq!(self.map().await.pg_temp, []);
+    }
+
+    /// What the running OSDs' files of large extents take on disk.
+    pub(crate) fn extent_bytes(&self) -> u64 {
+        let folders = self
+            .running_osds()
+            .map(|(index, _)| self.site.path(&format!("osd-{index}/store/extents")));
+        let entries = folders.flat_map(walkdir::WalkDir::new).flatten();
+        let files = entries.filter_map(|entry| entry.metadata().ok()).filter(|it| it.is_file());
+        files.map(|file| file.blocks() * 512).sum()
+    }
+
+    pub(crate) async fn assert_holds(&self, objects: &Objects) {
+        let pool = self.pool();
+        for (name, data) in objects {
+            assert!(pool.get(name).await.unwrap().data == data, "{name} differs");
+        }
     }
 
     pub(crate) fn running_osds(&self) -> impl Iterator<Item = (usize, &Http)> {

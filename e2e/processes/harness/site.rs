@@ -34,7 +34,19 @@ impl Site {
     /// A test that holds one site must not wait for another.
     pub(crate) async fn new() -> Self {
         let _permit = SITES.acquire().await.unwrap();
-        let claim = (0..1000).find_map(|_| claim()).expect("a block of loopback ports is free");
+        Self::on(
+            (0..1000).find_map(|_| claim()).expect("a block of loopback ports is free"),
+            _permit,
+        )
+    }
+
+    /// For data folders that name their monitors' addresses.
+    pub(crate) async fn at(first: SocketAddr) -> Self {
+        let _permit = SITES.acquire().await.unwrap();
+        Self::on(super::eventually("the address", async || TcpListener::bind(first)).await, _permit)
+    }
+
+    fn on(claim: TcpListener, _permit: SemaphorePermit<'static>) -> Self {
         Self {
             folder: tempfile::tempdir().unwrap(),
             claim,

@@ -3,8 +3,9 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use shoal_map::PgId;
-use shoal_protocol::object::{Chunk, Progress};
+use shoal_erasure::Code;
+use shoal_map::{Holder, PgId, Shard};
+use shoal_protocol::object::{Chunk, SnapshotId, Wanted};
 use shoal_protocol::pg::{CopyId, Cursor};
 use shoal_store_model::{Read, ReadResult, StoredCopy};
 
@@ -13,6 +14,8 @@ use crate::cluster::PATIENCE;
 
 /// An object whole, as a disk holds it.
 pub type StoredObject = Chunk;
+
+type Objects = BTreeMap<String, StoredObject>;
 
 /// Local slots, remote slots and rops in use.
 pub(crate) type Load = [usize; 3];
@@ -38,38 +41,68 @@ impl Cluster {
         self.map().pg_temp().is_empty()
             && self.running().all(|osd| self.load(osd) == [0; 3])
             && self.map().pgs().all(|pg| self.state(pg) == "active+clean")
-            && self.running().all(|osd| !self.has_stray(osd))
+            && self.running().all(|osd| !self.has_leftovers(osd))
     }
 
     pub(crate) fn compare_disks(&self) {
         for pg in self.map().pgs() {
-            let acting = self.sets(pg).1;
-            let first = self.stored_objects(acting[0], pg);
-            for &osd in &acting {
-                assert_eq!(self.stored_objects(osd, pg), first, "PG {pg} differs on osd.{osd}");
-                let copy = self.stored_copy(osd, pg).expect("an acting member has a copy");
+            let pool = self.map().pool_of(pg).expect("it exists");
+            let mut held = Vec::new();
+            for (osd, id) in self.acting_copies(pg) {
+                let copy =
+                    self.stored_copies(osd).find(|it| it.id == id).expect("a member has a copy");
+                held.push((id.shard, self.objects_of(osd, &copy)));
                 assert_eq!((copy.missing, copy.record.last_backfill), (Vec::new(), Cursor::End));
+            }
+            for (at, (shard, objects)) in held.iter().enumerate() {
+                let expected = match pool.erasure {
+                    Some(erasure) => rebuilt(erasure.into(), &held, *shard),
+                    None => held[0].1.clone(),
+                };
+                assert_eq!(*objects, expected, "PG {pg} differs at position {at}");
+            }
+            for StoredObject { object, meta, .. } in held[0].1.values() {
+                let mut snapshots = pool.snapshots.iter().map(|it| SnapshotId::from(it.epoch));
+                assert!(
+                    object.is_head()
+                        || snapshots.any(|it| it <= object.snapshot && it.follows(meta.version)),
+                    "{object:?} is in no snapshot, and has not been trimmed"
+                );
             }
         }
     }
 
-    pub fn stored_copy(&self, osd: u32, pg: PgId) -> Option<StoredCopy> {
-        self.osds[osd as usize].disk.store.copies().into_iter().find(|copy| copy.id.pg == pg)
+    pub(crate) fn acting_copies(&self, pg: PgId) -> Vec<(u32, CopyId)> {
+        let copy = |Holder { osd, shard }| Some((self.number(osd)?, CopyId { pg, shard }));
+        self.map().sets(pg).acting_holders().filter_map(copy).collect()
     }
 
-    /// By name.
-    pub fn stored_objects(&self, osd: u32, pg: PgId) -> BTreeMap<String, StoredObject> {
-        let Some(copy) = self.stored_copy(osd, pg) else { return BTreeMap::new() };
-        let read = |read| self.osds[osd as usize].disk.store.read(CopyId::whole(pg), &read);
+    /// The first, if the OSD has several shards.
+    pub fn stored_copy(&self, osd: u32, pg: PgId) -> Option<StoredCopy> {
+        self.stored_copies(osd).find(|copy| copy.id.pg == pg)
+    }
+
+    pub(crate) fn stored_copies(&self, osd: u32) -> impl Iterator<Item = StoredCopy> + use<> {
+        self.osds[osd as usize].disk.store.copies().into_iter()
+    }
+
+    /// By name, which for a clone ends in `@` and its id.
+    pub fn stored_objects(&self, osd: u32, pg: PgId) -> Objects {
+        self.stored_copy(osd, pg).map(|copy| self.objects_of(osd, &copy)).unwrap_or_default()
+    }
+
+    fn objects_of(&self, osd: u32, copy: &StoredCopy) -> Objects {
+        let read = |read| self.osds[osd as usize].disk.store.read(copy.id, &read);
         let scan =
             Read::Scan { hashes: copy.record.hashes, after: Cursor::Start, limit: usize::MAX };
         let Ok(ReadResult::Scan(page)) = read(scan) else { unreachable!() };
-        let objects = page.entries.into_iter().map(|(id, _)| (id, Progress::default())).collect();
+        let objects =
+            page.entries.into_iter().map(|(id, version)| Wanted::new(id, version)).collect();
         let Ok(ReadResult::Chunks(chunks)) = read(Read::Chunks { objects, max_bytes: 1 << 40 })
         else {
             unreachable!()
         };
-        chunks.into_iter().flatten().map(|chunk| (chunk.object.name.to_string(), chunk)).collect()
+        chunks.into_iter().flatten().map(|chunk| (chunk.object.label(), chunk)).collect()
     }
 
     /// What this OSD's own disk holds under the name.
@@ -102,10 +135,23 @@ impl Cluster {
         (0..self.osds.len() as u32).filter(|&osd| self.is_running(osd) && self.is_up(osd))
     }
 
-    fn has_stray(&self, osd: u32) -> bool {
-        let copies = self.osds[osd as usize].disk.store.copies();
-        copies
-            .iter()
-            .any(|copy| !self.id(osd).is_some_and(|id| self.map().is_member(copy.id.pg, id)))
+    fn has_leftovers(&self, osd: u32) -> bool {
+        self.stored_copies(osd).any(|copy| {
+            !copy.undo.is_empty() || !self.acting_copies(copy.id.pg).contains(&(osd, copy.id))
+        })
     }
+}
+
+/// What a shard must hold, by the first k of `held`.
+fn rebuilt(code: Code, held: &[(Shard, Objects)], shard: Shard) -> Objects {
+    let mut objects = held[0].1.clone();
+    for (name, object) in &mut objects {
+        let data = |(shard, objects): &(Shard, Objects)| {
+            let its = objects.get(name).filter(|it| it.meta == object.meta);
+            (*shard, its.unwrap_or_else(|| panic!("{shard:?} differs on {name}")).data.0.clone())
+        };
+        let have: Vec<_> = held[..code.data_shards()].iter().map(data).collect();
+        object.data = code.rebuild(&have, &[shard]).remove(0).into();
+    }
+    objects
 }

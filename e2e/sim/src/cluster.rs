@@ -3,7 +3,7 @@
 use std::fmt::Write;
 use std::time::Duration;
 
-use shoal_map::{Change, Flag, OsdId, OsdMap, PgId, PoolId, Time};
+use shoal_map::{Change, Erasure, Flag, OsdId, OsdMap, OsdSet, PgId, PoolId, Time};
 use shoal_monitor_core::{Insight, OperatorRequest};
 use shoal_osd_core::{Event, Notice, Osd, Ticket};
 use shoal_protocol::api::{MonitorCounts, PgQuery, PoolSettings, Reservations, Status};
@@ -28,6 +28,8 @@ pub struct Setup<'a> {
     pub size: u8,
     pub min_size: u8,
     pub pg_num: u32,
+    /// `size` must be its number of shards.
+    pub erasure: Option<Erasure>,
     pub options: &'a [(&'a str, f64)],
 }
 
@@ -42,7 +44,7 @@ pub struct Cluster {
 
 impl Default for Setup<'_> {
     fn default() -> Self {
-        Self { seed: 0, osds: 4, size: 3, min_size: 2, pg_num: 1, options: &[] }
+        Self { seed: 0, osds: 4, size: 3, min_size: 2, pg_num: 1, erasure: None, options: &[] }
     }
 }
 
@@ -56,14 +58,20 @@ impl Cluster {
 
     /// Each host takes the next `osds_per_host` OSDs. Returns once the pool exists.
     pub fn on_hosts(setup: Setup<'_>, osds_per_host: u32) -> Self {
-        let Setup { seed, osds, size, min_size, pg_num, options } = setup;
+        let Setup { seed, osds, size, min_size, pg_num, erasure, options } = setup;
         let is_traced = std::env::var_os("SHOAL_SIM_TRACE").is_some();
         let world = World::new(seed, if is_traced { Trace::Print } else { Trace::Off });
         let mut cluster = Self::empty(world);
         options.iter().for_each(|&(name, value)| cluster.set_option(name, value));
         (0..osds).for_each(|osd| _ = cluster.add_osd_on(osd / osds_per_host));
         let (size, min_size, pg_num) = (Some(size), Some(min_size), Some(pg_num));
-        cluster.change_pool(PoolSettings { size, min_size, pg_num, recovery_priority: None });
+        cluster.change_pool(PoolSettings {
+            size,
+            min_size,
+            pg_num,
+            erasure,
+            recovery_priority: None,
+        });
         cluster
     }
 
@@ -154,6 +162,14 @@ impl Cluster {
         self.operate([OperatorRequest::PutPool { name: POOL.into(), settings }]);
     }
 
+    pub fn create_snapshot(&mut self, name: &str) {
+        self.operate([OperatorRequest::CreateSnapshot { pool: POOL.into(), name: name.into() }]);
+    }
+
+    pub fn remove_snapshot(&mut self, name: &str) {
+        self.operate([OperatorRequest::RemoveSnapshot { pool: POOL.into(), name: name.into() }]);
+    }
+
     pub fn mark_out(&mut self, osd: u32) {
         self.operate([OperatorRequest::Out(self.id(osd).expect("the map has the OSD"))]);
     }
@@ -222,9 +238,9 @@ impl Cluster {
         leader.insight(self.monitor.cluster())
     }
 
-    /// The up set and the acting set.
+    /// The up set and the acting set, without their holes.
     pub fn sets(&self, pg: PgId) -> (Vec<u32>, Vec<u32>) {
-        let numbers = |osds: Vec<OsdId>| osds.iter().filter_map(|&id| self.number(id)).collect();
+        let numbers = |osds: OsdSet| osds.iter().filter_map(|&id| self.number(id)).collect();
         let sets = self.map().sets(pg);
         (numbers(sets.up), numbers(sets.acting))
     }

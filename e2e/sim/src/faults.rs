@@ -92,7 +92,7 @@ impl Cluster {
 
     /// This copy's data will fail its checksum.
     pub fn damage(&mut self, osd: u32, name: &str) {
-        let (copy, object) = self.locate(name);
+        let (copy, object) = self.locate(osd, name);
         assert!(
             self.osds[osd as usize].disk.store.damage(copy, &object),
             "osd.{osd} has no data of {name}"
@@ -101,13 +101,13 @@ impl Cluster {
 
     /// The damage turns out to have been a passing fault.
     pub fn undo_damage(&mut self, osd: u32, name: &str) {
-        let (copy, object) = self.locate(name);
+        let (copy, object) = self.locate(osd, name);
         self.osds[osd as usize].disk.store.undo_damage(copy, &object);
     }
 
-    fn locate(&self, name: &str) -> (CopyId, ObjectId) {
+    fn locate(&self, osd: u32, name: &str) -> (CopyId, ObjectId) {
         let (object, pool) = (object_id(name), self.map().pool_by_name(POOL).expect("it exists"));
-        (CopyId::whole(pool.pg_of(object.hash)), object)
+        (self.stored_copy(osd, pool.pg_of(object.hash)).expect("the OSD has the PG").id, object)
     }
 
     /// Changes a disk behind its OSD's back, as a bug or a disk that lies would.

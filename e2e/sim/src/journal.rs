@@ -3,9 +3,9 @@
 use std::collections::BTreeMap;
 
 use shoal_map::{Epoch, PgId, Version};
-use shoal_protocol::client::{Answer, Attempt, Op, Outcome, Refusal, Request, Write};
-use shoal_protocol::object::{ByteRange, ObjectId, ObjectMeta, ObjectName};
-use shoal_protocol::pg::{CopyId, Cursor, LogEntry};
+use shoal_protocol::client::{Answer, Attempt, Outcome, Refusal, Request};
+use shoal_protocol::object::{ByteRange, Mutation, ObjectId, ObjectMeta, ObjectName};
+use shoal_protocol::pg::{CopyId, Cursor, LogEntry, LogOp};
 use shoal_store_model::{MemoryStore, Read, ReadError, ReadResult, StoreOp, Transaction};
 
 #[derive(Debug, Default)]
@@ -19,8 +19,10 @@ pub(crate) struct Journal {
     newest: BTreeMap<ObjectId, Version>,
     /// The newest version of each object of which a good copy has been removed.
     removed: BTreeMap<ObjectId, Version>,
-    /// The object that each request names, and whether it would delete it.
-    asked: BTreeMap<Attempt, (ObjectName, bool)>,
+    /// The version that each rollback has copied.
+    pub(crate) restored: BTreeMap<(ObjectId, Version), Version>,
+    /// The object that each request names.
+    asked: BTreeMap<Attempt, (ObjectName, PgId)>,
 }
 
 /// Values of `last_epoch_started`.
@@ -46,9 +48,23 @@ impl Journal {
         self.removed.get(object).is_some_and(|&version| self.newest(object) == Some(version))
     }
 
-    pub(crate) fn record_request(&mut self, Request { attempt, op, .. }: &Request) {
-        let is_delete = matches!(op, Op::Write { write: Write::Delete, .. });
-        self.asked.extend(op.name().map(|name| (*attempt, (name.clone(), is_delete))));
+    pub(crate) fn record_request(&mut self, Request { attempt, op, pg, .. }: &Request) {
+        self.asked.extend(op.name().map(|name| (*attempt, (name.clone(), *pg))));
+    }
+
+    /// Before it is synced, as a backfill target may store the entry alone.
+    pub(crate) fn record_intent(&mut self, transaction: &Transaction) {
+        for op in &transaction.ops {
+            if let StoreOp::Mutate {
+                object,
+                version,
+                mutation: Mutation::Share { version: copied, .. },
+                ..
+            } = op
+            {
+                self.restored.insert((object.clone(), *version), *copied);
+            }
+        }
     }
 
     pub(crate) fn record_reply(&mut self, attempt: Attempt, outcome: &Outcome) {
@@ -60,8 +76,9 @@ impl Journal {
             (_, Outcome::Done(Answer::Listed(page))) => {
                 page.entries.iter().for_each(|it| tell(it.name.clone(), (it.version, false)));
             }
-            (Some((name, is_delete)), Outcome::Done(Answer::Written { version, .. })) => {
-                tell(name, (*version, is_delete));
+            (Some((name, pg)), Outcome::Done(Answer::Written { version, .. })) => {
+                let entry = self.entries.get(&(pg, *version));
+                tell(name, (*version, entry.is_some_and(|it| it.op == LogOp::Delete)));
             }
             (
                 Some((name, _)),

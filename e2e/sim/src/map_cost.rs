@@ -7,7 +7,7 @@ use std::hint::black_box;
 use std::io;
 use std::process::{self, ExitCode};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use shoal_map::{
     Change, ClusterId, DownReason, Epoch, Increment, Location, MapHistory, OsdId, OsdMap, Pool,
@@ -108,7 +108,7 @@ fn first_map(daemon: &str) -> OsdMap {
     let epoch = map.epoch().next();
     let pool = |id| {
         let (id, name, pg_num) = (PoolId(id), format!("pool-{id}"), Pool::MAX_PG_NUM);
-        Pool { id, name, size: 3, min_size: 2, pg_num, recovery_priority: 0, created: epoch }
+        Pool { pg_num, ..Pool::new(id, &name, epoch) }
     };
     let osds = (0..OSDS).map(OsdId).flat_map(|osd| [booted(osd, 0), Change::In { osd }]);
     let changes = osds.chain((1..=POOLS).map(pool).map(Change::SetPool)).collect();
@@ -181,22 +181,10 @@ fn reports(map: &OsdMap) -> Vec<ToMonitor> {
     let mut by_primary: BTreeMap<OsdId, Vec<PgReport>> = BTreeMap::new();
     for pg in map.pgs() {
         by_primary.entry(map.primary(pg).expect("every OSD is up")).or_default().push(PgReport {
-            pg,
-            state: PgState::ACTIVE | PgState::CLEAN,
             usage: Some(Usage::default()),
-            held: Usage::default(),
-            degraded: 0,
-            misplaced: 0,
-            unfound: 0,
-            scrub_errors: 0,
             wait: Wait::Nothing,
-            waited: Duration::ZERO,
-            lag: None,
-            lacking: Vec::new(),
-            sources: Vec::new(),
             last_epoch_clean: epoch,
-            blocked_by: Vec::new(),
-            strays: Vec::new(),
+            ..PgReport::new(pg, PgState::ACTIVE | PgState::CLEAN)
         });
     }
     let message = |(osd, pgs)| {

@@ -17,15 +17,25 @@ use crate::world::{Input, Lane, Node, World};
 #[derive(Clone, Debug)]
 pub struct Backup(ClusterState);
 
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Asker {
+    Daemon(Node),
+    Operator,
+    /// The operator, for a request whose own answer matters.
+    Tracked(usize),
+}
+
 #[derive(Debug)]
 pub(crate) struct MonitorNode {
     state: ClusterState,
-    /// `None` while there is no quorum. The operator's requests come from [`Node::Monitor`].
-    pub(crate) leader: Option<Leader<Node>>,
+    /// `None` while there is no quorum.
+    pub(crate) leader: Option<Leader<Asker>>,
     subscriptions: BTreeMap<Node, Subscription>,
     pub(crate) answer: Option<Result<Answer, RequestError>>,
     /// The operator's requests that this leader has yet to answer.
     pub(crate) unanswered: usize,
+    /// The step at which each succeeded, or `None` while it runs. One that has failed is absent.
+    pub(crate) tracked: BTreeMap<usize, Option<u64>>,
     pub(crate) is_proposing: bool,
     /// A leader proposed it, and stopped before it saw it commit.
     pub(crate) orphan: Option<Command>,
@@ -43,6 +53,7 @@ impl MonitorNode {
             subscriptions: BTreeMap::new(),
             answer: None,
             unanswered: 0,
+            tracked: BTreeMap::new(),
             is_proposing: false,
             orphan: None,
             increments: Vec::new(),
@@ -62,6 +73,7 @@ impl MonitorNode {
     pub(crate) fn stop(&mut self, world: &mut World) {
         self.leader = None;
         self.subscriptions.clear();
+        self.tracked.retain(|_, step| step.is_some());
         (self.unanswered, self.is_proposing) = (0, false);
         for input in world.forget(Node::Monitor) {
             if let Input::Committed(command) = input {
@@ -89,8 +101,16 @@ impl MonitorNode {
         for request in requests {
             world.trace("Operator", &request);
             self.unanswered += 1;
-            leader.handle_request(Node::Monitor, request);
+            leader.handle_request(Asker::Operator, request);
         }
+        self.handle(world, Input::Alarm);
+    }
+
+    pub(crate) fn track(&mut self, world: &mut World, number: usize, request: OperatorRequest) {
+        let Some(leader) = &mut self.leader else { return };
+        world.trace("Operator", &request);
+        self.tracked.insert(number, None);
+        leader.handle_request(Asker::Tracked(number), request);
         self.handle(world, Input::Alarm);
     }
 
@@ -102,7 +122,7 @@ impl MonitorNode {
                 self.subscriptions.insert(from, Subscription::new(have, every_epoch));
             }
             Input::ToMonitor(from, message) => {
-                leader.handle_message(now, formed(&self.state), from, message);
+                leader.handle_message(now, formed(&self.state), Asker::Daemon(from), message);
             }
             Input::Committed(command) => {
                 let outcome = self.state.apply(&command);
@@ -128,7 +148,12 @@ impl MonitorNode {
                     let me = Node::Monitor;
                     world.deliver(me, me, Lane::Data, Input::Committed(command));
                 }
-                Effect::Reply { to, message } => tell(world, to, message),
+                Effect::Reply { to: Asker::Daemon(to), message } => tell(world, to, message),
+                Effect::Reply { to, .. } => unreachable!("{to:?} sends no message"),
+                Effect::Answer { to: Asker::Tracked(number), result } => match result {
+                    Ok(_) => _ = self.tracked.insert(number, Some(world.steps)),
+                    Err(_) => _ = self.tracked.remove(&number),
+                },
                 Effect::Answer { result, .. } => {
                     (self.answer, self.unanswered) = (Some(result), self.unanswered - 1);
                 }

@@ -116,6 +116,16 @@ impl Cluster {
         self.finish_read(ticket)
     }
 
+    pub fn begin_read_in(&mut self, client: usize, snapshot: &str, name: &str) -> Ticket {
+        let (timeout, snapshot) = (Some(TIMEOUT), Some(snapshot.into()));
+        self.begin_call(client, Call { timeout, snapshot, ..Call::new(POOL, read(name)) })
+    }
+
+    pub fn get_in(&mut self, snapshot: &str, name: &str) -> Option<String> {
+        let ticket = self.begin_read_in(0, snapshot, name);
+        self.finish_read(ticket)
+    }
+
     pub fn finish_read(&mut self, ticket: Ticket) -> Option<String> {
         match self.finish(ticket) {
             Ok(Answer::Read { data, .. }) => Some(String::from_utf8_lossy(&data).into_owned()),

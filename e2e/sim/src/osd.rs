@@ -190,6 +190,7 @@ impl OsdNode {
                 }
                 Effect::Commit(transaction, after) => {
                     world.trace(me, &transaction);
+                    world.journal.record_intent(&transaction);
                     process.unsynced.push_back((transaction, after))
                 }
                 Effect::Read(copy, read, after) => {

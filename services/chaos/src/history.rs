@@ -139,7 +139,7 @@ mod tests {
             change(&mut map);
             history.push(map, Duration::ZERO).unwrap_or_default()
         };
-        let temp = |pgid: &str| PgTempView { pgid: pgid.into(), osds: Vec::new() };
+        let temp = |pgid: &str| PgTempView { pgid: pgid.into(), osds: Default::default() };
         assert_eq!(step(&|map| map.osds[0].up_thru = map.epoch), "");
         assert_eq!(step(&|map| map.osds[0].up_from = map.epoch), "osd.0 down; osd.0 up");
         assert_eq!(step(&|map| map.osds[1].up = false), "osd.1 down");

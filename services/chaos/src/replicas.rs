@@ -55,7 +55,7 @@ impl Stage<'_, '_> {
         }
         let pgs: BTreeMap<_, _> = self.own_pgs().await?.into_iter().collect();
         let acting = |name: &str| -> Vec<OsdId> {
-            pgs.get(&pg_of(&self.pool, name)).iter().flat_map(|pg| pg.acting.clone()).collect()
+            pgs.get(&pg_of(&self.pool, name)).iter().flat_map(|pg| pg.acting.to_vec()).collect()
         };
         let differences = self.workload.books().ledger.differences(&copies, acting);
         let account = format!("{} copies compared by SHA-256", copies.len());

@@ -19,12 +19,21 @@ pub struct GatewayConfig {
     /// What to make the pool with if it is absent. With none, the gateway waits for it.
     pub new_pool: Option<PoolSettings>,
     /// Made at the start, unless they exist.
-    pub buckets: Vec<String>,
+    pub buckets: Vec<DeclaredBucket>,
+    /// Where new buckets keep the data of large objects, if not in `pool`.
+    pub data_pool: Option<String>,
     /// Under which a host's name starts with that of a bucket.
     pub domains: Vec<String>,
     pub max_requests: usize,
     /// How long stripes stay once no object has them and no transfer uses them.
     pub collect_after: Duration,
+}
+
+#[derive(Clone, Debug)]
+pub struct DeclaredBucket {
+    pub name: String,
+    /// For its large objects from now on, whether or not the bucket is new.
+    pub data_pool: Option<String>,
 }
 
 /// It may do everything, and is stored nowhere.

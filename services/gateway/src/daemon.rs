@@ -26,7 +26,7 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(2);
 /// Runs a gateway until `shutdown`, or until it cannot go on, in which case the error says why.
 pub async fn run(config: GatewayConfig, shutdown: impl Future<Output = ()> + Send) -> Result<()> {
     ensure!(!config.monitors.is_empty(), "a gateway needs a monitor's address; give --monitors");
-    config.buckets.iter().try_for_each(|name| validate_bucket_name(name))?;
+    config.buckets.iter().try_for_each(|bucket| validate_bucket_name(&bucket.name))?;
     let is_open = config.first_key.is_none() && config.credentials.is_none();
     let listener = match http::bind_unadvertised(&config.listen, is_open).await {
         Err(http::BindError::NotLoopback(address)) => bail!(
@@ -39,11 +39,19 @@ pub async fn run(config: GatewayConfig, shutdown: impl Future<Output = ()> + Sen
 
     let api = Api::new(Dialer::of_daemon(config.credentials.as_ref()), config.monitors.clone());
     let metrics = Arc::new(Metrics::new());
-    let store = Store::new(api.client().pool(&config.pool), config.collect_after, metrics.clone());
+    let pools = (&*config.pool, config.data_pool.clone());
+    let store = Store::new(api.client().clone(), pools, config.collect_after, metrics.clone());
     let gate = Gate::without_tokens(config.credentials.clone(), vec![config.listen.clone()]);
     let front = Front::new(&config, is_open, store.clone(), gate.clone(), metrics);
     let working = async {
-        persist(|| make_pool(&config, &api)).await?;
+        let pool = persist(|| make_pool(&config, &api)).await?;
+        ensure!(
+            pool.erasure.is_none(),
+            "the pool {} is erasure-coded, and a gateway's records need a replicated one; give it as \
+             --s3-data-pool, and another as --s3-pool",
+            pool.name
+        );
+        persist(|| find_data_pools(&config, &api)).await?;
         let becoming_ready = async {
             let mut preparing = pin!(persist(|| make_buckets(&config, &store)));
             let prepared = timeout(READY_PATIENCE, &mut preparing).await;
@@ -64,12 +72,13 @@ pub async fn run(config: GatewayConfig, shutdown: impl Future<Output = ()> + Sen
 }
 
 /// Waits for the cluster for as long as it takes, unless that refuses the gateway's settings.
-async fn persist<F: Future<Output = Result<()>>>(attempt: impl Fn() -> F) -> Result<()> {
+async fn persist<T, F: Future<Output = Result<T>>>(attempt: impl Fn() -> F) -> Result<T> {
     let (mut pause, mut last_cause) = (FIRST_PAUSE, String::new());
-    while let Err(error) = attempt().await {
-        if status_of(&error) == Some(StatusCode::BAD_REQUEST) {
-            return Err(error);
-        }
+    loop {
+        let error = match attempt().await {
+            Err(error) if status_of(&error) != Some(StatusCode::BAD_REQUEST) => error,
+            outcome => return outcome,
+        };
         let cause = format!("{error:#}");
         if cause != last_cause {
             tracing::warn!(cause, "waiting for the cluster");
@@ -77,23 +86,31 @@ async fn persist<F: Future<Output = Result<()>>>(attempt: impl Fn() -> F) -> Res
         sleep(pause).await;
         (pause, last_cause) = (LONGEST_PAUSE.min(pause * 2), cause);
     }
-    Ok(())
 }
 
-async fn make_pool(config: &GatewayConfig, api: &Api) -> Result<()> {
+async fn make_pool(config: &GatewayConfig, api: &Api) -> Result<PoolView> {
     let path = format!("/v1/pools/{}", config.pool);
     match (api.get::<PoolView>(&path).await, &config.new_pool) {
         (Err(error), Some(settings)) if status_of(&error) == Some(StatusCode::NOT_FOUND) => {
             let made = api.put::<PoolView>(&path, settings).await;
-            made.map(drop).with_context(|| format!("cannot make the pool {}", config.pool))
+            made.with_context(|| format!("cannot make the pool {}", config.pool))
         }
-        (found, _) => found.map(drop),
+        (found, _) => found,
     }
 }
 
+/// So that a misspelt name is never stored in a bucket.
+async fn find_data_pools(config: &GatewayConfig, api: &Api) -> Result<()> {
+    for pool in config.buckets.iter().flat_map(|it| &it.data_pool).chain(&config.data_pool) {
+        let found = api.get::<PoolView>(&format!("/v1/pools/{pool}")).await;
+        found.with_context(|| format!("cannot find the data pool {pool}"))?;
+    }
+    Ok(())
+}
+
 async fn make_buckets(config: &GatewayConfig, store: &Store) -> Result<()> {
-    for name in &config.buckets {
-        store.create_bucket(name, None).await?;
+    for bucket in &config.buckets {
+        store.declare_bucket(&bucket.name, bucket.data_pool.as_ref()).await?;
     }
     Ok(store.answers().await?)
 }

@@ -13,6 +13,8 @@ mod ops;
 mod store;
 mod tied;
 
-pub use config::{FirstKey, GatewayConfig, validate_bucket_name, validate_key_name};
+pub use config::{
+    DeclaredBucket, FirstKey, GatewayConfig, validate_bucket_name, validate_key_name,
+};
 pub use daemon::run;
 pub use store::keys::{Grant, KeyRing};

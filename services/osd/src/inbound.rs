@@ -70,10 +70,12 @@ fn refusal(caller: &Caller, message: &ClientToOsd) -> Option<OsdToClient> {
 
 /// What a peer sends waits only for this OSD's own disk, so its budget can close no cycle of
 /// waiting; a message from a later epoch also waits for the monitors, which take none of it. The
-/// clients' budget could: it is held until other OSDs have answered.
+/// clients' budget could: it is held until other OSDs have answered. So is a shard that was pulled,
+/// which the core has counted already.
 async fn serve_peer(shared: &Shared, lane: Lane, mut receiver: Receiver<PeerMessage>) {
     if lane == Lane::Peer {
-        receiver = receiver.with_budget(shared.peer_budget.clone());
+        receiver =
+            receiver.with_budget(shared.peer_budget.clone()).exempting(|it| it.body.is_pulled());
     }
     while let Ok(message) = receiver.recv().await {
         let input = Input::Event(Event::Peer(message));

@@ -10,7 +10,7 @@ use http::header::CONTENT_TYPE;
 use schemars::JsonSchema;
 use serde::Deserialize;
 use sha2::{Digest, Sha256};
-use shoal_map::{OsdMap, PoolId};
+use shoal_map::{Epoch, OsdMap, PoolId};
 use shoal_net::http::{ApiError, Query};
 use shoal_protocol::api::InventoryLine;
 use shoal_store::{Reader, Walk};
@@ -81,6 +81,8 @@ impl Inventory {
                 pool: pool.name.clone(),
                 pgid: held.copy.pg.to_string(),
                 name: held.object.name.to_string(),
+                shard: held.copy.shard.number(),
+                snapshot: (!held.object.is_head()).then_some(Epoch(held.object.snapshot.0)),
                 version: held.version.to_string(),
                 size: held.size,
                 sha256: held.damage.is_none().then(|| hex::encode(digest.finalize())),

@@ -72,9 +72,14 @@ impl Reads {
                 continue;
             }
             match request.1 {
-                Read::Object { .. } | Read::Omap { .. } => small.push(request),
-                Read::List(_) => self.spawn_job(&self.large_threads, vec![request]),
-                Read::Scan { .. } | Read::Digests { .. } | Read::Chunks { .. } => {
+                Read::Object { .. } | Read::Omap { .. } | Read::ClonesOf(_) => small.push(request),
+                Read::List(_) | Read::ListIn(..) => {
+                    self.spawn_job(&self.large_threads, vec![request])
+                }
+                Read::Scan { .. }
+                | Read::Clones { .. }
+                | Read::Digests { .. }
+                | Read::Chunks { .. } => {
                     self.spawn_job(&self.recovery_threads, vec![request]);
                 }
             }
@@ -182,7 +187,6 @@ fn charge(result: &mut ReadResult, permit: Permit) {
 
 #[cfg(test)]
 mod tests {
-    use shoal_map::Version;
     use shoal_net::Budget;
     use shoal_protocol::object::ObjectMeta;
 
@@ -205,7 +209,7 @@ mod tests {
     #[tokio::test]
     async fn room_comes_back_only_when_the_data_is_dropped() {
         let budget = Budget::new(100);
-        let meta = ObjectMeta { version: Version::ZERO, size: 60, attributes: [].into() };
+        let meta = ObjectMeta { size: 60, ..ObjectMeta::default() };
         let mut result = ReadResult::Object(Some((meta, vec![7; 60].into())));
         charge(&mut result, budget.reserve(60).await);
         let ReadResult::Object(Some((_, data))) = result else { unreachable!() };

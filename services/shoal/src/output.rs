@@ -12,7 +12,7 @@ use comfy_table::{Table, presets};
 use console::style;
 use serde::Serialize;
 use serde_json::Value;
-use shoal_map::OsdId;
+use shoal_map::OsdSet;
 
 /// The end of the year 9999, after which a time has no written form.
 const LATEST_UNIX_MS: u64 = 253_402_300_799_000;
@@ -226,9 +226,10 @@ pub(crate) fn first_of(items: &[impl Display], limit: usize) -> String {
     if items.len() > limit { format!("{shown} and {} more", items.len() - limit) } else { shown }
 }
 
-/// `[0,3,1]`
-pub(crate) fn osd_set(osds: &[OsdId]) -> String {
-    format!("[{}]", osds.iter().map(|osd| osd.0.to_string()).collect::<Vec<_>>().join(","))
+/// `[0,3,1]`, or `[0,-,1]` where no OSD has a shard.
+pub(crate) fn osd_set(osds: &OsdSet) -> String {
+    let positions = osds.positions().map(|osd| osd.map_or("-".to_owned(), |osd| osd.0.to_string()));
+    format!("[{}]", Vec::from_iter(positions).join(","))
 }
 
 fn moment(unix_ms: u64) -> Option<SystemTime> {

@@ -4,7 +4,8 @@ use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use bytesize::ByteSize;
-use shoal_map::{Pool, PoolError};
+use shoal_gateway::DeclaredBucket;
+use shoal_map::{Erasure, Pool, PoolError, Snapshot};
 use shoal_protocol::object::{BadNameLength, ObjectName};
 
 pub(crate) const MONITOR_PORT: u16 = 6789;
@@ -25,6 +26,11 @@ pub(crate) fn gateway_address(text: &str) -> Result<String, String> {
 
 pub(crate) fn bucket_name(text: &str) -> anyhow::Result<String> {
     shoal_gateway::validate_bucket_name(text).map(|()| text.to_owned())
+}
+
+pub(crate) fn declared_bucket(text: &str) -> anyhow::Result<DeclaredBucket> {
+    let (name, pool) = text.split_once('=').map_or((text, None), |(name, pool)| (name, Some(pool)));
+    Ok(DeclaredBucket { name: bucket_name(name)?, data_pool: pool.map(pool_name).transpose()? })
 }
 
 pub(crate) fn size(text: &str) -> Result<u64, String> {
@@ -55,6 +61,17 @@ pub(crate) fn weight(text: &str) -> Result<f64, &'static str> {
 
 pub(crate) fn pool_name(text: &str) -> Result<String, PoolError> {
     Pool::validate_name(text).map(|()| text.to_owned())
+}
+
+pub(crate) fn snapshot_name(text: &str) -> Result<String, PoolError> {
+    Snapshot::validate_name(text).map(|()| text.to_owned())
+}
+
+pub(crate) fn erasure(text: &str) -> Result<Erasure, &'static str> {
+    let erasure = text
+        .split_once('+')
+        .and_then(|(k, m)| Some(Erasure { k: k.trim().parse().ok()?, m: m.trim().parse().ok()? }));
+    erasure.ok_or("expected the numbers of data and parity shards, such as 4+2")
 }
 
 pub(crate) fn object_name(text: &str) -> Result<String, BadNameLength> {

@@ -44,7 +44,14 @@ spec:
             - --s3-stop-delay=3s
             - --s3-domains={{ join "," $domains }}
             - --s3-max-requests={{ int $values.maxRequests }}
-            {{- with $values.buckets }}
+            {{- with $values.dataPool }}
+            - --s3-data-pool={{ . }}
+            {{- end }}
+            {{- $buckets := list }}
+            {{- range $bucket, $pool := $values.bucketPools }}
+            {{- $buckets = append $buckets (printf "%s=%s" $bucket $pool) }}
+            {{- end }}
+            {{- with concat $buckets ($values.buckets | default list) }}
             - --s3-buckets={{ join "," . }}
             {{- end }}
             {{- if $values.tlsSecret }}

@@ -169,20 +169,11 @@ fn down(id: u32) -> Change {
 }
 
 fn lead(id: u32) -> Change {
-    Change::PgTemp { pg: PG, osds: vec![OsdId(id)] }
+    Change::PgTemp { pg: PG, osds: [OsdId(id)].into_iter().collect() }
 }
 
 fn pool(id: u32, name: &str, pg_num: u32) -> Change {
-    let (id, name) = (PoolId(id), name.to_owned());
-    Change::SetPool(Pool {
-        id,
-        name,
-        size: 3,
-        min_size: 2,
-        pg_num,
-        recovery_priority: 0,
-        created: Epoch(2),
-    })
+    Change::SetPool(Pool { pg_num, ..Pool::new(PoolId(id), name, Epoch(2)) })
 }
 
 fn write(pool: &str) -> Call {

@@ -89,6 +89,22 @@ impl Candidates {
         pick(&rank(key, &self.all), size).0
     }
 
+    /// For shards, of which a domain may have to take several: each goes to the best OSD among the
+    /// zones, and then the hosts, that have the fewest so far.
+    pub(super) fn spread(&self, pg: PgId, size: usize) -> Vec<OsdId> {
+        let mut ranking = rank(pg_key(pg), &self.all);
+        let [mut zones, mut hosts] = [0, 1].map(|level| vec![0_u8; self.domain_counts[level]]);
+        let next = || {
+            let crowding = |it: &Candidate| (zones[it.domains[0]], hosts[it.domains[1]]);
+            let best = (0..ranking.len()).min_by_key(|&index| crowding(ranking[index].1))?;
+            let (_, chosen) = ranking.remove(best);
+            zones[chosen.domains[0]] += 1;
+            hosts[chosen.domains[1]] += 1;
+            Some(chosen.id)
+        };
+        std::iter::from_fn(next).take(size).collect()
+    }
+
     /// `None` if so many have come that a fresh choice costs less.
     pub(super) fn turnover_since(&self, earlier: &Self) -> Option<Turnover<'_>> {
         let come: Vec<_> = self.all.iter().filter(|it| !earlier.has_unchanged(it)).collect();

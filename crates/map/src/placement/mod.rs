@@ -7,6 +7,7 @@
 
 mod candidates;
 mod draw;
+mod shards;
 #[cfg(test)]
 mod tests;
 
@@ -14,6 +15,7 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 
 use self::candidates::{Candidates, Chosen};
+pub(crate) use self::shards::Seating;
 use crate::{OsdId, OsdMap, PgId, PoolId};
 
 /// Room is made for this many PGs at a time, so a map that is asked about few stays small.
@@ -45,7 +47,7 @@ struct PoolTable {
 }
 
 impl Placement {
-    /// Up or down alike. Empty for a PG that does not exist. `map` is the one that holds this.
+    /// Up or down alike. Empty unless the PG is of a replicated pool. `map` is the one that holds this.
     pub(crate) fn osds(&self, map: &OsdMap, pg: PgId) -> &[OsdId] {
         let table = self.0.table.get_or_init(|| {
             let table = Table::new(map);
@@ -61,7 +63,6 @@ impl Placement {
         })
     }
 
-    /// Call this at each change to an OSD's weight, place or being in, and to a pool.
     pub(crate) fn outdate(&mut self) {
         let inherited = || self.0.earlier.lock().unwrap_or_else(PoisonError::into_inner).clone();
         let earlier = Mutex::new(self.0.table.get().cloned().or_else(inherited));
@@ -76,7 +77,7 @@ impl Placement {
 
 impl Table {
     fn new(map: &OsdMap) -> Self {
-        let pools = map.pools().map(|pool| {
+        let pools = map.pools().filter(|pool| pool.erasure.is_none()).map(|pool| {
             let pages = pool.pgs().step_by(PAGE_PGS).map(|_| OnceLock::new()).collect();
             (pool.id, PoolTable { size: pool.size.into(), pg_num: pool.pg_num, pages })
         });

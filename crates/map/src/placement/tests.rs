@@ -38,8 +38,7 @@ fn plain(map: &OsdMap, pg: PgId) -> Vec<OsdId> {
 }
 
 fn set_pool(size: u8, min_size: u8) -> Change {
-    let (name, pg_num, created) = ("data".to_owned(), PG_NUM, Epoch(2));
-    Change::SetPool(Pool { id: POOL, name, size, min_size, pg_num, recovery_priority: 0, created })
+    Change::SetPool(Pool { size, min_size, pg_num: PG_NUM, ..Pool::new(POOL, "data", Epoch(2)) })
 }
 
 fn boot(osd: u32, (zone, host, weight): (u32, u32, u64)) -> Change {
@@ -71,8 +70,8 @@ fn life() -> impl Strategy<Value = Vec<Vec<Change>>> {
             1 => osd().prop_map(|osd| Change::Purge { osd }),
             2 => (osd(), 0..=4_u32)
                 .prop_map(|(osd, it)| Change::Reweight { osd, reweight: it * 250_000 }),
-            3 => (pg(), vec(osd(), 0..4)).prop_map(|(pg, osds)| Change::PgTemp { pg, osds }),
-            3 => (pg(), vec(osd(), 0..4)).prop_map(|(pg, osds)| Change::PgUpmap { pg, osds }),
+            3 => (pg(), vec(osd(), 0..4)).prop_map(|(pg, osds)| Change::PgTemp { pg, osds: osds.into_iter().collect() }),
+            3 => (pg(), vec(osd(), 0..4)).prop_map(|(pg, osds)| Change::PgUpmap { pg, osds: osds.into_iter().collect() }),
             1 => pool(),
             1 => Just(set_pool(3, 2)),
             1 => Just(Change::RemovePool(POOL)),

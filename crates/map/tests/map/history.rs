@@ -62,7 +62,7 @@ fn a_stored_history_reads_back_the_same() {
 #[test]
 fn a_removed_pool_leaves_nothing_but_its_used_id() {
     let mut history = history_through(2);
-    advance(&mut history, [Change::PgTemp { pg: PG, osds: ids(&[1]) }]);
+    advance(&mut history, [Change::PgTemp { pg: PG, osds: set(&[1]) }]);
     advance(&mut history, [Change::RemovePool(PG.pool)]);
     let map = history.latest();
     assert_eq!((map.sets(PG), map.pg_temp().len()), (PgSets::default(), 0));

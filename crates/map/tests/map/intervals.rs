@@ -11,7 +11,7 @@ fn started() -> MapHistory {
     let rest = [
         boot(3, SITE),
         Change::SetPool(pool(3, 1)),
-        Change::PgUpmap { pg: PG, osds: ids(&[0, 1, 2]) },
+        Change::PgUpmap { pg: PG, osds: set(&[0, 1, 2]) },
     ];
     advance(&mut history, (0..3).flat_map(|osd| join(osd, SITE)).chain(rest));
     history
@@ -35,7 +35,7 @@ fn only_a_change_to_the_pgs_own_members_or_sizes_ends_its_interval() {
         (down(2), true),
         (out(2), true),
         (boot(1, SITE), true),
-        (Change::PgTemp { pg: PG, osds: ids(&[1, 0, 2]) }, true),
+        (Change::PgTemp { pg: PG, osds: set(&[1, 0, 2]) }, true),
         (Change::SetPool(Pool { min_size: 1, ..pool(3, 1) }), true),
         (Change::RemovePool(PG.pool), true),
         (Change::SetPool(Pool { recovery_priority: 5, ..pool(3, 1) }), false),

@@ -5,6 +5,7 @@ mod history;
 mod intervals;
 mod names;
 mod placement;
+mod shards;
 
 use std::sync::Arc;
 
@@ -30,8 +31,7 @@ fn advance(history: &mut MapHistory, changes: impl IntoIterator<Item = Change>) 
 }
 
 fn pool(size: u8, pg_num: u32) -> Pool {
-    let (name, min_size) = ("data".to_owned(), size - size / 2);
-    Pool { id: PG.pool, name, size, min_size, pg_num, recovery_priority: 0, created: Epoch(2) }
+    Pool { size, min_size: size - size / 2, pg_num, ..Pool::new(PG.pool, "data", Epoch(2)) }
 }
 
 fn join(osd: u32, site: Site) -> [Change; 2] {
@@ -66,4 +66,8 @@ fn ids(osds: &[u32]) -> Vec<OsdId> {
 fn placements(history: &MapHistory) -> Vec<Vec<u32>> {
     let map = history.latest();
     map.pgs().map(|pg| map.placed(pg).iter().map(|osd| osd.0).collect()).collect()
+}
+
+fn set(osds: &[u32]) -> OsdSet {
+    ids(osds).into_iter().collect()
 }

@@ -109,7 +109,7 @@ fn a_boot_with_another_weight_or_place_is_placed_afresh() {
 #[test]
 fn an_explicit_mapping_holds_only_while_its_osds_are_in() {
     let mut history = cluster(&[(0, 0, 1); 4], 2, 1);
-    advance(&mut history, [Change::PgUpmap { pg: PG, osds: ids(&[3, 1]) }, down(3)]);
+    advance(&mut history, [Change::PgUpmap { pg: PG, osds: set(&[3, 1]) }, down(3)]);
     assert_eq!(history.latest().placed(PG), ids(&[3, 1]));
     assert_eq!(history.latest().sets(PG).up, ids(&[1]));
     advance(&mut history, [out(3)]);
@@ -119,8 +119,8 @@ fn an_explicit_mapping_holds_only_while_its_osds_are_in() {
 #[test]
 fn the_acting_set_is_the_running_part_of_pg_temp_or_else_the_up_set() {
     let mut history = cluster(&[(0, 0, 1); 4], 2, 1);
-    let upmap = Change::PgUpmap { pg: PG, osds: ids(&[0, 1]) };
-    advance(&mut history, [upmap, Change::PgTemp { pg: PG, osds: ids(&[2, 3]) }]);
+    let upmap = Change::PgUpmap { pg: PG, osds: set(&[0, 1]) };
+    advance(&mut history, [upmap, Change::PgTemp { pg: PG, osds: set(&[2, 3]) }]);
     for (stopped, acting) in [(2, &[3][..]), (3, &[0, 1]), (0, &[1]), (1, &[])] {
         advance(&mut history, [down(stopped)]);
         assert_eq!(history.latest().sets(PG).acting, ids(acting));

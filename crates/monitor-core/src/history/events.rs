@@ -9,9 +9,9 @@ use crate::words::{agreeing, counted, listed};
 
 pub const MAX_EVENTS: usize = 1000;
 /// The weightiest first.
-const KINDS: [&str; 15] = [
-    "down", "lost", "purge", "boot", "out", "in", "reweight", "pool", "flag", "option", "upmap",
-    "token", "gap", "pg_temp", "up_thru",
+const KINDS: [&str; 16] = [
+    "down", "lost", "purge", "boot", "out", "in", "reweight", "pool", "snapshot", "flag", "option",
+    "upmap", "token", "gap", "pg_temp", "up_thru",
 ];
 
 /// The first `limit` epochs after `after`, or else the latest.
@@ -74,6 +74,7 @@ fn describe(
 ) -> (&'static str, Option<OsdId>, String) {
     let of_osd = |kind, osd: OsdId, text: &str| (kind, Some(osd), format!("{osd} {text}"));
     let was_replaced = |osd| before.osd(osd).and_then(|osd| after.successor(osd)).map(|it| it.id);
+    let pool_name = |id| before.pool(id).map_or_else(|| id.to_string(), |pool| pool.name.clone());
     match *change {
         Change::Boot { osd, ref location, .. } => {
             let verb = if before.osd(osd).is_some() { "booted" } else { "joined" };
@@ -108,21 +109,29 @@ fn describe(
             false => ("upmap", None, format!("PG {pg} placed by hand on {}", listed(osds))),
         },
         Change::SetPool(Pool {
-            id, ref name, size, min_size, pg_num, recovery_priority, ..
+            id,
+            ref name,
+            size,
+            min_size,
+            pg_num,
+            recovery_priority,
+            erasure,
+            ..
         }) => {
             let (verb, last) = match before.pool(id) {
                 Some(_) => ("changed to", format!("recovery_priority {recovery_priority}")),
                 None => ("created with", counted(pg_num, "PG")),
             };
-            (
-                "pool",
-                None,
-                format!("pool {name} {verb} size {size}, min_size {min_size} and {last}"),
-            )
+            let size =
+                erasure.map_or(format!("size {size}"), |it| format!("{}+{} shards", it.k, it.m));
+            ("pool", None, format!("pool {name} {verb} {size}, min_size {min_size} and {last}"))
         }
-        Change::RemovePool(id) => {
-            let name = before.pool(id).map_or_else(|| id.0.to_string(), |pool| pool.name.clone());
-            ("pool", None, format!("pool {name} deleted"))
+        Change::RemovePool(id) => ("pool", None, format!("pool {} deleted", pool_name(id))),
+        Change::AddSnapshot { pool, ref name } => {
+            ("snapshot", None, format!("snapshot {name} of pool {} created", pool_name(pool)))
+        }
+        Change::RemoveSnapshot { pool, ref name } => {
+            ("snapshot", None, format!("snapshot {name} of pool {} removed", pool_name(pool)))
         }
         Change::SetFlag { flag, on } => {
             ("flag", None, format!("flag {flag} {}", if on { "set" } else { "unset" }))

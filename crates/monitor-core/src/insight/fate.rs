@@ -2,16 +2,16 @@
 
 use std::collections::BTreeSet;
 
-use shoal_map::OsdId;
+use shoal_map::{Holder, OsdId};
 use shoal_protocol::pg::PgState;
 
 use super::Insight;
 use crate::statistics::PgStatus;
 
 pub(super) struct Fate {
-    /// The OSDs that would still run and have all of it. Until it has peered, its acting set
+    /// The copies that would still run and lack nothing. Until it has peered, its acting set
     /// stands in for those.
-    pub(super) whole: Vec<OsdId>,
+    pub(super) whole: Vec<Holder>,
     pub(super) is_inactive: bool,
     pub(super) is_degraded: bool,
     /// Some of its data would be on no running OSD, as far as the reports show.
@@ -39,13 +39,16 @@ impl Insight<'_> {
 
         let mut whole = match pg.whole_copies() {
             _ if is_blocked => Vec::new(),
-            whole => whole.unwrap_or_else(|| pg.sets.acting.clone()),
+            whole => whole.unwrap_or_else(|| pg.sets.acting_holders().collect()),
         };
-        whole.retain(stays);
+        whole.retain(|holder| stays(&holder.osd));
+        let copies = Holder::count(whole.iter().copied());
         // A member has every write since it joined, and a source has what came before.
-        let has_source = pg.peered().is_some_and(|report| report.sources.iter().any(stays));
+        let sources = pg.peered().into_iter().flat_map(|report| &report.sources);
+        let sources = sources.filter(|source| stays(&source.osd));
+        let with_sources = Holder::count(whole.iter().chain(sources).copied());
         let has_unfound = pg.peered().is_some_and(|report| report.unfound > 0);
-        let is_lost = has_unfound || whole.is_empty() && !(acting > 0 && has_source);
+        let is_lost = has_unfound || copies.max(acting.min(with_sources)) < pg.needed;
 
         let loses_member = acting < pg.sets.acting.len();
         let is_concerned = loses_member || !pg.sets.up.iter().chain(pg.strays()).all(stays);
@@ -56,14 +59,14 @@ impl Insight<'_> {
             () if loses_member && !is_in(PgState::ACTIVE) => Some(Danger::Unsettled),
             // It may be asking any OSD that once held it.
             () if is_in(PgState::PEERING) => Some(Danger::Unsettled),
-            () => (is_concerned && !is_blocked && whole.len() < min_size).then_some(Danger::Thin),
+            () => (is_concerned && !is_blocked && copies < min_size).then_some(Danger::Thin),
         };
         let was_degraded = is_in(PgState::DEGRADED);
         Fate {
             is_inactive: is_blocked || acting < min_size,
             is_degraded: !is_blocked
                 && acting > 0
-                && (acting < size || was_degraded && whole.len() < size),
+                && (acting < size || was_degraded && copies < size),
             whole,
             is_lost,
             danger,
@@ -75,7 +78,7 @@ impl Danger {
     /// It follows a count of PGs.
     pub(super) fn words(self) -> &'static str {
         match self {
-            Self::Lost => "would have no whole copy on a running OSD",
+            Self::Lost => "would have no whole copy, or too few shards, on running OSDs",
             Self::BelowMinSize => "would be below min_size",
             Self::Unsettled => "that are not active might not become so",
             Self::Thin => "that are healing would have fewer whole copies than min_size",

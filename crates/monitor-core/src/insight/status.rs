@@ -3,6 +3,7 @@
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
+use shoal_map::Holder;
 use shoal_protocol::api::{
     ClusterUsage, Health, MonitorCounts, ObjectCounts, OsdCounts, PgCounts, RecoveryRate,
     Redundancy, Severity, Status,
@@ -24,7 +25,7 @@ impl Insight<'_> {
         for pg in &pgs {
             *by_state.entry(pg.state).or_default() += 1;
         }
-        let stored: Usage = pgs.iter().map(PgStatus::usage).sum();
+        let stored: Usage = pgs.iter().map(PgStatus::stored).sum();
         let checks = health::checks(self, &pgs, &monitors);
         Status {
             cluster: map.cluster(),
@@ -91,8 +92,9 @@ impl Insight<'_> {
         {
             return None;
         }
-        let mut remotes: Vec<_> = (pg.sets.members().filter(|&osd| osd != primary))
-            .filter(|osd| kind == RecoveryKind::Recovery || !pg.sets.acting.contains(osd))
+        let mut remotes: Vec<_> = (pg.sets.holders().skip(1))
+            .filter(|&it| kind == RecoveryKind::Recovery || !pg.sets.acts(it))
+            .map(|it| it.osd)
             .collect();
         remotes.sort_unstable();
         remotes.dedup();
@@ -114,8 +116,9 @@ impl Insight<'_> {
                 continue;
             }
             let copies = self.copies(pg);
-            fewest = Some(fewest.map_or(copies, |fewest| fewest.min(copies)));
             short += usize::from(copies < self.sizes(pg.id).0);
+            let copies = (copies + 1).saturating_sub(pg.needed);
+            fewest = Some(fewest.map_or(copies, |fewest| fewest.min(copies)));
             unreachable += usize::from(pg.peered().is_none());
             unfound = unfound.saturating_add(pg.count(|report| report.unfound));
         }
@@ -146,6 +149,9 @@ impl Insight<'_> {
         if fewest.is_some() && unsure > 0 {
             summary += &format!(", apart from {} not heard from or peering", counted(unsure, "PG"));
         }
+        if fewest.is_some() && pgs.iter().any(|pg| pg.sets.is_coded) {
+            summary += " (k shards count as one copy, and each further shard as another)";
+        }
         let damaged = sum(pgs.iter().map(|pg| pg.count(|report| report.scrub_errors)));
         if damaged > 0 {
             summary +=
@@ -159,16 +165,17 @@ impl Insight<'_> {
         pg.sets.acting.iter().any(|&osd| self.silence(osd).is_some())
     }
 
-    /// How many running OSDs each of its objects is on, at least.
+    /// How many copies or different shards each of its objects has on running OSDs, at least.
     pub(super) fn copies(&self, pg: &PgStatus<'_>) -> usize {
         if pg.peered().is_some_and(|report| report.unfound > 0) {
             return 0;
         }
         let sources =
-            pg.peered().filter(|it| !it.lacking.is_empty()).map_or(0, |it| it.sources.len());
+            pg.peered().filter(|it| !it.lacking.is_empty()).map_or(&[][..], |it| &it.sources);
         let whole = pg.whole_copies().unwrap_or_default();
-        let partial = pg.sets.acting.iter().filter(|osd| !whole.contains(osd)).count();
-        whole.len() + sources.min(partial)
+        let members =
+            whole.iter().copied().chain(pg.sets.acting_holders().filter(|it| !whole.contains(it)));
+        Holder::count(members).min(Holder::count(whole.iter().chain(sources).copied()))
     }
 }
 

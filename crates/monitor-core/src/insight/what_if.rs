@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use shoal_map::{Change, DownReason, Osd, OsdId, OsdMap};
+use shoal_map::{Change, DownReason, Holder, Osd, OsdId, OsdMap};
 use shoal_protocol::api::{OsdForecast, PgForecast, WhatIf, WhatIfParameters};
 use shoal_protocol::pg::{PgState, Usage};
 
@@ -44,17 +44,19 @@ impl Insight<'_> {
             let mut fate = self.fate(&pg, &stopping);
             // Only a PG that loses an OSD is placed afresh, which is the dear part.
             let is_moved = self.map.placed(pg.id).iter().any(|osd| out.contains(osd));
-            let mut up =
-                if is_moved { after.placed(pg.id) } else { self.map.placed(pg.id) }.to_vec();
-            up.retain(|&osd| after.is_up(osd));
+            let placed =
+                if is_moved || pg.sets.is_coded { &after } else { self.map }.placed_set(pg.id);
+            let up: Vec<Holder> =
+                placed.holders(pg.sets.is_coded).filter(|it| after.is_up(it.osd)).collect();
             let temp = self.map.pg_temp().get(&pg.id);
             fate.is_inactive |=
                 up.is_empty() && !temp.is_some_and(|it| it.iter().any(|&osd| after.is_up(osd)));
             self.plan(&pg, &fate, &up, &after, &mut moves);
             pgs_unknown += usize::from(pg.state.contains(PgState::PEERING));
             pgs_degraded += usize::from(fate.is_degraded);
-            let Fate { is_inactive: inactive, is_lost: lost, whole: whole_copies, .. } = fate;
+            let Fate { is_inactive: inactive, is_lost: lost, whole, .. } = fate;
             if inactive || lost {
+                let whole_copies = whole.iter().map(|holder| holder.osd).collect();
                 harmed.push(PgForecast { pgid: pg.id.to_string(), inactive, lost, whole_copies });
             }
         }
@@ -147,39 +149,42 @@ impl Insight<'_> {
         &self,
         pg: &PgStatus<'_>,
         fate: &Fate,
-        up: &[OsdId],
+        up: &[Holder],
         after: &OsdMap,
         moves: &mut Moves,
     ) {
         let all = pg.usage();
-        let lacks = |osd: OsdId| match pg.peered() {
-            Some(report) if pg.sets.members().any(|member| member == osd) => {
-                report.lacking.iter().filter(|it| it.0 == osd).map(|it| it.1).sum()
+        let lacks = |holder: Holder| match pg.peered() {
+            Some(report) if pg.sets.holders().any(|member| member == holder) => {
+                report.lacking.iter().filter(|it| it.0 == holder.osd).map(|it| it.1).sum()
             }
-            None if pg.sets.acting.contains(&osd) => Usage::default(),
+            None if pg.sets.acts(holder) => Usage::default(),
             _ => all,
         };
         let is_short = up.len() < self.sizes(pg.id).0;
         moves.short += usize::from(is_short);
-        let Some(&first) = up.first().filter(|_| !fate.is_lost) else { return };
-        let needs: BTreeMap<OsdId, Usage> =
-            up.iter().map(|&osd| (osd, lacks(osd))).filter(|it| it.1 != Usage::default()).collect();
+        let Some(&Holder { osd: first, .. }) = up.first().filter(|_| !fate.is_lost) else { return };
+        let needs: BTreeMap<OsdId, Usage> = up
+            .iter()
+            .map(|&it| (it.osd, lacks(it)))
+            .filter(|it| it.1 != Usage::default())
+            .collect();
         for (&osd, &need) in &needs {
             let received = moves.received.entry(osd).or_default();
             *received = *received + need;
         }
         if !needs.is_empty() {
-            let leader = pg.sets.acting.iter().find(|osd| fate.whole.contains(osd));
-            let primary = leader.filter(|_| needs.contains_key(&first)).copied().unwrap_or(first);
+            let leader = pg.sets.acting_holders().find(|holder| fate.whole.contains(holder));
+            let primary = leader.filter(|_| needs.contains_key(&first)).map_or(first, |it| it.osd);
             let remotes = needs.keys().copied().filter(|&osd| osd != primary).collect();
             moves.jobs.push(Job { primary, remotes, amount: needs.values().copied().sum() });
         }
         // Only a clean PG has the copies elsewhere deleted.
-        let leavers = BTreeSet::from_iter(pg.sets.members().filter(|_| !is_short));
-        for osd in leavers.into_iter().chain(pg.strays().iter().copied().filter(|_| !is_short)) {
-            if after.is_up(osd) && !up.contains(&osd) {
-                let held =
-                    if pg.strays().contains(&osd) { all } else { all.saturating_sub(lacks(osd)) };
+        let leavers = pg.sets.holders().filter(|holder| !up.contains(holder));
+        let leavers = leavers.map(|holder| (holder.osd, all.saturating_sub(lacks(holder))));
+        let strays = pg.strays().iter().filter(|&&osd| up.iter().all(|it| it.osd != osd));
+        for (osd, held) in leavers.chain(strays.map(|&osd| (osd, all))) {
+            if after.is_up(osd) && !is_short {
                 let released = moves.released.entry(osd).or_default();
                 *released = *released + held;
             }

@@ -5,6 +5,7 @@ mod clock;
 mod deletions;
 mod liveness;
 mod removal;
+mod snapshots;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::mem;
@@ -19,6 +20,7 @@ use self::ahead::Ahead;
 use self::clock::Clock;
 use self::deletions::Deletions;
 use self::liveness::Liveness;
+use self::snapshots::Spreading;
 use crate::insight::Insight;
 use crate::statistics::Statistics;
 use crate::{
@@ -57,6 +59,7 @@ pub struct Leader<T> {
     unanswered: Vec<(T, OperatorRequest, Applied)>,
     /// Requests that wait behind those, apart from `operators` so that they never crowd it.
     held: Vec<(T, OperatorRequest)>,
+    snapshots: Vec<Spreading<T>>,
     questions: Vec<(T, u64)>,
     in_flight: Option<Proposal<T>>,
     next_trim_check: Time,
@@ -107,6 +110,7 @@ impl<T> Leader<T> {
             operators: VecDeque::new(),
             unanswered: Vec::new(),
             held: Vec::new(),
+            snapshots: Vec::new(),
             questions: Vec::new(),
             in_flight: None,
             next_trim_check: Time::ZERO,
@@ -149,7 +153,7 @@ impl<T> Leader<T> {
                     .risk_of_destroying(*osd)
                     .unwrap_or_else(|| "every PG is clean without it, so none is known".to_owned());
             }
-            self.settle(to, request, verdict, epoch);
+            self.settle(cluster, to, request, verdict, epoch);
         }
         self.operators.extend(later);
         self.effects.extend(questions.into_iter().map(|(to, question)| Effect::Reply {
@@ -170,6 +174,7 @@ impl<T> Leader<T> {
                 result: Ok(Answer::Applied(applied)),
             }),
         );
+        self.answer_spread_snapshots(cluster);
         if self.in_flight.is_none() {
             let command = self.trim(cluster).or_else(|| self.change(unix_time_ms, cluster));
             self.effects.extend(command.map(Effect::Propose));
@@ -341,13 +346,23 @@ impl<T> Leader<T> {
         free
     }
 
-    fn settle(&mut self, to: Option<T>, request: Request, verdict: Verdict, epoch: Epoch) {
+    fn settle(
+        &mut self,
+        cluster: &Cluster,
+        to: Option<T>,
+        request: Request,
+        verdict: Verdict,
+        epoch: Epoch,
+    ) {
         match (to, request, verdict) {
             (Some(to), Request::Operator(request), verdict) => {
                 let result = match verdict {
                     Verdict::Deferred => return self.operators.push_back((to, request)),
                     Verdict::Settled if matches!(request, OperatorRequest::DeletePool(_)) => {
                         return self.unanswered.push((to, request, Applied { epoch }));
+                    }
+                    Verdict::Settled if request.pool().is_some() => {
+                        return self.await_primaries(cluster, to, &request, epoch);
                     }
                     Verdict::Settled => Ok(Answer::Applied(Applied { epoch })),
                     Verdict::Pool(pool) => Ok(Answer::Pool(pool)),

@@ -8,7 +8,7 @@ mod tokens;
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use shoal_map::{Change, Epoch, Flag, Osd, OsdId, OsdMap, PgId, Pool};
+use shoal_map::{Change, Epoch, Flag, Osd, OsdId, OsdMap, OsdSet, PgId, Pool};
 use shoal_protocol::monitor::Incarnation;
 
 use crate::{Cluster, OperatorRequest, Request, RequestError};
@@ -68,7 +68,7 @@ pub(crate) fn is_running(map: &OsdMap, incarnation: Incarnation) -> bool {
 
 pub(crate) fn drop_useless_pg_temp(map: &OsdMap) -> Vec<Change> {
     let useless = map.pg_temp().iter().filter(|(pg, osds)| is_useless_pg_temp(map, **pg, osds));
-    useless.map(|(&pg, _)| Change::PgTemp { pg, osds: Vec::new() }).collect()
+    useless.map(|(&pg, _)| Change::PgTemp { pg, osds: OsdSet::default() }).collect()
 }
 
 /// Whether the map puts no copy on the OSD. An upmap that names an OSD that is out has no effect.
@@ -108,17 +108,30 @@ pub(crate) fn bar_to_marking_out(map: &OsdMap, id: OsdId) -> Option<OutBar<'_>> 
         .or((ratio < map.options().mon_osd_min_in_ratio).then_some(OutBar::MinInRatio))
 }
 
-fn pg_temp(map: &OsdMap, pg: PgId, wanted: &[OsdId]) -> Option<Change> {
-    if wanted.len() > Pool::MAX_SIZE.into() || !are_distinct_osds(map, wanted) {
+fn pg_temp(map: &OsdMap, pg: PgId, wanted: &OsdSet) -> Option<Change> {
+    let pool = map.pool_of(pg)?;
+    // One OSD may act for two shards.
+    let is_valid = match pool.erasure {
+        Some(_) => {
+            wanted.width() == usize::from(pool.size)
+                && wanted.iter().all(|&it| map.osd(it).is_some())
+        }
+        None => {
+            wanted.width() == wanted.len()
+                && wanted.len() <= usize::from(Pool::MAX_SIZE)
+                && are_distinct_osds(map, wanted)
+        }
+    };
+    if !is_valid && !wanted.is_empty() {
         return None;
     }
-    let wanted = if is_useless_pg_temp(map, pg, wanted) { &[] } else { wanted };
-    let present = map.pg_temp().get(&pg).map_or(&[][..], Vec::as_slice);
-    (wanted != present).then(|| Change::PgTemp { pg, osds: wanted.to_vec() })
+    let wanted = Some(wanted).filter(|wanted| !is_useless_pg_temp(map, pg, wanted));
+    (wanted != map.pg_temp().get(&pg))
+        .then(|| Change::PgTemp { pg, osds: wanted.cloned().unwrap_or_default() })
 }
 
-fn is_useless_pg_temp(map: &OsdMap, pg: PgId, osds: &[OsdId]) -> bool {
-    !osds.iter().any(|&osd| map.is_up(osd)) || osds == map.placed(pg)
+fn is_useless_pg_temp(map: &OsdMap, pg: PgId, osds: &OsdSet) -> bool {
+    !osds.iter().any(|&osd| map.is_up(osd)) || *osds == map.placed_set(pg)
 }
 
 fn are_distinct_osds(map: &OsdMap, osds: &[OsdId]) -> bool {

@@ -2,16 +2,12 @@
 
 use std::collections::BTreeMap;
 
-use shoal_map::{Change, DownReason, Epoch, OptionSpec, Osd, OsdMap, Pool};
+use shoal_map::{Change, DownReason, Epoch, OptionSpec, Osd, OsdMap, Pool, Snapshot};
 use shoal_protocol::api::PoolSettings;
 
 use super::tokens;
 use crate::command::{MAX_PGS, MAX_POOLS};
 use crate::{OperatorRequest, RequestError, views};
-
-const DEFAULT_SIZE: u8 = 3;
-const DEFAULT_MIN_SIZE: u8 = 2;
-const DEFAULT_PG_NUM: u32 = 32;
 
 pub(super) fn judge(
     map: &OsdMap,
@@ -64,6 +60,22 @@ pub(super) fn judge(
             tokens::create(map, id, name, pool.as_deref(), may_write)?
         }
         OperatorRequest::RevokeToken(ref name) => Some(tokens::revoke(map, name)?),
+        OperatorRequest::CreateSnapshot { ref pool, ref name } => {
+            Snapshot::validate_name(name).map_err(RequestError::invalid)?;
+            match views::find_pool(map, pool)? {
+                pool if pool.snapshot(name).is_some() => None,
+                pool if pool.snapshots.len() >= Pool::MAX_SNAPSHOTS => {
+                    return Err(RequestError::TooManySnapshots);
+                }
+                pool => Some(Change::AddSnapshot { pool: pool.id, name: name.clone() }),
+            }
+        }
+        OperatorRequest::RemoveSnapshot { ref pool, ref name } => {
+            Snapshot::validate_name(name).map_err(RequestError::invalid)?;
+            let pool = views::find_pool(map, pool)?;
+            pool.snapshot(name).ok_or_else(|| RequestError::NoSuchSnapshot(name.clone()))?;
+            Some(Change::RemoveSnapshot { pool: pool.id, name: name.clone() })
+        }
         OperatorRequest::PgUpmap { pg, ref osds } => {
             let size = map.pool_of(pg).ok_or(RequestError::NoSuchPg(pg))?.size;
             let fits = osds.len() == usize::from(size) && super::are_distinct_osds(map, osds);
@@ -71,8 +83,8 @@ pub(super) fn judge(
                 let cause = format!("PG {pg} needs {size} different OSDs that exist");
                 return Err(RequestError::Invalid(cause));
             }
-            let present = map.pg_upmap().get(&pg).map_or(&[][..], Vec::as_slice);
-            (present != osds).then(|| Change::PgUpmap { pg, osds: osds.clone() })
+            let present = map.pg_upmap().get(&pg).map_or(&[][..], |osds| osds);
+            (present != osds).then(|| Change::PgUpmap { pg, osds: osds.iter().copied().collect() })
         }
     })
 }
@@ -94,15 +106,16 @@ fn put_pool(
     settings: &PoolSettings,
 ) -> Result<Option<Pool>, RequestError> {
     let existing = map.pool_by_name(name);
-    let base = existing.cloned().unwrap_or_else(|| Pool {
-        id: map.next_pool_id(),
-        name: name.to_owned(),
-        size: DEFAULT_SIZE,
-        min_size: DEFAULT_MIN_SIZE,
-        pg_num: DEFAULT_PG_NUM,
-        recovery_priority: 0,
-        created: next_epoch,
-    });
+    let new = || {
+        let pool = Pool::new(map.next_pool_id(), name, next_epoch);
+        let Some(erasure) = settings.erasure else { return pool };
+        let (size, min_size) = (erasure.k.saturating_add(erasure.m), erasure.k.saturating_add(1));
+        Pool { size, min_size, erasure: Some(erasure), ..pool }
+    };
+    let base = existing.cloned().unwrap_or_else(new);
+    if settings.erasure.is_some_and(|erasure| base.erasure != Some(erasure)) {
+        return Err(RequestError::ErasureFixed);
+    }
     let size = settings.size.unwrap_or(base.size);
     let pool = Pool {
         size,

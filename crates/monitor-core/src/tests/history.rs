@@ -19,7 +19,7 @@ fn each_epoch_names_its_cause() {
     rig.pass(3.0, &[0, 1, 2]);
     rig.boot(3);
     rig.operate(OperatorRequest::Out(OsdId(2))).unwrap();
-    rig.tell(0, OsdRequest::PgTemp { epoch: rig.epoch(), wanted: vec![(PG, ids(&[1, 2]))] });
+    rig.tell(0, OsdRequest::PgTemp { epoch: rig.epoch(), wanted: vec![(PG, set(&[1, 2]))] });
     rig.commit(vec![Request::Operator(OperatorRequest::DeletePool("data".to_owned()))]);
     assert_eq!(
         rig.causes_after(start),
@@ -69,7 +69,7 @@ fn a_diff_has_each_changed_field_and_each_moved_pg() {
             r#"option full_ratio  Some("0.95") Some("0.5")"#,
         ]
     );
-    assert_eq!((&found.pgs[0].up_from, &found.pgs[0].up_to), (&ids(&[0, 1]), &ids(&[0])));
+    assert_eq!((&found.pgs[0].up_from, &found.pgs[0].up_to), (&set(&[0, 1]), &set(&[0])));
     assert_eq!(diff(&before, &before).changes, []);
     let absent = map_at(rig.cluster().history(), Epoch(99)).unwrap_err().to_string();
     assert_eq!(absent, "there is no epoch 99; ask for one of 1 to 10");

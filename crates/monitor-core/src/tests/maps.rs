@@ -4,11 +4,11 @@ use super::*;
 
 impl Rig {
     fn want(&mut self, from: u32, osds: &[u32]) {
-        self.tell(from, OsdRequest::PgTemp { epoch: self.epoch(), wanted: vec![(PG, ids(osds))] });
+        self.tell(from, OsdRequest::PgTemp { epoch: self.epoch(), wanted: vec![(PG, set(osds))] });
     }
 
     fn pg_temp(&self) -> Option<Vec<OsdId>> {
-        self.map().pg_temp().get(&PG).cloned()
+        self.map().pg_temp().get(&PG).map(|osds| osds.to_vec())
     }
 
     pub(super) fn make_epochs(&mut self, count: u32) {
@@ -42,7 +42,7 @@ fn a_state_goes_on_alike_after_a_round_trip() {
     let bytes = |state: &ClusterState| postcard::to_stdvec(state).unwrap();
     let mut copy: ClusterState = postcard::from_bytes(&bytes(&rig.state)).unwrap();
     let wish =
-        Request::PgTemp { from: rig.incarnation(0), epoch: rig.epoch(), pg: PG, osds: ids(&[2]) };
+        Request::PgTemp { from: rig.incarnation(0), epoch: rig.epoch(), pg: PG, osds: set(&[2]) };
     let command = Command::Change { unix_time_ms: 5, requests: vec![wish] };
     assert_eq!(copy.apply(&command), rig.state.apply(&command));
     assert_eq!(rig.pg_temp(), Some(ids(&[2])));
@@ -113,12 +113,12 @@ fn a_pg_temp_that_is_invalid_useless_or_outdated_makes_no_epoch() {
     for osds in [&[1, 1][..], &[1, 9], &[0, 1], &[3], &[]] {
         rig.want(0, osds);
     }
-    rig.tell(0, OsdRequest::PgTemp { epoch: earlier, wanted: vec![(PG, ids(&[2]))] });
+    rig.tell(0, OsdRequest::PgTemp { epoch: earlier, wanted: vec![(PG, set(&[2]))] });
     let absent = PgId { seed: 1, ..PG };
-    rig.tell(0, OsdRequest::PgTemp { epoch: before, wanted: vec![(absent, ids(&[2]))] });
+    rig.tell(0, OsdRequest::PgTemp { epoch: before, wanted: vec![(absent, set(&[2]))] });
     assert_eq!(rig.epoch(), before);
 
-    let wish = Request::PgTemp { from: rig.incarnation(0), epoch: before, pg: PG, osds: ids(&[2]) };
+    let wish = Request::PgTemp { from: rig.incarnation(0), epoch: before, pg: PG, osds: set(&[2]) };
     rig.commit(vec![Request::Operator(OperatorRequest::Down(OsdId(1))), wish]);
     assert_eq!(rig.pg_temp(), None);
 }

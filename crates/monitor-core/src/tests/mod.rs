@@ -10,13 +10,15 @@ mod removal;
 mod restore;
 mod safety;
 mod seats;
+mod snapshots;
 mod status;
 mod tokens;
 
 use std::time::Duration;
 
 use shoal_map::{
-    Change, ClusterId, DownReason, Epoch, Flag, Location, Osd, OsdId, OsdMap, PgId, PoolId, Time,
+    Change, ClusterId, DownReason, Epoch, Flag, Location, Osd, OsdId, OsdMap, OsdSet, PgId, PoolId,
+    Time,
 };
 use shoal_protocol::api::PoolSettings;
 use shoal_protocol::monitor::{Boot, FromMonitor, Incarnation, OsdRequest, ToMonitor};
@@ -227,4 +229,8 @@ impl Rig {
 
 fn ids(osds: &[u32]) -> Vec<OsdId> {
     osds.iter().copied().map(OsdId).collect()
+}
+
+fn set(osds: &[u32]) -> OsdSet {
+    ids(osds).into_iter().collect()
 }

@@ -38,7 +38,7 @@ fn bad_pools_are_refused_and_change_nothing() {
     let mut rig = Rig::new("");
     rig.put("a", json!({})).unwrap();
     assert_eq!(rig.put("a", json!({"pg_num": 8, "size": 2})), Err(RequestError::PgNumFixed(32)));
-    assert_eq!(rig.put("b", json!({"erasure": {"k": 2}})), Err(RequestError::ErasureUnsupported));
+    assert_eq!(rig.put("a", json!({"erasure": {"k": 2, "m": 1}})), Err(RequestError::ErasureFixed));
     assert_eq!(
         rig.put("b", json!({"pg_num": 65_536})),
         Err(RequestError::TooManyPgs { room: 65_504 })

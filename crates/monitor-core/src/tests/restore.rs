@@ -85,7 +85,12 @@ fn a_second_restore_of_one_state_steps_over_the_ids_that_the_first_gave_out() {
         let boot = Boot { id: Some(OsdId(id)), ..rig.boot_of(id) };
         rig.send(ToMonitor::Boot(boot));
         let intervals = Intervals::replay(rig.cluster().history(), &[PG]);
-        assert!(intervals[&PG].past().iter().any(|past| past.acting == [OsdId(id)]));
+        assert!(
+            intervals[&PG]
+                .past()
+                .iter()
+                .any(|past| past.acting == [shoal_map::Holder::whole(OsdId(id))])
+        );
     }
 }
 

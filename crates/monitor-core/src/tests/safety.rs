@@ -42,7 +42,11 @@ fn a_healing_pg_must_keep_min_size_whole_copies_and_an_unreported_one_everything
     let stray = ids(&[3]);
     rig.report(
         0,
-        PgReport { strays: stray.clone(), sources: stray, ..recovering(&rig, &[0, 1, 2]) },
+        PgReport {
+            sources: stray.iter().copied().map(shoal_map::Holder::whole).collect(),
+            strays: stray,
+            ..recovering(&rig, &[0, 1, 2])
+        },
     );
     assert!(!rig.may_stop(&[0]) && !rig.may_stop(&[3]));
     rig.report(0, recovering(&rig, &[2]));

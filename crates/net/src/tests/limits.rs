@@ -1,7 +1,7 @@
 use std::time::Duration;
 
 use serde::Serialize;
-use shoal_map::{Epoch, OsdId, PgId, Pool, PoolId};
+use shoal_map::{Epoch, Holder, OsdId, PgId, Pool, PoolId};
 use shoal_protocol::PROTOCOL_VERSION;
 use shoal_protocol::client::Patch;
 use shoal_protocol::codec::{Payload, encode};
@@ -58,7 +58,8 @@ fn the_largest_real_requests_fit_with_room_to_spare() {
         waited: Duration::from_secs(many),
         lag: Some(Lag { age: Duration::from_secs(1), is_write: true, osds: vec![OsdId(9999); 3] }),
         lacking: vec![(OsdId(9999), Usage { objects: many, bytes: many })],
-        sources: vec![OsdId(9999); 3],
+        sources: vec![Holder::whole(OsdId(9999)); 3],
+        settled: Epoch(many),
         last_epoch_clean: Epoch(many),
         blocked_by: vec![OsdId(9999); 2 * usize::from(Pool::MAX_SIZE)],
         strays: vec![OsdId(9999); 3],
@@ -103,4 +104,20 @@ async fn a_caller_that_reads_nothing_gives_way_only_if_another_waits() {
     harmful.2.reserve(1).await;
     harmful.0.closed().await;
     assert!(!harmless.0.is_closed());
+}
+
+#[tokio::test]
+async fn an_exempt_message_gives_its_room_back_while_it_is_still_held() {
+    let mut daemon = Daemon::<(), Payload>::start(LISTENER).await;
+    let connecting =
+        Dialer::default().connect::<Payload, ()>(&daemon.address, hello(Lane::Client)).await;
+    let (_, sender, _answers) = connecting.unwrap();
+    let budget = Budget::new(1 << 20);
+    let (_answering, receiver) = daemon.accept().await;
+    let mut receiver = receiver.with_budget(budget.clone()).exempting(|payload| payload[0] == 1);
+    for first in [1, 0] {
+        sender.send(&vec![first; 100_000].into());
+        let _held = receiver.recv().await.unwrap();
+        assert_eq!(budget.available() == 1 << 20, first == 1);
+    }
 }

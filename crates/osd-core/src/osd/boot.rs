@@ -2,8 +2,9 @@
 
 use std::collections::BTreeMap;
 
-use shoal_map::{PgId, Time};
+use shoal_map::Time;
 use shoal_protocol::monitor::{Boot, Incarnation, ToMonitor};
+use shoal_protocol::pg::CopyId;
 
 use super::Osd;
 use super::running::Running;
@@ -13,7 +14,7 @@ use crate::{Effect, Notice};
 #[derive(Debug)]
 pub(super) enum Life {
     /// No map shows this boot yet. The copies lie still, and no peer or client is served.
-    Booting(BTreeMap<PgId, LocalCopy>),
+    Booting(BTreeMap<CopyId, LocalCopy>),
     Running(Running),
 }
 
@@ -76,7 +77,7 @@ impl Osd {
             id: self.config.id,
             nonce: self.config.nonce,
             seen,
-            highest_pool: copies.keys().map(|pg| pg.pool).max(),
+            highest_pool: copies.keys().map(|copy| copy.pg.pool).max(),
             address: self.config.address.clone(),
             location: self.config.location.clone(),
             seat: self.config.seat.clone(),

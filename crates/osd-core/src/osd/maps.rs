@@ -29,8 +29,16 @@ impl Osd {
         for increment in &update.increments {
             if increment.epoch == maps.latest().epoch().next() {
                 maps.push(increment.clone());
-                if increment.changes.iter().any(|change| matches!(change, Change::RemovePool(_))) {
-                    // The monitor confirms a deletion only once the OSDs have reported seeing it.
+                let is_awaited = |change: &Change| {
+                    matches!(
+                        change,
+                        Change::RemovePool(_)
+                            | Change::AddSnapshot { .. }
+                            | Change::RemoveSnapshot { .. }
+                    )
+                };
+                if increment.changes.iter().any(is_awaited) {
+                    // The monitor confirms these only once the OSDs have reported seeing them.
                     self.next_beat = now;
                 }
                 members_may_differ |= increment.can_end_intervals();

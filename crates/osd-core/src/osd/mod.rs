@@ -13,7 +13,7 @@ use std::sync::Arc;
 use shoal_map::{Epoch, Location, MapHistory, Options, OsdId, OsdMap, PgId, Time};
 use shoal_protocol::api::{PgQuery, Reservations};
 use shoal_protocol::monitor::{FromMonitor, OsdRequest, REPORT_INTERVAL, ToMonitor};
-use shoal_protocol::pg::ReserverKind;
+use shoal_protocol::pg::{CopyId, ReserverKind};
 use shoal_store_model::StoredCopy;
 use uuid::Uuid;
 
@@ -92,8 +92,8 @@ impl Osd {
     ];
 
     pub fn new(now: Time, config: OsdConfig, copies: Vec<StoredCopy>) -> Self {
-        let copies: BTreeMap<PgId, LocalCopy> =
-            copies.into_iter().map(|copy| (copy.id.pg, LocalCopy::load(now, copy))).collect();
+        let copies: BTreeMap<CopyId, LocalCopy> =
+            copies.into_iter().map(|copy| (copy.id, LocalCopy::load(now, copy))).collect();
         Self {
             shared: Shared::new(now, config.unix_ms, config.capacity_bytes),
             config,
@@ -206,7 +206,7 @@ impl Osd {
     /// `None` if this OSD is not up, or has nothing to do with the PG.
     pub fn query(&self, now: Time, pg: PgId) -> Option<PgQuery> {
         let running = self.running()?;
-        Some(running.pgs.get(&pg)?.query(
+        Some(running.pgs[&running.foremost(pg)?].query(
             now,
             self.shared.unix_ms(now),
             running.me.osd,

@@ -2,8 +2,9 @@
 
 use std::collections::BTreeSet;
 
-use shoal_map::{PgId, Time};
+use shoal_map::Time;
 use shoal_protocol::monitor::OsdRequest;
+use shoal_protocol::pg::CopyId;
 use shoal_protocol::report::{MAX_PGS_PER_REPORT, Report};
 
 use super::running::Running;
@@ -12,12 +13,12 @@ use crate::shared::Shared;
 #[derive(Debug, Default)]
 pub(super) struct Reporter {
     sequence: u64,
-    changed: BTreeSet<PgId>,
+    changed: BTreeSet<CopyId>,
 }
 
 impl Reporter {
-    pub(super) fn state_changed(&mut self, pg: PgId) {
-        self.changed.insert(pg);
+    pub(super) fn state_changed(&mut self, copy: CopyId) {
+        self.changed.insert(copy);
     }
 }
 

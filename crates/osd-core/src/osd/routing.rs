@@ -85,18 +85,11 @@ impl Osd {
                 }
             }
             PeerBody::Pong => running.heartbeats.answered(from),
-            body => match link.receive(now, epoch, body, &mut shared.effects) {
-                Some((copy, message)) if running.pgs.contains_key(&copy.pg) => {
-                    running.with_pg(now, copy.pg, shared, |pg, host| {
-                        pg.on_message(host, from.osd, sent_at, message);
-                    });
+            body => {
+                if let Some(letter) = link.receive(now, epoch, body, &mut shared.effects) {
+                    running.deliver(now, from.osd, sent_at, letter, shared);
                 }
-                Some((copy, message)) => {
-                    let host = Host { now, me: to, map: &running.map, shared };
-                    pg::answer_without_copy(host, copy.pg, from.osd, message);
-                }
-                None => {}
-            },
+            }
         }
     }
 
@@ -121,10 +114,10 @@ impl Osd {
         }
         match &mut self.life {
             Life::Booting(copies) => {
-                copies.entry(after.owner.pg).and_modify(|copy| copy.usage = usage);
+                copies.entry(after.owner.copy).and_modify(|copy| copy.usage = usage);
             }
             Life::Running(running) => {
-                running.with_pg(now, after.owner.pg, &mut self.shared, |pg, host| {
+                running.with_copy(now, after.owner.copy, &mut self.shared, |pg, host| {
                     pg.on_committed(host, after, usage);
                 });
             }
@@ -138,7 +131,7 @@ impl Osd {
         result: Result<ReadResult, ReadError>,
     ) {
         if let Life::Running(running) = &mut self.life {
-            running.with_pg(now, after.owner.pg, &mut self.shared, |pg, host| {
+            running.with_copy(now, after.owner.copy, &mut self.shared, |pg, host| {
                 pg.on_read(host, after, result);
             });
         }
@@ -161,7 +154,7 @@ impl Osd {
             return self.early.requests.extend(self.shared.park(request, Wait::Unknown));
         }
         match &mut self.life {
-            Life::Running(running) if running.pgs.contains_key(&request.pg) => {
+            Life::Running(running) if running.foremost(request.pg).is_some() => {
                 running.with_pg(now, request.pg, &mut self.shared, |pg, host| {
                     pg.on_request(host, request);
                 });
@@ -197,6 +190,7 @@ mod tests {
             epoch: Epoch(u64::MAX),
             pg: PgId { pool: PoolId(1), seed: 0 },
             patience: Duration::MAX,
+            snapshot: None,
             op: Op::List(KeyRange { prefix: String::new(), after: None, limit: 1 }),
         };
         osd.handle(Time::ZERO, Event::Client(Session(1), ClientToOsd::Request(request)));

@@ -3,26 +3,26 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use shoal_map::{Epoch, Intervals, MapHistory, OsdMap, PgId, Time};
+use shoal_map::{Epoch, Holder, Intervals, MapHistory, OsdId, OsdMap, PgId, Shard, Time};
 use shoal_protocol::monitor::Incarnation;
-use shoal_protocol::peer::PeerBody;
-use shoal_protocol::pg::ReserverKind;
+use shoal_protocol::peer::{PeerBody, PgMessage, ToReplica};
+use shoal_protocol::pg::{CopyId, ReserverKind};
 
 use super::heartbeat::Heartbeats;
 use super::reporter::Reporter;
-use crate::Notice;
-use crate::pg::{Host, LocalCopy, Pg};
-use crate::shared::{Shared, Urgency};
+use crate::pg::{Host, LocalCopy, Pg, answer_without_copy};
+use crate::shared::{Letter, Shared, Urgency};
+use crate::{Notice, Rare};
 
 #[derive(Debug)]
 pub(super) struct Running {
     pub(super) me: Incarnation,
     pub(super) map: Arc<OsdMap>,
     /// Those that it holds a copy of, or is a member of.
-    pub(super) pgs: BTreeMap<PgId, Pg>,
+    pub(super) pgs: BTreeMap<CopyId, Pg>,
     pub(super) heartbeats: Heartbeats,
     pub(super) reporter: Reporter,
-    touched: BTreeSet<PgId>,
+    touched: BTreeSet<CopyId>,
 }
 
 impl Running {
@@ -30,7 +30,7 @@ impl Running {
         now: Time,
         me: Incarnation,
         maps: &MapHistory,
-        copies: BTreeMap<PgId, LocalCopy>,
+        copies: BTreeMap<CopyId, LocalCopy>,
         shared: &mut Shared,
     ) -> Self {
         let mut running = Self {
@@ -45,8 +45,9 @@ impl Running {
         running
     }
 
-    pub(super) fn end(self, epoch: Epoch, shared: &mut Shared) -> BTreeMap<PgId, LocalCopy> {
+    pub(super) fn end(self, epoch: Epoch, shared: &mut Shared) -> BTreeMap<CopyId, LocalCopy> {
         shared.links.close_unless(|_| false, &mut shared.effects);
+        shared.own_letters.clear();
         let copies = self.pgs.into_iter().map(|(id, pg)| (id, pg.into_copy(epoch, shared)));
         copies.filter(|(_, copy)| copy.is_stored()).collect()
     }
@@ -82,11 +83,51 @@ impl Running {
         }
     }
 
-    /// Runs `work` on a PG, if it is here, and marks it for the follow-up pass.
+    /// Of this OSD's copies of the PG, the primary or else any.
+    pub(super) fn foremost(&self, pg: PgId) -> Option<CopyId> {
+        self.copies_of(pg).min_by_key(|(_, copy)| !copy.is_primary()).map(|(id, _)| *id)
+    }
+
+    /// As [`Self::with_copy`], on the foremost.
     pub(super) fn with_pg<R>(
         &mut self,
         now: Time,
-        id: PgId,
+        pg: PgId,
+        shared: &mut Shared,
+        work: impl FnOnce(&mut Pg, Host<'_>) -> R,
+    ) -> Option<R> {
+        self.with_copy(now, self.foremost(pg)?, shared, work)
+    }
+
+    /// `sent_at` is the sender's epoch, which this OSD has reached.
+    pub(super) fn deliver(
+        &mut self,
+        now: Time,
+        osd: OsdId,
+        sent_at: Epoch,
+        letter: Letter,
+        shared: &mut Shared,
+    ) {
+        let (Letter { to, message, .. }, from) = (&letter, Holder { osd, shard: letter.from });
+        if self.pgs.contains_key(to) {
+            self.with_copy(now, letter.to, shared, |pg, host| {
+                pg.on_message(host, from, sent_at, letter.message)
+            });
+        } else {
+            answer_without_copy(
+                Host { now, me: self.me, map: &self.map, shared },
+                *to,
+                from,
+                message,
+            );
+        }
+    }
+
+    /// Runs `work` on a copy, if it is here, and marks it for the follow-up pass.
+    pub(super) fn with_copy<R>(
+        &mut self,
+        now: Time,
+        id: CopyId,
         shared: &mut Shared,
         work: impl FnOnce(&mut Pg, Host<'_>) -> R,
     ) -> Option<R> {
@@ -105,14 +146,15 @@ impl Running {
         }
         while let Some(&(_, pg)) = shared.alarms.first().filter(|(at, _)| *at <= now) {
             shared.alarms.pop_first();
-            self.touched.insert(pg);
+            self.touched.extend(self.foremost(pg));
         }
         loop {
             self.settle_touched(now, shared);
-            let has_moved = self.grant_slot(now, shared)
+            let has_moved = self.deliver_own_letters(now, shared)
+                || self.grant_slot(now, shared)
                 || self.preempt_slot(now, shared)
                 || self.give_turn(now, shared)
-                || self.wake_scrub(shared);
+                || self.wake_waiter(shared);
             if !has_moved {
                 break;
             }
@@ -141,25 +183,57 @@ impl Running {
         now: Time,
         maps: &MapHistory,
         moved: impl IntoIterator<Item = PgId>,
-        mut copies: BTreeMap<PgId, LocalCopy>,
+        mut copies: BTreeMap<CopyId, LocalCopy>,
         shared: &mut Shared,
     ) {
         let Self { me, map, pgs, touched, .. } = self;
         for id in moved.into_iter().filter(|id| map.is_member(*id, me.osd)) {
-            if let Some(pool) = map.pool_of(id).filter(|_| !pgs.contains_key(&id)) {
-                copies.entry(id).or_insert_with(|| LocalCopy::empty(pool.hash_range(id.seed)));
+            let (Some(pool), sets) = (map.pool_of(id), map.sets(id)) else { continue };
+            for Holder { shard, .. } in sets.holders().filter(|holder| holder.osd == me.osd) {
+                let copy = CopyId { pg: id, shard };
+                if !pgs.contains_key(&copy) {
+                    copies
+                        .entry(copy)
+                        .or_insert_with(|| LocalCopy::empty(pool.hash_range(id.seed)));
+                }
             }
         }
-        let ids: Vec<PgId> = copies.keys().copied().collect();
-        for ((id, intervals), copy) in
-            Intervals::replay(maps, &ids).into_iter().zip(copies.into_values())
-        {
-            pgs.insert(id, Pg::new(id, intervals, copy, Host { now, me: *me, map, shared }));
+        let intervals = Intervals::replay(maps, &Vec::from_iter(copies.keys().map(|id| id.pg)));
+        for (id, copy) in copies {
+            let host = Host { now, me: *me, map, shared };
+            pgs.insert(id, Pg::new(id, intervals[&id.pg].clone(), copy, host));
             touched.insert(id);
         }
         shared.space.pgs = pgs.len();
-        let partners = pgs.values().filter(|pg| pg.has_member(me.osd)).flat_map(Pg::members);
+        let partners = pgs.values().filter(|pg| pg.is_member(me.osd)).flat_map(Pg::members);
         self.heartbeats.choose_peers(me.osd, map, partners);
+    }
+
+    fn copies_of(&self, pg: PgId) -> impl Iterator<Item = (&CopyId, &Pg)> {
+        self.pgs.range(CopyId { pg, shard: Shard(0) }..=CopyId::whole(pg))
+    }
+
+    fn deliver_own_letters(&mut self, now: Time, shared: &mut Shared) -> bool {
+        let Some((sent_at, letter)) = shared.own_letters.pop_front() else { return false };
+        if matches!(letter.message, PgMessage::ToReplica(ToReplica::Activate(_))) {
+            shared.notify(Notice::Rare(Rare::TwoShardsOnOneOsd));
+        }
+        self.deliver(now, self.me.osd, sent_at, letter, shared);
+        true
+    }
+
+    /// A PG has one claim on each reserver, and only the copy that made it heeds the news.
+    fn tell_claimant(
+        &mut self,
+        now: Time,
+        pg: PgId,
+        reserver: ReserverKind,
+        shared: &mut Shared,
+        news: fn(&mut Pg, Host<'_>, ReserverKind),
+    ) {
+        for id in Vec::from_iter(self.copies_of(pg).map(|(id, _)| *id)) {
+            self.with_copy(now, id, shared, |pg, host| news(pg, host, reserver));
+        }
     }
 
     fn settle_touched(&mut self, now: Time, shared: &mut Shared) {
@@ -180,7 +254,7 @@ impl Running {
         let remote = || Some((ReserverKind::Remote, shared.remote_slots.grant(now, options)?));
         let Some((reserver, (pg, waited))) = local.or_else(remote) else { return false };
         shared.notify(Notice::SlotGranted { pg, reserver, waited });
-        self.with_pg(now, pg, shared, Pg::on_slot_granted);
+        self.tell_claimant(now, pg, reserver, shared, Pg::on_slot_granted);
         true
     }
 
@@ -190,13 +264,16 @@ impl Running {
         let remote = || Some((ReserverKind::Remote, shared.remote_slots.preempt(options)?));
         let Some((reserver, pg)) = local.or_else(remote) else { return false };
         shared.notify(Notice::SlotPreempted { reserver });
-        self.with_pg(now, pg, shared, Pg::on_slot_preempted);
+        self.tell_claimant(now, pg, reserver, shared, Pg::on_slot_preempted);
         true
     }
 
-    fn wake_scrub(&mut self, shared: &mut Shared) -> bool {
-        shared.scrubs.used() < self.map.options().osd_max_scrubs
-            && shared.scrub_waiters.pop_first().map(|pg| self.touched.insert(pg)).is_some()
+    fn wake_waiter(&mut self, shared: &mut Shared) -> bool {
+        let options = self.map.options();
+        let woken = (shared.scrubs.next_to_wake(options.osd_max_scrubs))
+            .or_else(|| shared.trims.next_to_wake(options.osd_max_trimming_pgs));
+        self.touched.extend(woken.and_then(|pg| self.foremost(pg)));
+        woken.is_some()
     }
 
     fn give_turn(&mut self, now: Time, shared: &mut Shared) -> bool {

@@ -1,16 +1,20 @@
 //! All that a PG's role may see and do, beside its own state.
 
-use shoal_map::{Interval, Intervals, Options, OsdId, OsdMap, PgId, Time, Version};
+use shoal_map::{
+    Epoch, Holder, Interval, Intervals, Options, OsdMap, OsdSet, PgId, Snapshot, Time, Version,
+};
+use shoal_protocol::client::Refusal;
 use shoal_protocol::monitor::Incarnation;
-use shoal_protocol::object::{Digests, ObjectId, Page};
+use shoal_protocol::object::{Digests, Listed, ObjectId, Page, SnapshotId};
 use shoal_protocol::peer::{Activation, PgMessage, ToPrimary, ToReplica};
 use shoal_protocol::pg::{CopyId, Cursor};
 use shoal_store_model::{Read, ReadError, ReadResult, StoreOp, Transaction};
 
 use super::copy::{LocalCopy, Merged, NoSharedEntry};
+use super::scheme::Scheme;
 use crate::budget::Share;
 use crate::completion::{Committed, Owner, ReadFor};
-use crate::shared::{RopLimits, Shared, Urgency};
+use crate::shared::{Letter, RopLimits, Shared, Urgency};
 use crate::{AfterCommit, AfterRead, Effect, Notice, Rare};
 
 const SCRUB_STEP_BYTES: u64 = 8 << 20;
@@ -25,7 +29,7 @@ pub(crate) struct Host<'a> {
 
 pub(super) struct Context<'a> {
     pub(super) now: Time,
-    pub(super) me: OsdId,
+    pub(super) me: Holder,
     pub(super) pg: PgId,
     pub(super) map: &'a OsdMap,
     pub(super) intervals: &'a Intervals,
@@ -41,10 +45,13 @@ impl Host<'_> {
     }
 
     /// Nothing is sent to an OSD that is down.
-    pub(super) fn send(self, pg: PgId, to: OsdId, message: PgMessage) {
-        let Shared { links, effects, .. } = self.shared;
-        if let Some(link) = links.to(self.me, to, self.map, effects) {
-            effects.push(link.send(self.now, self.map.epoch(), CopyId::whole(pg), message));
+    pub(super) fn send(self, from: CopyId, to: Holder, message: PgMessage) {
+        let Shared { links, own_letters, effects, .. } = self.shared;
+        let letter = Letter { to: CopyId { shard: to.shard, ..from }, from: from.shard, message };
+        if to.osd == self.me.osd {
+            own_letters.push_back((self.map.epoch(), letter));
+        } else if let Some(link) = links.to(self.me, to.osd, self.map, effects) {
+            effects.push(link.send(self.now, self.map.epoch(), letter));
         }
     }
 }
@@ -57,11 +64,50 @@ impl<'a> Context<'a> {
         copy: &'a mut LocalCopy,
     ) -> Self {
         let Host { now, me, map, shared } = host;
-        Self { now, me: me.osd, pg: owner.pg, map, intervals, copy, shared, incarnation: me, owner }
+        let (CopyId { pg, shard }, incarnation) = (owner.copy, me);
+        Self {
+            now,
+            me: Holder { osd: me.osd, shard },
+            pg,
+            map,
+            intervals,
+            copy,
+            shared,
+            incarnation,
+            owner,
+        }
     }
 
     pub(super) fn interval(&self) -> &'a Interval {
         self.intervals.current()
+    }
+
+    pub(super) fn scheme(&self) -> Scheme {
+        Scheme::of(self.interval())
+    }
+
+    /// Oldest first.
+    pub(super) fn snapshots(&self) -> &'a [Snapshot] {
+        self.map.pool(self.pg.pool).map_or(&[], |pool| &pool.snapshots)
+    }
+
+    pub(super) fn snapshot(&self, name: &str) -> Result<SnapshotId, Refusal> {
+        let found = self.snapshots().iter().find(|snapshot| snapshot.name == name);
+        found.map(|it| it.epoch.into()).ok_or_else(|| Refusal::NoSuchSnapshot(name.to_owned()))
+    }
+
+    /// The latest removal of a snapshot, unless its clones are gone.
+    pub(super) fn untrimmed_removal(&self) -> Option<Epoch> {
+        let removed = self.map.pool(self.pg.pool)?.snapshot_removed;
+        (removed > self.copy.history.trimmed_through).then_some(removed)
+    }
+
+    pub(super) fn may_have_clones(&self) -> bool {
+        !self.snapshots().is_empty() || self.untrimmed_removal().is_some()
+    }
+
+    pub(super) fn running_since(&self, holder: Holder) -> Option<Epoch> {
+        self.map.running_since(holder.osd)
     }
 
     pub(super) fn options(&self) -> &'a Options {
@@ -69,18 +115,19 @@ impl<'a> Context<'a> {
     }
 
     pub(super) fn rop_limits(&self, urgency: Urgency) -> RopLimits {
-        self.shared.turns.limits(self.now, self.options(), urgency)
+        let limits = self.shared.turns.limits(self.now, self.options(), urgency);
+        RopLimits { bytes: self.scheme().chunk_bytes(limits.bytes), ..limits }
     }
 
-    pub(super) fn send(&mut self, to: OsdId, message: ToReplica) {
-        let pg = self.pg;
-        self.host().send(pg, to, PgMessage::ToReplica(message));
+    pub(super) fn send(&mut self, to: Holder, message: ToReplica) {
+        let from = self.owner.copy;
+        self.host().send(from, to, PgMessage::ToReplica(message));
     }
 
     pub(super) fn tell_primary(&mut self, message: ToPrimary) {
-        if let Some(primary) = self.interval().sets.primary() {
-            let pg = self.pg;
-            self.host().send(pg, primary, PgMessage::ToPrimary(message));
+        if let Some(primary) = self.interval().sets.leader() {
+            let from = self.owner.copy;
+            self.host().send(from, primary, PgMessage::ToPrimary(message));
         }
     }
 
@@ -96,7 +143,7 @@ impl<'a> Context<'a> {
         ops: Vec<StoreOp>,
         step: Committed,
     ) {
-        let transaction = Transaction { copy: CopyId::whole(self.pg), ops };
+        let transaction = Transaction { copy: self.owner.copy, ops };
         let after = AfterCommit { owner: self.owner, step, _room: room.into() };
         self.shared.effects.push(Effect::Commit(transaction, after));
     }
@@ -115,16 +162,12 @@ impl<'a> Context<'a> {
     /// Takes one of `osd_max_scrubs` unless it is held already. If none is free, the PG is woken
     /// when one is.
     pub(super) fn hold_scrub_share(&mut self, share: &mut Option<Share>) -> bool {
-        *share = share.take().or_else(|| self.shared.scrubs.take(1, self.options().osd_max_scrubs));
-        if share.is_none() {
-            self.shared.scrub_waiters.insert(self.pg);
-        }
-        share.is_some()
+        self.shared.scrubs.hold(self.pg, share, self.options().osd_max_scrubs)
     }
 
     pub(super) fn read(&mut self, read: Read, purpose: ReadFor) {
         let after = AfterRead { owner: self.owner, purpose };
-        self.shared.effects.push(Effect::Read(CopyId::whole(self.pg), read, after));
+        self.shared.effects.push(Effect::Read(self.owner.copy, read, after));
     }
 
     /// Commits `ops`, then lists the objects after a cursor as all transactions so far leave them.
@@ -141,6 +184,16 @@ impl<'a> Context<'a> {
         match self.listed(result)? {
             ReadResult::Scan(page) => Some(page),
             other => unreachable!("a scan gave {other:?}"),
+        }
+    }
+
+    pub(super) fn clones(
+        &mut self,
+        result: Result<ReadResult, ReadError>,
+    ) -> Option<Page<(ObjectId, Listed)>> {
+        match self.listed(result)? {
+            ReadResult::Clones(page) => Some(page),
+            other => unreachable!("a read of clones gave {other:?}"),
         }
     }
 
@@ -167,15 +220,15 @@ impl<'a> Context<'a> {
     }
 
     /// Asks the monitor to make `acting` the acting set, in place of any earlier wish.
-    pub(super) fn want_acting(&mut self, acting: &[OsdId]) {
+    pub(super) fn want_acting(&mut self, acting: &OsdSet) {
         let sets = &self.interval().sets;
-        if acting == sets.up {
+        if *acting == sets.up {
             // Even if the up set acts already, an entry may be left whose other members are down.
-            self.shared.wishes.want_pg_temp(self.pg, Vec::new());
-        } else if acting == sets.acting {
+            self.shared.wishes.want_pg_temp(self.pg, OsdSet::default());
+        } else if *acting == sets.acting {
             self.shared.wishes.withdraw_pg_temp(self.pg);
         } else {
-            self.shared.wishes.want_pg_temp(self.pg, acting.to_vec());
+            self.shared.wishes.want_pg_temp(self.pg, acting.clone());
         }
     }
 

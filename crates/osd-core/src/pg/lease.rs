@@ -7,7 +7,7 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use shoal_map::{OsdId, Time};
+use shoal_map::{Holder, Time};
 use shoal_protocol::peer::ToReplica;
 
 use super::Context;
@@ -34,7 +34,7 @@ pub(super) struct Round(u64);
 #[derive(Debug)]
 struct Asking {
     sent_at: Time,
-    awaiting: BTreeSet<OsdId>,
+    awaiting: BTreeSet<Holder>,
 }
 
 impl Lease {
@@ -61,8 +61,7 @@ impl Lease {
 
     pub(super) fn ask(&mut self, cx: &mut Context<'_>) {
         if self.asking.is_none() {
-            let awaiting: BTreeSet<OsdId> =
-                cx.interval().sets.acting[1..].iter().copied().collect();
+            let awaiting: BTreeSet<Holder> = cx.interval().sets.acting_holders().skip(1).collect();
             for &member in &awaiting {
                 cx.send(member, ToReplica::RequestLease { round: self.confirmed.0 + 1 });
             }
@@ -71,7 +70,7 @@ impl Lease {
     }
 
     /// Says whether that grant was the round's last.
-    pub(super) fn on_grant(&mut self, from: OsdId, round: u64) -> bool {
+    pub(super) fn on_grant(&mut self, from: Holder, round: u64) -> bool {
         let is_complete = |asking: &mut Asking| {
             round == self.confirmed.0 + 1
                 && asking.awaiting.remove(&from)

@@ -11,13 +11,15 @@ mod lease;
 mod operator;
 mod peering;
 mod replica;
+mod scheme;
 mod view;
 
 use std::collections::VecDeque;
 
-use shoal_map::{Epoch, Intervals, OsdId, OsdMap, PgId};
+use shoal_map::{Epoch, Holder, Intervals, OsdId, OsdMap};
+use shoal_protocol::object::Chunk;
 use shoal_protocol::peer::{PgMessage, ToPrimary};
-use shoal_protocol::pg::{PgActionError, Usage};
+use shoal_protocol::pg::{CopyId, PgActionError, ReserverKind, Usage};
 use shoal_store_model::{ReadError, ReadResult};
 
 use self::active::Active;
@@ -52,9 +54,9 @@ enum Role {
 }
 
 impl Pg {
-    pub(crate) fn new(id: PgId, intervals: Intervals, copy: LocalCopy, host: Host<'_>) -> Self {
+    pub(crate) fn new(id: CopyId, intervals: Intervals, copy: LocalCopy, host: Host<'_>) -> Self {
         let mut pg = Self {
-            owner: Owner { pg: id, generation: 0 },
+            owner: Owner { copy: id, generation: 0 },
             intervals,
             is_outdated: true,
             role: Role::Replica(Replica::Stray),
@@ -72,7 +74,7 @@ impl Pg {
 
     pub(crate) fn lag(&self, me: OsdId) -> Lag {
         match self.role {
-            _ if self.members().all(|member| member != me) => Lag::None,
+            _ if !self.is_member(me) => Lag::None,
             _ if !self.copy.is_whole() => Lag::Healing,
             Role::Peering(_) | Role::Replica(Replica::Stray) => Lag::Peering,
             _ => Lag::None,
@@ -83,13 +85,17 @@ impl Pg {
         self.intervals.current().sets.members()
     }
 
-    pub(crate) fn has_member(&self, osd: OsdId) -> bool {
-        self.members().any(|member| member == osd)
+    pub(crate) fn is_member(&self, me: OsdId) -> bool {
+        self.intervals.current().sets.holders().any(|holder| holder == self.holder(me))
+    }
+
+    pub(crate) fn is_primary(&self) -> bool {
+        !matches!(self.role, Role::Replica(_))
     }
 
     /// Whether this OSD has nothing more to do with the PG.
     pub(crate) fn is_gone(&self, me: OsdId) -> bool {
-        !self.copy.is_stored() && !self.has_member(me)
+        !self.copy.is_stored() && !self.is_member(me)
     }
 
     pub(crate) fn pass_through(&mut self, map: &OsdMap, can_end_intervals: bool) {
@@ -112,7 +118,7 @@ impl Pg {
     pub(crate) fn on_message(
         &mut self,
         host: Host<'_>,
-        from: OsdId,
+        from: Holder,
         sent_at: Epoch,
         message: PgMessage,
     ) {
@@ -122,7 +128,7 @@ impl Pg {
         }
         match (role, message) {
             (Role::Replica(replica), PgMessage::ToReplica(message))
-                if cx.interval().sets.primary() == Some(from) =>
+                if cx.interval().sets.leader() == Some(from) =>
             {
                 replica.on_message(&mut cx, message);
             }
@@ -198,18 +204,30 @@ impl Pg {
     }
 
     /// A primary claims only a local slot, and a replica only a remote one.
-    pub(crate) fn on_slot_granted(&mut self, host: Host<'_>) {
+    pub(crate) fn on_slot_granted(&mut self, host: Host<'_>, reserver: ReserverKind) {
         match self.enter(host) {
-            (Role::Active(active), mut cx) => active.on_local_slot(&mut cx),
-            (Role::Replica(Replica::Active(member)), mut cx) => member.on_slot_granted(&mut cx),
+            (Role::Active(active), mut cx) if reserver == ReserverKind::Local => {
+                active.on_local_slot(&mut cx)
+            }
+            (Role::Replica(Replica::Active(member)), mut cx)
+                if reserver == ReserverKind::Remote =>
+            {
+                member.on_slot_granted(&mut cx)
+            }
             _ => {}
         }
     }
 
-    pub(crate) fn on_slot_preempted(&mut self, host: Host<'_>) {
+    pub(crate) fn on_slot_preempted(&mut self, host: Host<'_>, reserver: ReserverKind) {
         match self.enter(host) {
-            (Role::Active(active), mut cx) => active.on_local_slot_preempted(&mut cx),
-            (Role::Replica(Replica::Active(member)), mut cx) => member.on_slot_preempted(&mut cx),
+            (Role::Active(active), mut cx) if reserver == ReserverKind::Local => {
+                active.on_local_slot_preempted(&mut cx)
+            }
+            (Role::Replica(Replica::Active(member)), mut cx)
+                if reserver == ReserverKind::Remote =>
+            {
+                member.on_slot_preempted(&mut cx)
+            }
             _ => {}
         }
     }
@@ -230,11 +248,13 @@ impl Pg {
         {
             *role = Role::Active(Box::new(Active::activate(&mut cx, outcome)));
         }
+        let mut has_news = false;
         if let Role::Active(active) = role {
             active.settle(&mut cx);
+            has_news = active.confirm_snapshots(&cx);
         }
         self.intervals.forget_before(self.copy.history.last_epoch_clean);
-        self.observe(host)
+        self.observe(host) || has_news
     }
 
     /// Drops requests that nobody waits for, and says whether any work has fallen due.
@@ -245,6 +265,7 @@ impl Pg {
             }
             (Role::Active(active), mut cx) => {
                 active.expire_requests(cx.now);
+                active.drop_idle_undo(&mut cx);
                 return active.retry_damaged(&mut cx) | active.consider_scrub(&mut cx);
             }
             (Role::Replica(Replica::Active(member)), mut cx) => member.review_credit(&mut cx),
@@ -257,7 +278,7 @@ impl Pg {
         self.end_role(host.map.epoch(), host.shared);
         self.owner.generation = host.shared.new_id();
         let (role, mut cx) = self.enter(host);
-        *role = if cx.interval().sets.primary() == Some(cx.me) {
+        *role = if cx.interval().sets.leader() == Some(cx.me) {
             Role::Peering(Peering::new(&mut cx))
         } else {
             cx.copy.orders = Orders::default();
@@ -280,12 +301,24 @@ impl Pg {
         };
         callers.into_iter().for_each(|caller| shared.redirect(caller, epoch));
         self.copy.drop_doubts();
-        shared.local_slots.release(self.owner.pg);
-        shared.remote_slots.release(self.owner.pg);
-        shared.wishes.withdraw_pg_temp(self.owner.pg);
+        shared.local_slots.release(self.owner.copy.pg);
+        shared.remote_slots.release(self.owner.copy.pg);
+        shared.wishes.withdraw_pg_temp(self.owner.copy.pg);
+    }
+
+    fn holder(&self, me: OsdId) -> Holder {
+        Holder { osd: me, shard: self.owner.copy.shard }
     }
 
     fn enter<'a>(&'a mut self, host: Host<'a>) -> (&'a mut Role, Context<'a>) {
         (&mut self.role, Context::new(host, self.owner, &self.intervals, &mut self.copy))
+    }
+}
+
+/// A read that failed as a whole counts against its first object.
+fn chunks_of(result: Result<ReadResult, ReadError>) -> Vec<Option<Chunk>> {
+    match result {
+        Ok(ReadResult::Chunks(chunks)) => chunks,
+        _ => vec![None],
     }
 }

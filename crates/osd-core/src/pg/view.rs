@@ -1,6 +1,8 @@
 //! How a PG looks from outside: its state, its report to the monitor, and `pg query`.
 
-use shoal_map::{Epoch, OsdId, OsdMap, Time};
+use std::collections::BTreeSet;
+
+use shoal_map::{Epoch, Holder, OsdId, OsdMap, Time};
 use shoal_protocol::api::{CopyView, PastIntervalView, PgQuery, StateChange};
 use shoal_protocol::pg::{Cursor, PgInfo, PgState};
 use shoal_protocol::report::PgReport;
@@ -24,19 +26,21 @@ pub(super) struct Observed {
 impl Pg {
     /// `None` unless this OSD is the primary.
     pub(crate) fn report(&self, now: Time, me: OsdId, map: &OsdMap) -> Option<PgReport> {
+        let me = self.holder(me);
         let mut report = PgReport {
             waited: self.states.back().map(|seen| now.since(seen.step_began)).unwrap_or_default(),
             held: self.copy.usage,
             scrub_errors: self.copy.history.scrubs.errors,
             last_epoch_clean: self.copy.history.last_epoch_clean.min(map.epoch()),
             blocked_by: self.blocked_by(map),
-            ..PgReport::new(self.owner.pg, self.state().0)
+            ..PgReport::new(self.owner.copy.pg, self.state().0)
         };
         match &self.role {
             Role::Replica(_) => return None,
             Role::Peering(peering) => report.wait = peering.wait(),
             Role::Active(active) => {
                 (report.wait, report.lag) = (active.wait(now, me), active.lag(now, me));
+                report.settled = active.settled(map);
                 active.count(me, &self.copy, self.intervals.current(), &mut report);
             }
         }
@@ -46,7 +50,7 @@ impl Pg {
     pub(crate) fn query(&self, now: Time, unix_ms: u64, me: OsdId, map: &OsdMap) -> PgQuery {
         let (interval, (state, path)) = (self.intervals.current(), self.state());
         let mut query = PgQuery {
-            pgid: self.owner.pg.to_string(),
+            pgid: self.owner.copy.pg.to_string(),
             state: if matches!(self.role, Role::Replica(_)) {
                 "unknown".to_owned()
             } else {
@@ -60,12 +64,12 @@ impl Pg {
             scrubs: self.copy.history.scrubs,
             same_interval_since: interval.first,
             last_epoch_clean: self.copy.history.last_epoch_clean,
-            copies: vec![copy_view(me, &self.copy.info(), self.copy.missing.len())],
+            copies: vec![copy_view(self.holder(me), &self.copy.info(), self.copy.missing.len())],
             past_intervals: (self.intervals.past().iter())
                 .map(|past| PastIntervalView {
                     first: past.first,
                     last: past.last,
-                    acting: past.acting.clone(),
+                    acting: osds(past.acting.iter().copied()),
                     may_have_written: past.may_have_written,
                 })
                 .collect(),
@@ -82,7 +86,7 @@ impl Pg {
         };
         match &self.role {
             Role::Replica(_) => {}
-            Role::Active(active) => active.describe(&self.copy, &mut query),
+            Role::Active(active) => active.describe(&self.copy, interval, &mut query),
             Role::Peering(peering) => {
                 let answers = peering.answers().iter();
                 query.copies.extend(answers.map(|(osd, answer)| copy_view(*osd, &answer.info, 0)));
@@ -120,7 +124,7 @@ impl Pg {
                 step_began,
             });
             if !matches!(self.role, Role::Replica(_)) {
-                host.shared.notify(Notice::PgState { pg: self.owner.pg, state, path });
+                host.shared.notify(Notice::PgState { pg: self.owner.copy.pg, state, path });
             }
         }
         is_news
@@ -139,8 +143,8 @@ impl Pg {
 
     fn blocked_by(&self, map: &OsdMap) -> Vec<OsdId> {
         match &self.role {
-            Role::Peering(peering) => peering.blocked_by(),
-            Role::Active(active) => active.blocked_by(&self.intervals, map),
+            Role::Peering(peering) => osds(peering.blocked_by()),
+            Role::Active(active) => osds(active.blocked_by(&self.intervals, map)),
             Role::Replica(_) => Vec::new(),
         }
     }
@@ -152,9 +156,16 @@ impl Observed {
     }
 }
 
-pub(super) fn copy_view(osd: OsdId, info: &PgInfo, missing: usize) -> CopyView {
+/// Each once.
+pub(super) fn osds(holders: impl IntoIterator<Item = Holder>) -> Vec<OsdId> {
+    let mut seen = BTreeSet::new();
+    holders.into_iter().map(|holder| holder.osd).filter(|&osd| seen.insert(osd)).collect()
+}
+
+pub(super) fn copy_view(Holder { osd, shard }: Holder, info: &PgInfo, missing: usize) -> CopyView {
     CopyView {
         osd,
+        shard: shard.number(),
         last_update: info.last_update.to_string(),
         last_complete: info.last_complete.to_string(),
         log_tail: info.log_tail.to_string(),

@@ -13,7 +13,7 @@ use std::time::Duration;
 use shoal_map::{Epoch, OsdId, OsdMap, Time};
 use shoal_protocol::monitor::Incarnation;
 use shoal_protocol::peer::{PeerBody, PeerMessage, PgMessage};
-use shoal_protocol::pg::CopyId;
+use shoal_protocol::pg::{CopyId, Shard};
 
 use crate::Effect;
 
@@ -22,6 +22,14 @@ const RECEIPT_DELAY: Duration = Duration::from_millis(50);
 const PROBE_INTERVAL: Duration = Duration::from_millis(400);
 /// Requests for the same resend within this time are echoes of one loss.
 const RESEND_SPACING: Duration = Duration::from_millis(200);
+
+/// A message from one copy of a PG to another.
+#[derive(Clone, Debug)]
+pub(crate) struct Letter {
+    pub(crate) to: CopyId,
+    pub(crate) from: Shard,
+    pub(crate) message: PgMessage,
+}
 
 #[derive(Debug, Default)]
 pub(crate) struct Links(BTreeMap<OsdId, Link>);
@@ -32,7 +40,7 @@ pub(crate) struct Link {
     peer: Incarnation,
     /// The peer has every message up to this number; `unconfirmed` follows it.
     confirmed: u64,
-    unconfirmed: VecDeque<(Epoch, CopyId, PgMessage)>,
+    unconfirmed: VecDeque<(Epoch, Letter)>,
     probe_at: Option<Time>,
     last_resend: Option<(u64, Time)>,
     received: u64,
@@ -109,14 +117,8 @@ impl Link {
         }
     }
 
-    pub(crate) fn send(
-        &mut self,
-        now: Time,
-        epoch: Epoch,
-        copy: CopyId,
-        message: PgMessage,
-    ) -> Effect {
-        self.unconfirmed.push_back((epoch, copy, message));
+    pub(crate) fn send(&mut self, now: Time, epoch: Epoch, letter: Letter) -> Effect {
+        self.unconfirmed.push_back((epoch, letter));
         self.probe_at.get_or_insert(now + PROBE_INTERVAL);
         self.receipt_at = None;
         self.numbered(self.unconfirmed.len() - 1)
@@ -134,14 +136,14 @@ impl Link {
         epoch: Epoch,
         body: PeerBody,
         effects: &mut Vec<Effect>,
-    ) -> Option<(CopyId, PgMessage)> {
+    ) -> Option<Letter> {
         match body {
-            PeerBody::Numbered { number, received, copy, message } => {
+            PeerBody::Numbered { number, received, copy, from, message } => {
                 self.confirm(now, received);
                 self.receipt_at.get_or_insert(now + RECEIPT_DELAY);
                 if number == self.received + 1 {
                     (self.received, self.has_reported_gap) = (number, false);
-                    return Some((copy, message));
+                    return Some(Letter { to: copy, from, message });
                 }
                 if number > self.received && !std::mem::replace(&mut self.has_reported_gap, true) {
                     effects.push(self.unnumbered(epoch, PeerBody::ResendAfter(self.received)));
@@ -163,11 +165,11 @@ impl Link {
     }
 
     fn numbered(&self, index: usize) -> Effect {
-        let (epoch, copy, message) = self.unconfirmed[index].clone();
+        let (epoch, Letter { to: copy, from, message }) = self.unconfirmed[index].clone();
         let number = self.confirmed + 1 + index as u64;
         self.unnumbered(
             epoch,
-            PeerBody::Numbered { number, received: self.received, copy, message },
+            PeerBody::Numbered { number, received: self.received, copy, from, message },
         )
     }
 

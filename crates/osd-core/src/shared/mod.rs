@@ -1,5 +1,6 @@
 //! What the PGs of one OSD have in common.
 
+mod gate;
 mod link;
 mod pace;
 mod request;
@@ -7,12 +8,13 @@ mod space;
 mod turns;
 mod wishes;
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, VecDeque};
 
-use shoal_map::{PgId, Time};
+use shoal_map::{Epoch, PgId, Time};
 use shoal_protocol::report::Slots;
 
-pub(crate) use self::link::Links;
+use self::gate::Gate;
+pub(crate) use self::link::{Letter, Links};
 use self::pace::Pacer;
 pub(crate) use self::request::{Admitted, Caller, Parked, Wait};
 use self::space::Space;
@@ -29,14 +31,17 @@ pub(crate) struct Shared {
     /// Of the events in hand. No lease rests on it.
     pub(crate) latest: Time,
     pub(crate) links: Links,
+    /// Between two shards on this OSD, each with the epoch of its sending.
+    pub(crate) own_letters: VecDeque<(Epoch, Letter)>,
     pub(crate) local_slots: Reserver,
     pub(crate) remote_slots: Reserver,
     pub(crate) rops: Budget,
     pub(crate) turns: Turns,
     pub(crate) pacer: Pacer,
-    pub(crate) scrubs: Budget,
-    /// PGs to look at again when a scrub ends.
-    pub(crate) scrub_waiters: BTreeSet<PgId>,
+    pub(crate) scrubs: Gate,
+    pub(crate) trims: Gate,
+    /// The bytes of the shards that reads are waiting for.
+    pub(crate) gathering: Budget,
     pub(crate) space: Space,
     pub(crate) wishes: Wishes,
     /// PGs to look at again at a set time.

@@ -29,6 +29,7 @@ pub(crate) struct Admitted {
     pub(crate) caller: Caller,
     pub(crate) pg: PgId,
     pub(crate) op: Op,
+    pub(crate) snapshot: Option<String>,
     /// It is a write that gave up its data to wait, and so cannot be run.
     pub(crate) is_hollow: bool,
 }
@@ -62,24 +63,29 @@ impl Shared {
         request: Request,
     ) -> Option<Admitted> {
         self.turns.note_client(now);
-        let Request { attempt, epoch, pg, patience, op } = request;
-        let outcome = match (op.validate(), self.requests.take(1, MAX_REQUESTS)) {
-            (Err(refusal), _) => Outcome::Refused(refusal),
-            (Ok(()), None) => Outcome::Busy,
-            (Ok(()), Some(_share)) => {
-                let caller = Caller {
-                    session,
-                    attempt,
-                    epoch,
-                    arrived: now,
-                    deadline: now + patience,
-                    kind: if op.id().is_some() { RequestKind::Write } else { RequestKind::Read },
-                    bytes: op.bytes(),
-                    _share,
-                };
-                return Some(Admitted { caller, pg, op, is_hollow: false });
-            }
-        };
+        let Request { attempt, epoch, pg, patience, op, snapshot } = request;
+        let outcome =
+            match (op.validate_in(snapshot.as_deref()), self.requests.take(1, MAX_REQUESTS)) {
+                (Err(refusal), _) => Outcome::Refused(refusal),
+                (Ok(()), None) => Outcome::Busy,
+                (Ok(()), Some(_share)) => {
+                    let caller = Caller {
+                        session,
+                        attempt,
+                        epoch,
+                        arrived: now,
+                        deadline: now + patience,
+                        kind: if op.id().is_some() {
+                            RequestKind::Write
+                        } else {
+                            RequestKind::Read
+                        },
+                        bytes: op.bytes(),
+                        _share,
+                    };
+                    return Some(Admitted { caller, pg, op, snapshot, is_hollow: false });
+                }
+            };
         self.effects.push(Effect::Client(session, OsdToClient::Reply { attempt, outcome }));
         None
     }

@@ -2,14 +2,14 @@
 
 use std::collections::BTreeMap;
 
-use shoal_map::{Epoch, OsdId, OsdMap, PgId};
+use shoal_map::{Epoch, OsdId, OsdMap, OsdSet, PgId};
 use shoal_protocol::monitor::OsdRequest;
 
 #[derive(Debug, Default)]
 pub(crate) struct Wishes {
     up_thru: Epoch,
     up_thru_is_sent: bool,
-    pg_temp: BTreeMap<PgId, Vec<OsdId>>,
+    pg_temp: BTreeMap<PgId, OsdSet>,
     pg_temp_is_sent: bool,
 }
 
@@ -21,7 +21,7 @@ impl Wishes {
     }
 
     /// An empty list asks for the up set.
-    pub(crate) fn want_pg_temp(&mut self, pg: PgId, osds: Vec<OsdId>) {
+    pub(crate) fn want_pg_temp(&mut self, pg: PgId, osds: OsdSet) {
         if self.pg_temp.get(&pg) != Some(&osds) {
             self.pg_temp.insert(pg, osds);
             self.pg_temp_is_sent = false;
@@ -45,8 +45,9 @@ impl Wishes {
             requests.push(OsdRequest::UpThru(map.epoch()));
         }
         if !std::mem::replace(&mut self.pg_temp_is_sent, true) {
-            let in_map = |pg: &PgId| map.pg_temp().get(pg).map_or(&[][..], Vec::as_slice);
-            let unmet = self.pg_temp.iter().filter(|(pg, osds)| in_map(pg) != *osds);
+            let is_met =
+                |pg, osds: &OsdSet| map.pg_temp().get(pg).map_or(osds.is_empty(), |it| it == osds);
+            let unmet = self.pg_temp.iter().filter(|(pg, osds)| !is_met(pg, osds));
             let wanted: Vec<_> = unmet.map(|(pg, osds)| (*pg, osds.clone())).collect();
             if !wanted.is_empty() {
                 requests.push(OsdRequest::PgTemp { epoch: map.epoch(), wanted });

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
-use shoal_map::{ClusterId, Epoch, Flag, OsdId, PoolId};
+use shoal_map::{ClusterId, Epoch, Erasure, Flag, OsdId, OsdSet, PoolId, Snapshot};
 use uuid::Uuid;
 
 use crate::pg::{LostMode, PgAction, RecoveryKind};
@@ -31,6 +31,7 @@ pub struct Status {
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct Redundancy {
     /// The fewest whole copies on running OSDs that any PG has. Null if no PG has peered.
+    /// In a coded pool k shards count as one copy, and each further shard as another.
     pub fewest_copies: Option<usize>,
     pub summary: String,
 }
@@ -169,6 +170,10 @@ pub struct PoolView {
     pub min_size: u8,
     pub pg_num: u32,
     pub recovery_priority: i8,
+    /// Null if it is replicated.
+    pub erasure: Option<Erasure>,
+    /// Oldest first.
+    pub snapshots: Vec<Snapshot>,
 }
 
 /// The body of `PUT /v1/pools/{name}`. What is left out keeps its value, or takes its default.
@@ -179,21 +184,24 @@ pub struct PoolSettings {
     /// How many copies to keep; 3 by default.
     #[cfg_attr(feature = "schema", schemars(range(min = 1, max = shoal_map::Pool::MAX_SIZE)))]
     pub size: Option<u8>,
-    /// The fewest copies with which a PG serves; 2 by default, or `size` if that is less.
-    #[cfg_attr(feature = "schema", schemars(range(min = 1, max = shoal_map::Pool::MAX_SIZE)))]
+    /// The fewest copies with which a PG serves; 2 by default, or `size` if that is less. With
+    /// `erasure` it is k + 1 by default.
+    #[cfg_attr(feature = "schema", schemars(range(min = 1, max = Erasure::MAX_K + Erasure::MAX_M)))]
     pub min_size: Option<u8>,
     /// 32 by default. It cannot change.
     #[cfg_attr(feature = "schema", schemars(range(min = 1, max = shoal_map::Pool::MAX_PG_NUM)))]
     pub pg_num: Option<u32>,
     /// A pool with a higher one heals sooner; 0 by default.
     pub recovery_priority: Option<i8>,
+    /// In place of `size`, for an erasure-coded pool. It cannot change.
+    pub erasure: Option<Erasure>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct PgTempView {
     pub pgid: String,
-    pub osds: Vec<OsdId>,
+    pub osds: OsdSet,
 }
 
 /// The body of `PUT /v1/pgs/{pgid}/upmap`.
@@ -201,7 +209,7 @@ pub struct PgTempView {
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 pub struct Upmap {
-    /// As many as the pool's size, the primary first.
+    /// As many as the pool's size, the primary first; in a coded pool, one for each shard in turn.
     pub osds: Vec<OsdId>,
 }
 
@@ -226,8 +234,8 @@ pub struct PgActionParameters {
 pub struct PgSummary {
     pub pgid: String,
     pub state: String,
-    pub up: Vec<OsdId>,
-    pub acting: Vec<OsdId>,
+    pub up: OsdSet,
+    pub acting: OsdSet,
     pub objects: u64,
     pub bytes: u64,
     pub degraded: u64,
@@ -240,8 +248,8 @@ pub struct PgSummary {
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct Located {
     pub pgid: String,
-    pub up: Vec<OsdId>,
-    pub acting: Vec<OsdId>,
+    pub up: OsdSet,
+    pub acting: OsdSet,
 }
 
 /// `GET /v1/ok-to-stop` and `GET /v1/safe-to-destroy`, each with `?osds=1,2`.

@@ -1,7 +1,7 @@
 //! What monitors say of a recovery: why it waits, what led to it, and what another failure would do.
 
 use serde::{Deserialize, Serialize};
-use shoal_map::{Epoch, OsdId};
+use shoal_map::{Epoch, OsdId, OsdSet};
 
 use super::{PastIntervalView, ReserverDump, Safety};
 use crate::pg::ReserverKind;
@@ -12,8 +12,8 @@ use crate::pg::ReserverKind;
 pub struct Explanation {
     pub pgid: String,
     pub state: String,
-    pub up: Vec<OsdId>,
-    pub acting: Vec<OsdId>,
+    pub up: OsdSet,
+    pub acting: OsdSet,
     pub cause: Cause,
     /// What the PG waits for, in a sentence.
     pub summary: String,
@@ -213,7 +213,7 @@ pub struct EpochEvent {
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct EventCause {
     /// `down`, `lost`, `purge`, `boot`, `out`, `in`, `reweight`, `pool`, `flag`, `option`,
-    /// `upmap`, `token`, `gap`, `pg_temp` or `up_thru`. More may be added.
+    /// `snapshot`, `upmap`, `token`, `gap`, `pg_temp` or `up_thru`. More may be added.
     pub kind: String,
     pub osds: Vec<OsdId>,
     pub text: String,
@@ -246,8 +246,8 @@ pub struct Difference {
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct PgMove {
     pub pgid: String,
-    pub up_from: Vec<OsdId>,
-    pub up_to: Vec<OsdId>,
-    pub acting_from: Vec<OsdId>,
-    pub acting_to: Vec<OsdId>,
+    pub up_from: OsdSet,
+    pub up_to: OsdSet,
+    pub acting_from: OsdSet,
+    pub acting_to: OsdSet,
 }

@@ -1,7 +1,7 @@
 //! What OSDs serve. PG ids and versions are in their written forms, `1.2a` and `12'345`.
 
 use serde::{Deserialize, Serialize};
-use shoal_map::{Epoch, OsdId};
+use shoal_map::{Epoch, OsdId, OsdSet};
 
 use crate::pg::{RecoveryKind, Scrubs};
 
@@ -30,6 +30,12 @@ pub struct InventoryLine {
     pub pool: String,
     pub pgid: String,
     pub name: String,
+    /// Only in an erasure-coded pool. `size` and `sha256` are then the shard's.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub shard: Option<u8>,
+    /// Only for a clone: the epoch of the newest snapshot that it was kept for.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub snapshot: Option<Epoch>,
     pub version: String,
     pub size: u64,
     /// Absent, with `error` in its place, if the data cannot be read or fails its checksum.
@@ -85,12 +91,12 @@ pub struct PgQuery {
     /// Such as `Started/Primary/Active/Backfilling`.
     pub state_path: String,
     pub epoch: Epoch,
-    pub up: Vec<OsdId>,
-    pub acting: Vec<OsdId>,
+    pub up: OsdSet,
+    pub acting: OsdSet,
     pub backfill_targets: Vec<OsdId>,
     /// Whom it waits for: to peer, or as possible holders of its unfound objects.
     pub blocked_by: Vec<OsdId>,
-    /// The names of the first 1,000.
+    /// The names of the first 1,000. That of a clone ends with `@` and a snapshot's epoch.
     pub unfound: Vec<String>,
     /// What the first 100 inconsistent objects looked like to this primary's latest scrub.
     pub inconsistent: Vec<Inconsistency>,
@@ -108,6 +114,8 @@ pub struct PgQuery {
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct CopyView {
     pub osd: OsdId,
+    /// Null in a replicated pool.
+    pub shard: Option<u8>,
     pub last_update: String,
     pub last_complete: String,
     pub log_tail: String,

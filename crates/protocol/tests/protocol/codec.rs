@@ -47,6 +47,7 @@ fn real_messages() -> Vec<Encoded> {
         epoch: Epoch(4),
         pg: PgId { pool: PoolId(1), seed: 5 },
         patience: Duration::MAX,
+        snapshot: None,
         op: patch(&bytes(3000), &[bytes(3)]),
     };
     vec![

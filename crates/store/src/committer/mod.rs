@@ -210,6 +210,8 @@ fn fill<T>(
 ) -> Result<Vec<(T, Usage)>> {
     let mut applied = Vec::new();
     while !group.is_full(max_engine_bytes)
+        && let Some((next, _)) = waiting.front()
+        && group.prepare(next, max_engine_bytes)?
         && let Some((transaction, token)) = waiting.pop_front()
     {
         applied.push((token, group.apply(transaction)?));

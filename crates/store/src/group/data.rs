@@ -3,17 +3,19 @@
 use std::ops::Range;
 
 use bytes::Bytes;
+use shoal_protocol::pg::CopyId;
 
 use super::Group;
 use crate::error::Result;
 use crate::files::bytes_on_disk;
-use crate::keys::Kind;
+use crate::keys::{self, Kind};
 use crate::manifest::{Extent, ExtentId, MERGED_PIECES, Manifest, Piece, Source, length_of};
 use crate::view::State;
 
 impl Group<'_> {
     pub(super) fn write(
         &mut self,
+        copy: CopyId,
         manifest: &mut Manifest,
         offset: u64,
         data: Bytes,
@@ -31,14 +33,18 @@ impl Group<'_> {
         for span in manifest.wasteful_spans() {
             self.rewrite(manifest, span)?;
         }
-        self.release_unused_extents(manifest);
+        self.release_unused_extents(copy, manifest);
         Ok(())
     }
 
     /// The one place where an extent dies.
-    pub(super) fn release_unused_extents(&mut self, manifest: &mut Manifest) {
+    pub(super) fn release_unused_extents(&mut self, copy: CopyId, manifest: &mut Manifest) {
         for (id, extent) in manifest.take_unused() {
             match id {
+                _ if manifest.may_share && self.disown(keys::owners(id)) => {
+                    let shared = &mut self.totals(copy).shared_bytes;
+                    *shared = shared.saturating_sub(extent.length);
+                }
                 ExtentId::Value(number) => {
                     self.ledger.counters.dead_bytes += extent.length;
                     self.remove(Kind::Extent.numbered(number));
@@ -55,7 +61,7 @@ impl Group<'_> {
     fn merge_tail(&mut self, manifest: &mut Manifest) -> Result<()> {
         let longest = self.tuning.max_extent_bytes as u64;
         while let Some(span) = manifest.even_tail().filter(|span| length_of(span) <= longest) {
-            if !self.rewrite(manifest, span)? {
+            if self.shares_any(manifest, span.clone()) || !self.rewrite(manifest, span)? {
                 break;
             }
         }
@@ -91,7 +97,12 @@ impl Group<'_> {
         }
     }
 
-    fn place(&mut self, manifest: &mut Manifest, mut offset: u64, mut data: Bytes) -> Result<()> {
+    pub(super) fn place(
+        &mut self,
+        manifest: &mut Manifest,
+        mut offset: u64,
+        mut data: Bytes,
+    ) -> Result<()> {
         let mut index = manifest.punch(offset..offset + data.len() as u64);
         while !data.is_empty() {
             let part = data.split_to(data.len().min(self.tuning.max_extent_bytes));

@@ -3,6 +3,7 @@
 mod data;
 mod objects;
 mod ops;
+mod sharing;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Bound;
@@ -31,6 +32,8 @@ pub(crate) struct Ledger {
     pub totals: BTreeMap<CopyId, Totals>,
     /// Those written since the store was opened. Most writes bring theirs unchanged.
     pub records: BTreeMap<CopyId, CopyRecord>,
+    /// A shared omap that is being copied: its new number, and the key at which that goes on.
+    pub copying: Option<(u64, Key)>,
 }
 
 /// Gathers changes on top of a view. After an error, neither it nor its ledger may be used.

@@ -1,9 +1,7 @@
 //! The ops that make, change and remove objects.
 
 use shoal_map::Version;
-use shoal_protocol::object::{
-    Chunk, Mutation, ObjectId, OmapEntry, OmapUpdate, Progress, SnapshotId,
-};
+use shoal_protocol::object::{Chunk, Mutation, ObjectId, OmapEntry, OmapUpdate, Progress};
 use shoal_protocol::pg::CopyId;
 use shoal_store_model::InvariantBroken;
 
@@ -18,8 +16,9 @@ impl Group<'_> {
     /// Drops the partly received objects whose keys start with `prefix`.
     pub(crate) fn discard_partial(&mut self, prefix: Key) -> Result<()> {
         for key in self.keys(keys::under(prefix))? {
-            if let Some(partial) = self.take_partial(key) {
-                self.release(partial.manifest);
+            let copy = keys::parse_copy(&key)?;
+            if let Some(partial) = self.take_partial(copy, key) {
+                self.release(copy, partial.manifest);
             }
         }
         Ok(())
@@ -37,40 +36,102 @@ impl Group<'_> {
             Mutation::Delete => self.replace(copy, &object, None),
             Mutation::Replace { data, attributes } => {
                 let mut manifest = Manifest { version, attributes, ..Manifest::default() };
-                self.write(&mut manifest, 0, data.0)?;
+                self.write(copy, &mut manifest, 0, data.0)?;
                 self.replace(copy, &object, Some(manifest))
             }
             Mutation::Patch { write, attributes, omap } => {
-                let old = match self.stored_at(copy, &object, expected)? {
-                    Some(Stored::Damaged(old)) => {
-                        let end = write.map_or(0, |(offset, data)| offset + data.len() as u64);
-                        let new = Named { version, size: old.size.max(end) };
-                        self.keep_damaged(copy, &object, &old, &new);
-                        return Ok(());
+                let end = write.as_ref().map_or(0, |(offset, data)| offset + data.len() as u64);
+                let named = |old: Named| Named { version, size: old.size.max(end), ..old };
+                self.edit(copy, &object, expected, named, |group, manifest| {
+                    (manifest.version, manifest.attributes) = (version, attributes);
+                    if let Some((offset, data)) = write {
+                        group.write(copy, manifest, offset, data.0)?;
                     }
-                    Some(Stored::Whole(old)) => Some(old),
-                    None => None,
+                    group.update_omap(manifest, omap)
+                })
+            }
+            Mutation::Shard { keeps: 0, data, attributes, whole } => {
+                let whole = Some(whole);
+                let mut manifest = Manifest { version, attributes, whole, ..Manifest::default() };
+                self.write(copy, &mut manifest, 0, data.0)?;
+                self.replace(copy, &object, Some(manifest))
+            }
+            Mutation::Shard { keeps, data, attributes, whole } => {
+                let named = Named {
+                    version,
+                    size: keeps + data.len() as u64,
+                    whole_size: Some(whole.size),
                 };
-                let old_size = old.as_ref().map(|old| old.size);
-                self.ledger.counters.dead_bytes +=
-                    old.as_ref().map_or(0, Manifest::attribute_bytes);
-                let mut manifest = Manifest { version, attributes, ..old.unwrap_or_default() };
-                if let Some((offset, data)) = write {
-                    self.write(&mut manifest, offset, data.0)?;
+                self.edit(
+                    copy,
+                    &object,
+                    expected,
+                    |_| named,
+                    |group, manifest| {
+                        (manifest.version, manifest.attributes) = (version, attributes);
+                        (manifest.size, manifest.whole) = (keeps, Some(whole));
+                        manifest.punch(keeps..u64::MAX);
+                        group.release_unused_extents(copy, manifest);
+                        group.write(copy, manifest, keeps, data.0)
+                    },
+                )
+            }
+            Mutation::Share { from, version: expected } => {
+                let source = object.relative(from);
+                match self.stored(copy, &source)? {
+                    Some(Stored::Whole(manifest)) if manifest.version == expected => {
+                        let manifest =
+                            Manifest { version, ..self.duplicate(copy, &source, manifest) };
+                        self.replace(copy, &object, Some(manifest))
+                    }
+                    Some(Stored::Damaged(named)) if named.version == expected => {
+                        self.replace_by_damaged(copy, &object, Named { version, ..named })
+                    }
+                    // Peering may ask for this at each start, so it must not stop the OSD.
+                    _ => {
+                        tracing::error!(?source, %expected, "it is not here, so its copy is stored as damaged");
+                        self.replace_by_damaged(
+                            copy,
+                            &object,
+                            Named { version, size: 0, whole_size: None },
+                        )
+                    }
                 }
-                self.update_omap(&mut manifest, omap)?;
-                self.index(copy, &object, old_size, Some(&manifest));
-                Ok(())
             }
         }
     }
 
+    /// Changes the object in place, or creates it. Of a damaged one, only the index moves on.
+    fn edit(
+        &mut self,
+        copy: CopyId,
+        object: &ObjectId,
+        expected: Version,
+        if_damaged: impl FnOnce(Named) -> Named,
+        change: impl FnOnce(&mut Self, &mut Manifest) -> Result<()>,
+    ) -> Result<()> {
+        let old = match self.stored_at(copy, object, expected)? {
+            Some(Stored::Damaged(old)) => {
+                return self.replace_by_damaged(copy, object, if_damaged(old));
+            }
+            Some(Stored::Whole(old)) => Some(old),
+            None => None,
+        };
+        let old_size = old.as_ref().map(|old| old.size);
+        let mut manifest = old.unwrap_or_default();
+        self.ledger.counters.dead_bytes += manifest.attribute_bytes();
+        change(self, &mut manifest)?;
+        self.index(copy, object, old_size, Some(&manifest));
+        Ok(())
+    }
+
     pub(super) fn receive(&mut self, copy: CopyId, chunk: Chunk) -> Result<()> {
-        let Chunk { object, meta, start, data, omap, next } = chunk;
+        let parts = chunk.parts();
+        let Chunk { object, meta, start, data, base, omap, next } = chunk;
         let key = Kind::Partial.of_copy_and_object(copy, &object);
-        let gathered = match self.take_partial(key.clone()) {
+        let gathered = match self.take_partial(copy, key.clone()) {
             stale if start == Progress::default() => {
-                stale.into_iter().for_each(|stale| self.release(stale.manifest));
+                stale.into_iter().for_each(|stale| self.release(copy, stale.manifest));
                 Manifest::default()
             }
             Some(Partial { manifest, next })
@@ -80,13 +141,28 @@ impl Group<'_> {
             }
             _ => return Err(InvariantBroken::ChunkOutOfPlace(object).into()),
         };
-        let end = gathered.size;
-        let mut manifest =
-            Manifest { version: meta.version, attributes: meta.attributes, ..gathered };
-        self.write(&mut manifest, end, data.0)?;
+        let (version, attributes, whole) = (meta.version, meta.attributes, meta.whole);
+        let mut manifest = Manifest { version, attributes, whole, ..gathered };
+        if base.is_none() && !manifest.may_share {
+            self.write(copy, &mut manifest, start.offset, data.0)?;
+        } else {
+            // Nothing is merged or copied out: an extent may be shared by the chunks to come too.
+            let base = base.map(|base| self.base(copy, &object, &base)).transpose()?.flatten();
+            let parts = parts.ok_or_else(|| InvariantBroken::ChunkOutOfPlace(object.clone()))?;
+            for (offsets, carried) in parts {
+                manifest.size = offsets.end;
+                match carried {
+                    Some(data) => self.place(&mut manifest, offsets.start, data)?,
+                    None => self.share(copy, &mut manifest, base.as_ref(), offsets),
+                }
+            }
+        }
         self.set_omap_entries(&mut manifest, omap);
         match next {
-            Some(next) => self.put_record(key, &Partial { manifest, next }),
+            Some(next) => {
+                self.totals(copy).bytes += counted_bytes(&manifest);
+                self.put_record(key, &Partial { manifest, next });
+            }
             None if manifest.size == meta.size => self.replace(copy, &object, Some(manifest))?,
             None => return Err(InvariantBroken::ChunkOutOfPlace(object).into()),
         }
@@ -106,7 +182,7 @@ impl Group<'_> {
         }
         // Only the manifest knows the object's extents, so those of a damaged one stay behind.
         if let Some(Stored::Whole(old)) = old {
-            self.release(old);
+            self.release(copy, old);
         }
         Ok(())
     }
@@ -127,12 +203,19 @@ impl Group<'_> {
         }
     }
 
-    /// Moves on an object whose manifest cannot be read. An empty manifest never decodes, whereas
-    /// the old one might be read again later, and pass for the new version.
-    fn keep_damaged(&mut self, copy: CopyId, object: &ObjectId, old: &Named, new: &Named) {
-        self.totals(copy).bytes += new.size - old.size;
+    /// An empty manifest never decodes, whereas the old one might be read again later, and pass for
+    /// the new version.
+    pub(super) fn replace_by_damaged(
+        &mut self,
+        copy: CopyId,
+        object: &ObjectId,
+        new: Named,
+    ) -> Result<()> {
+        let blank = Manifest { size: new.size, ..Manifest::default() };
+        self.replace(copy, object, Some(blank))?;
         self.put(keys::object(copy, object), &[]);
-        self.put_record(keys::name(copy, &object.name), new);
+        self.put_record(keys::index(copy, object), &new);
+        Ok(())
     }
 
     /// Keeps the manifest, the index by name and the totals in step.
@@ -147,28 +230,32 @@ impl Group<'_> {
         totals.objects = totals.objects + u64::from(new.is_some()) - u64::from(old_size.is_some());
         totals.bytes = totals.bytes + new.map_or(0, |new| new.size) - old_size.unwrap_or(0);
         let key = keys::object(copy, object);
-        let name = (object.snapshot == SnapshotId::HEAD).then(|| keys::name(copy, &object.name));
+        let name = keys::index(copy, object);
         match new {
             Some(new) => {
                 if old_size.is_some() {
                     self.count_dead(2 * key.len() + new.inline_bytes());
                 }
                 self.put_record(key, new);
-                let named = new.named();
-                name.into_iter().for_each(|name| self.put_record(name, &named));
+                self.put_record(name, &new.named());
             }
-            None => name.into_iter().chain([key]).for_each(|key| self.remove(key)),
+            None => [name, key].into_iter().for_each(|key| self.remove(key)),
         }
     }
 
     /// A damaged one is dropped too, or the store could never open again.
-    fn take_partial(&mut self, key: Key) -> Option<Partial> {
+    fn take_partial(&mut self, copy: CopyId, key: Key) -> Option<Partial> {
         let partial = self.record(&key).transpose()?;
         self.remove(key);
-        partial.inspect_err(|error| tracing::error!("dropping a partial object: {error}")).ok()
+        let partial: Partial = partial
+            .inspect_err(|error| tracing::error!("dropping a partial object: {error}"))
+            .ok()?;
+        self.totals(copy).bytes -= counted_bytes(&partial.manifest);
+        Some(partial)
     }
 
     fn update_omap(&mut self, manifest: &mut Manifest, update: OmapUpdate) -> Result<()> {
+        self.own_omap(manifest, &update)?;
         if update.clear {
             self.release_omap(manifest);
         }
@@ -190,19 +277,26 @@ impl Group<'_> {
         }
     }
 
-    fn release(&mut self, mut manifest: Manifest) {
+    pub(super) fn release(&mut self, copy: CopyId, mut manifest: Manifest) {
         self.release_omap(&mut manifest);
         self.ledger.counters.dead_bytes +=
             manifest.inline_bytes() as u64 + manifest.attribute_bytes();
         manifest.pieces.clear();
-        self.release_unused_extents(&mut manifest);
+        self.release_unused_extents(copy, &mut manifest);
     }
 
     /// The entries go later, a few with each group, because there may be any number of them.
     fn release_omap(&mut self, manifest: &mut Manifest) {
-        if let Some(number) = manifest.omap.take() {
+        if let Some(number) = manifest.omap.take()
+            && !(manifest.may_share && self.disown(keys::omap_owners(number)))
+        {
             self.put(Kind::DeadOmap.numbered(number), &[]);
             self.garbage.omaps.push(number);
         }
     }
+}
+
+/// What a partly received object shares is taken off its copy's bytes, so its size must be in them.
+fn counted_bytes(partial: &Manifest) -> u64 {
+    if partial.may_share { partial.size } else { 0 }
 }

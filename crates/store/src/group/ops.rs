@@ -44,6 +44,13 @@ impl Group<'_> {
             StoreOp::Receive(chunk) => self.receive(copy, chunk)?,
             StoreOp::DiscardPartial => self.discard_partial(Kind::Partial.of_copy(copy))?,
             StoreOp::RemoveCopy => self.remove_copy(copy)?,
+            StoreOp::KeepUndo(object, counter) => self.keep_undo(copy, &object, counter)?,
+            StoreOp::Undo(object, counter, version) => {
+                self.undo(copy, &object, counter, version)?
+            }
+            StoreOp::DropUndo(object, counter) => {
+                self.drop_undo(copy, keys::undo(copy, &object, counter))?
+            }
         }
         Ok(())
     }
@@ -84,6 +91,8 @@ impl Group<'_> {
             return Err(InvariantBroken::CopyNotEmpty(copy).into());
         }
         self.discard_partial(Kind::Partial.of_copy(copy))?;
+        let undo = self.keys(keys::under(Kind::Undo.of_copy(copy)))?;
+        undo.into_iter().try_for_each(|key| self.drop_undo(copy, key))?;
         self.remove_log_entries(copy, 0..=u64::MAX)?;
         self.remove_all(keys::under(Kind::Missing.of_copy(copy)))?;
         self.remove(Kind::Record.of_copy(copy));

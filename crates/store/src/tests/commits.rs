@@ -108,7 +108,7 @@ fn readers_see_whole_transactions_while_the_engine_flushes_and_files_go() {
     let write = |seed| fixture.commit(names.map(|name| put(name, noise(seed, 130))));
     write(0);
     let (reader, is_done) = (fixture.store.reader().clone(), AtomicBool::new(false));
-    let objects = names.map(|name| (object(name), Progress::default())).into();
+    let objects = names.map(|name| Wanted::new(object(name), VERSION)).into();
     let read = Read::Chunks { objects, max_bytes: usize::MAX };
     std::thread::scope(|scope| {
         scope.spawn(|| {

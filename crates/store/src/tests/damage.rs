@@ -23,7 +23,7 @@ fn a_damaged_block_fails_just_the_reads_that_touch_it() {
     assert_eq!(fixture.get("bad", ByteRange::ALL).unwrap_err().version, Some(VERSION));
     assert_eq!((fixture.scrub(false), fixture.scrub(true)), (vec![], vec!["bad".into()]));
 
-    let objects = ["bad", "good"].map(|name| (object(name), Progress::default())).into();
+    let objects = ["bad", "good"].map(|name| Wanted::new(object(name), VERSION)).into();
     let chunks = fixture.store.reader().read(COPY, &Read::Chunks { objects, max_bytes: 1000 });
     assert!(
         matches!(chunks, Ok(ReadResult::Chunks(found)) if matches!(found[..], [None, Some(_)]))

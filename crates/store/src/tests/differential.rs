@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use fastrand::Rng;
 use shoal_protocol::client::KeyRange;
-use shoal_protocol::object::SnapshotId;
+use shoal_protocol::object::Base;
 use shoal_protocol::pg::{LogEntry, LogOp, Missing, RequestId};
 use shoal_store_model::MemoryStore;
 
@@ -32,7 +32,8 @@ fn the_store_answers_as_the_model_does() {
 }
 
 fn run(seed: u64) {
-    let mut world = World { rng: Rng::with_seed(seed), ..World::default() };
+    let mut world =
+        World { rng: Rng::with_seed(seed), has_families: seed % 3 > 0, ..World::default() };
     let mut fixture = Fixture::open(TempDir::new().unwrap(), TINY);
     let records =
         COPIES.map(|(copy, hashes)| world.apply(copy, vec![StoreOp::SetRecord(record(hashes))]).0);
@@ -40,21 +41,44 @@ fn run(seed: u64) {
     for round in 1..=200 {
         let (transactions, expected): (Vec<_>, Vec<_>) =
             (0..world.rng.usize(1..6)).map(|_| world.transaction()).unzip();
-        assert_eq!(fixture.try_commit(transactions).unwrap(), expected);
+        let usages = fixture.try_commit(transactions).unwrap();
+        assert_eq!(
+            Vec::from_iter(usages.into_iter().map(|it| world.comparable(it))),
+            Vec::from_iter(expected.into_iter().map(|it| world.comparable(it)))
+        );
         if round % 50 == 0 {
             fixture = fixture.reopen();
             world.model.discard_partial();
             world.transfers.clear();
-            assert_eq!(fixture.copies, world.model.copies());
+            let comparable = |copies: Vec<StoredCopy>| {
+                Vec::from_iter(
+                    copies
+                        .into_iter()
+                        .map(|it| StoredCopy { usage: world.comparable(it.usage), ..it }),
+                )
+            };
+            assert_eq!(comparable(fixture.copies.clone()), comparable(world.model.copies()));
         }
         for _ in 0..12 {
             let (copy, read) = world.read();
             let answer = read_frugally(fixture.store.reader(), copy, &read, 100);
-            assert_eq!(answer, world.model.read(copy, &read).unwrap(), "{read:?} in round {round}");
+            assert_eq!(
+                rehashed(answer),
+                rehashed(world.model.read(copy, &read).unwrap()),
+                "{read:?} in round {round}"
+            );
         }
     }
     walk_matches(&fixture, &world.model);
     nothing_is_left_once_all_is_removed(&fixture, &world);
+}
+
+/// The index of clones has no hashes, and these objects' are not those of their names.
+fn rehashed(mut answer: ReadResult) -> ReadResult {
+    if let ReadResult::Clones(page) = &mut answer {
+        page.entries.iter_mut().for_each(|(clone, _)| clone.hash = ObjectHash::of(&clone.name));
+    }
+    answer
 }
 
 fn read_frugally(reader: &Reader, copy: CopyId, read: &Read, max_bytes: usize) -> ReadResult {
@@ -109,9 +133,28 @@ struct World {
     /// The chunks that are still to come, last first.
     transfers: BTreeMap<(CopyId, ObjectId), Vec<Chunk>>,
     counter: u64,
+    /// Objects have clones, and keep what undoes changes.
+    has_families: bool,
+    /// The version that each undo has.
+    kept: BTreeMap<u64, Version>,
 }
 
 impl World {
+    /// The model only estimates what a family shares.
+    fn comparable(&self, usage: Usage) -> Usage {
+        Usage { bytes: if self.has_families { 0 } else { usage.bytes }, ..usage }
+    }
+
+    fn meta(&self, copy: CopyId, object: &ObjectId) -> Option<ObjectMeta> {
+        match self
+            .model
+            .read(copy, &Read::Object { object: object.clone(), range: ByteRange::NONE })
+        {
+            Ok(ReadResult::Object(found)) => found.map(|(meta, _)| meta),
+            other => unreachable!("{other:?}"),
+        }
+    }
+
     fn apply(&mut self, copy: CopyId, ops: Vec<StoreOp>) -> (Transaction, Usage) {
         let transaction = Transaction { copy, ops };
         (transaction.clone(), self.model.commit(transaction).unwrap())
@@ -131,15 +174,8 @@ impl World {
     fn ops(&mut self, copy: CopyId, hashes: HashRange) -> Vec<StoreOp> {
         let object = self.object(hashes);
         self.counter += 1;
-        let version = Version::new(1, self.counter);
-        let current = match self
-            .model
-            .read(copy, &Read::Object { object: object.clone(), range: ByteRange::NONE })
-            .unwrap()
-        {
-            ReadResult::Object(Some((meta, _))) => meta,
-            _ => ObjectMeta { version: Version::ZERO, size: 0, attributes: [].into() },
-        };
+        let version = Version::new(self.rng.u64(1..6), self.counter);
+        let current = self.meta(copy, &object).unwrap_or_default();
         let prior_version = current.version;
         let mutate =
             |mutation| StoreOp::Mutate { object: object.clone(), prior_version, version, mutation };
@@ -179,8 +215,74 @@ impl World {
                 StoreOp::SetMissing(object, self.rng.bool().then_some(missing))
             }
             200..320 => return self.receive(copy, hashes, object),
+            320..400 if self.has_families => {
+                let from = self.snapshot();
+                let source =
+                    self.meta(copy, &object.relative(from)).filter(|_| from != object.snapshot);
+                return source
+                    .map(|it| mutate(Mutation::Share { from, version: it.version }))
+                    .into_iter()
+                    .collect();
+            }
+            400..440 if self.has_families => {
+                self.kept.insert(self.counter, prior_version);
+                StoreOp::KeepUndo(object, self.counter)
+            }
+            440..490 if self.has_families => return self.end_undo(copy),
+            490..510 if self.has_families => {
+                let (from, keeps) = (self.snapshot(), self.rng.u64(..=current.size));
+                return self.receive_on_base(copy, object, version, from, keeps);
+            }
+            510..550 => {
+                let whole = Whole { size: self.rng.u64(..1000), tail: self.data().to_vec() };
+                let (keeps, data) = (self.rng.u64(..=current.size), self.data().into());
+                mutate(Mutation::Shard { keeps, data, attributes: self.attributes(), whole })
+            }
+            // A shard is never patched.
+            _ if current.whole.is_some() => mutate(Mutation::Delete),
             _ => mutate(self.patch(current.size)),
         }]
+    }
+
+    fn end_undo(&mut self, copy: CopyId) -> Vec<StoreOp> {
+        let stored = self.model.copies().into_iter().find(|it| it.id == copy).unwrap();
+        let Some((counter, object)) = self.rng.choice(stored.undo) else { return Vec::new() };
+        vec![match self.rng.bool() {
+            true => StoreOp::Undo(object, counter, self.kept[&counter]),
+            false => StoreOp::DropUndo(object, counter),
+        }]
+    }
+
+    /// In two chunks, each with some new data and then a part of a relative.
+    fn receive_on_base(
+        &mut self,
+        copy: CopyId,
+        object: ObjectId,
+        version: Version,
+        from: SnapshotId,
+        middle: u64,
+    ) -> Vec<StoreOp> {
+        let base = self.meta(copy, &object.relative(from));
+        let Some(base) =
+            base.filter(|it| from != object.snapshot && (1..it.size).contains(&middle))
+        else {
+            return Vec::new();
+        };
+        self.transfers.remove(&(copy, object.clone()));
+        let at = |offset| Progress { offset, omap_after: None };
+        let chunk = |(start, end)| {
+            let shared = self.rng.u64(start..end)..end;
+            StoreOp::Receive(Chunk {
+                object: object.clone(),
+                meta: ObjectMeta { version, ..base.clone() },
+                start: at(start),
+                data: noise(self.counter, (shared.start - start) as usize).into(),
+                base: Some(Base { snapshot: from, version: base.version, ranges: vec![shared] }),
+                omap: Vec::new(),
+                next: (end < base.size).then(|| at(end)),
+            })
+        };
+        [(0, middle), (middle, base.size)].map(chunk).into()
     }
 
     fn patch(&mut self, size: u64) -> Mutation {
@@ -204,7 +306,10 @@ impl World {
         let (source, max_bytes) = (self.object(hashes), self.pick(&[30, 300, 10_000]));
         let (mut chunks, mut next) = (Vec::new(), Some(Progress::default()));
         while let Some(start) = next.take() {
-            let read = Read::Chunks { objects: vec![(source.clone(), start)], max_bytes };
+            let read = Read::Chunks {
+                objects: vec![Wanted { start, ..Wanted::new(source.clone(), Version::ZERO) }],
+                max_bytes,
+            };
             if let ReadResult::Chunks(mut found) = self.model.read(copy, &read).unwrap()
                 && let Some(chunk) = found.remove(0)
             {
@@ -228,7 +333,7 @@ impl World {
         let (copy, hashes) = self.pick(&COPIES);
         let object = self.object(hashes);
         let (offset, length) = (self.rng.u64(..500), self.rng.u64(..300));
-        let read = match self.rng.u8(..9) {
+        let read = match self.rng.u8(..13) {
             0 => Read::Object { object, range: ByteRange::ALL },
             1 => Read::Object { object, range: ByteRange::From { offset, length } },
             2 => Read::Object { object, range: ByteRange::Last(length) },
@@ -244,10 +349,19 @@ impl World {
                     _ => Read::Digests { hashes, after, limit, max_bytes, is_deep: kind == 7 },
                 }
             }
+            8 | 9 => Read::ListIn(SnapshotId(self.rng.u64(1..8)), self.key_range()),
+            10 => Read::ClonesOf(object),
+            11 => Read::Clones {
+                after: Some(object).filter(|it| !it.is_head()),
+                limit: self.rng.usize(..10),
+            },
             _ => {
                 let start = Progress { offset, omap_after: self.rng.bool().then(|| self.text()) };
-                let others = (0..3).map(|_| (self.object(hashes), Progress::default()));
-                let objects = [(object, start)].into_iter().chain(others).collect();
+                let kept =
+                    self.kept.values().rev().nth(self.rng.usize(..4)).copied().unwrap_or_default();
+                let first = Wanted { start, ..Wanted::new(object, kept) };
+                let others = (0..3).map(|_| Wanted::new(self.object(hashes), Version::ZERO));
+                let objects = [first].into_iter().chain(others).collect();
                 Read::Chunks { objects, max_bytes: self.pick(&[1, 50, 500, 5000]) }
             }
         };
@@ -258,8 +372,12 @@ impl World {
     fn object(&mut self, hashes: HashRange) -> ObjectId {
         let name = ObjectName::new(&self.text()).unwrap();
         let hash = if name.starts_with('a') { hashes.last } else { hashes.first };
-        let snapshot = if self.rng.u8(..8) == 0 { SnapshotId(3) } else { SnapshotId::HEAD };
-        ObjectId { hash, name, snapshot }
+        ObjectId { hash, name, snapshot: self.snapshot() }
+    }
+
+    fn snapshot(&mut self) -> SnapshotId {
+        let any = self.pick(&[SnapshotId(3), SnapshotId(6), SnapshotId::HEAD, SnapshotId::HEAD]);
+        if self.has_families { any } else { SnapshotId::HEAD }
     }
 
     fn key_range(&mut self) -> KeyRange {

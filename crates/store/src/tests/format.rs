@@ -21,6 +21,7 @@ fn every_kind_of_record_keeps_its_bytes() {
                 last_epoch_started: Epoch(9),
                 last_epoch_clean: Epoch(10),
                 scrubs: Scrubs { count: 11, last_unix_ms: 12, last_deep_unix_ms: 13, errors: 14 },
+                trimmed_through: Epoch(15),
             },
         })],
     });
@@ -40,6 +41,9 @@ fn every_kind_of_record_keeps_its_bytes() {
     chunk.data = vec![1; 50].into();
     chunk.next = Some(Progress { offset: 50, omap_after: Some("key".into()) });
     chunk.meta.attributes.insert("name".into(), "value".into());
+    let whole = Whole { size: 18, tail: vec![19] };
+    let shard =
+        Mutation::Shard { keeps: 0, data: vec![2; 45].into(), attributes: [].into(), whole };
     fixture.commit([
         entry(LogOp::Modify, 8),
         entry(LogOp::Delete, 9),
@@ -50,6 +54,10 @@ fn every_kind_of_record_keeps_its_bytes() {
         put("a", "inline".into()),
         write_at("a", 20, "in a value".into()),
         StoreOp::Receive(chunk),
+        entry(LogOp::Clone { of: Version::new(1, 5) }, 12),
+        clone_of("a", 16),
+        mutate("s", shard),
+        StoreOp::KeepUndo(object("s"), 17),
     ]);
 
     fixture.checkpoint();

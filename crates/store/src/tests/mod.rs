@@ -4,6 +4,7 @@ mod differential;
 mod engine_damage;
 mod format;
 mod journal;
+mod sharing;
 mod space;
 
 use std::fs;
@@ -17,7 +18,7 @@ use bytes::Bytes;
 use shoal_map::{Epoch, HashRange, ObjectHash, PgId, PoolId, Version};
 use shoal_protocol::object::{
     Attributes, ByteRange, Chunk, Mutation, ObjectId, ObjectMeta, ObjectName, OmapEntry,
-    OmapUpdate, Progress,
+    OmapUpdate, Progress, SnapshotId, Wanted, Whole,
 };
 use shoal_protocol::pg::{CopyId, Cursor, History, Shard, Usage};
 use shoal_store_model::{
@@ -241,6 +242,12 @@ fn write_at(name: &str, offset: usize, data: Bytes) -> StoreOp {
     mutate(name, Mutation::Patch { write, attributes: [].into(), omap: OmapUpdate::default() })
 }
 
+fn clone_of(name: &str, snapshot: u64) -> StoreOp {
+    let (object, prior_version) = (object(name).relative(SnapshotId(snapshot)), Version::ZERO);
+    let mutation = Mutation::Share { from: SnapshotId::HEAD, version: VERSION };
+    StoreOp::Mutate { object, prior_version, version: VERSION, mutation }
+}
+
 fn set_omap(name: &str, set: Vec<OmapEntry>) -> StoreOp {
     let omap = OmapUpdate { set, ..OmapUpdate::default() };
     mutate(name, Mutation::Patch { write: None, attributes: [].into(), omap })
@@ -250,9 +257,10 @@ fn set_omap(name: &str, set: Vec<OmapEntry>) -> StoreOp {
 fn first_half(name: &str) -> Chunk {
     Chunk {
         object: object(name),
-        meta: ObjectMeta { version: VERSION, size: 100, attributes: Attributes::new() },
+        meta: ObjectMeta { version: VERSION, size: 100, ..ObjectMeta::default() },
         start: Progress::default(),
         data: noise(0, 50).into(),
+        base: None,
         omap: vec![("key".into(), "value".into())],
         next: Some(Progress { offset: 50, omap_after: None }),
     }

@@ -41,10 +41,13 @@ impl Run {
         }
         self.pass(STRAGGLERS);
         self.read_everything();
+        if self.one_in(3) {
+            self.remove_every_snapshot();
+        }
         self.tend_until("the cluster to be clean", |run| {
             // A dead OSD's last request to boot may still have marked it in.
             run.lift_hindrances();
-            run.is_settled() && run.cluster.is_clean()
+            run.is_settled() && run.cluster.is_clean() && run.has_trimmed()
         });
         self.cluster.compare_disks();
     }
@@ -86,7 +89,8 @@ impl Run {
         }
         let overrides = std::collections::BTreeMap::from(map.options().clone());
         for &(name, _) in HINDRANCES {
-            if overrides.get(name).is_some_and(|&value| name != "osd_max_backfills" || value == 0) {
+            if overrides.get(name).is_some_and(|&value| !name.starts_with("osd_max") || value == 0)
+            {
                 self.request(OperatorRequest::SetOption { name: name.into(), value: None });
             }
         }
@@ -115,6 +119,13 @@ impl Run {
             && self.gone.iter().all(|&osd| !self.cluster.is_up(osd))
     }
 
+    /// The monitors' view of a PG may be from before the last removal.
+    fn has_trimmed(&self) -> bool {
+        let removed = |pg| self.cluster.map().pool_of(pg).map(|pool| pool.snapshot_removed);
+        let mut copies = self.living().into_iter().flat_map(|osd| self.cluster.stored_copies(osd));
+        copies.all(|copy| Some(copy.record.history.trimmed_through) >= removed(copy.id.pg))
+    }
+
     fn is_clean_but_for_damage(&self) -> bool {
         self.pgs().into_iter().all(|pg| {
             let has_damage = self.objects.iter().any(|it| it.pg == pg && it.was_damaged);
@@ -132,7 +143,10 @@ impl Run {
             let (acting, state) = (self.cluster.sets(pg).1, self.cluster.state(pg));
             let damaged =
                 acting.iter().filter(|&&it| self.held(it, object) == Held::Damaged).count();
-            if damaged == 0 && state == "active+clean" {
+            let has_damage = |&(osd, copy): &(u32, _)| {
+                self.cluster.osds[osd as usize].disk.store.has_damage(copy)
+            };
+            if state == "active+clean" && !self.cluster.acting_copies(pg).iter().any(has_damage) {
                 continue;
             }
             is_done = false;
@@ -149,13 +163,24 @@ impl Run {
     fn read_everything(&mut self) {
         let mut calls = Vec::new();
         for object in 0..self.objects.len() {
-            calls.extend([(object, self.read(object)), (object, self.read_omap(object))]);
+            let mut ops = vec![self.read(object)];
+            ops.extend(
+                self.erasure(self.objects[object].pg).is_none().then(|| self.read_omap(object)),
+            );
             if object == 0 || self.objects[object - 1].pool != self.objects[object].pool {
-                calls.push((object, Op::List(every_key())));
+                ops.push(Op::List(every_key()));
+            }
+            let standing = self
+                .snapshots_of(object)
+                .into_iter()
+                .filter(|&it| !self.snapshots[it].is_withdrawn);
+            for snapshot in standing.map(Some).chain([None]) {
+                calls.extend(ops.iter().map(|op| (object, op.clone(), snapshot)));
             }
         }
-        let begin =
-            |(object, op)| self.begin(object % self.cluster.clients.len(), object, op, PATIENCE);
+        let begin = |(object, op, snapshot)| {
+            self.begin(object % self.cluster.clients.len(), object, (op, snapshot), PATIENCE)
+        };
         for ticket in calls.into_iter().map(begin).collect::<Vec<_>>() {
             self.cluster.wait_for("a last read", |cluster| cluster.result(ticket).is_some());
             let result = self.cluster.result(ticket);

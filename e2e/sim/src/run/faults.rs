@@ -168,7 +168,9 @@ impl Run {
             }
             Fault::BackUpMonitors => self.backup = self.cluster.back_up_monitors(),
             Fault::LoseQuorum => {
+                self.collect();
                 self.cluster.restore_monitors(&self.backup);
+                self.forget_lost_snapshots();
                 // The next restore starts from this history, as it does if the operator follows the docs.
                 (self.backup, self.is_restoring) = (self.cluster.back_up_monitors(), true);
             }
@@ -189,7 +191,7 @@ impl Run {
             }
             Fault::Upmap => self.upmap(),
             Fault::ChangePool => {
-                let settings = self.draw_pool_settings();
+                let settings = self.draw_pool_settings(self.erasure(self.focus));
                 self.change_pool(settings);
             }
             Fault::SetFlag => {
@@ -351,6 +353,7 @@ impl Run {
 /// Options that can stop all healing, so the ending puts them back.
 pub(super) const HINDRANCES: &[(&str, &[f64])] = &[
     ("osd_max_backfills", &[0.0, 1.0]),
+    ("osd_max_trimming_pgs", &[0.0, 1.0]),
     ("osd_min_recovery_priority", &[0.0, 150.0, 200.0]),
     ("backfillfull_ratio", &[0.3, 0.9, 1.0]),
     ("full_ratio", &[0.5, 0.95, 1.0]),

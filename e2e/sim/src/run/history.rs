@@ -3,6 +3,9 @@
 //! The journal says at which version each request was logged, and on top of which. That is only
 //! a witness, and spares the checker a blind search: the contents of each version are worked out
 //! here from what the clients sent, and every answer is held against them.
+//!
+//! A snapshot counts as one read of each object, made while the snapshot was being taken. Every read
+//! in it, and every rollback to it, must agree on what that read saw.
 
 use std::collections::BTreeMap;
 use std::fmt::Write as _;
@@ -18,6 +21,7 @@ use shoal_protocol::pg::{LogEntry, LogOp, RequestId};
 
 use super::Run;
 use super::model::{Register, Step};
+use super::snapshots::Snapshot;
 use crate::CallResult;
 use crate::objects::object_id;
 
@@ -33,6 +37,8 @@ pub(super) struct Object {
     pub(super) released: Option<i64>,
     pub(super) was_damaged: bool,
     seen: Vec<(Span, Seen)>,
+    /// Each with the number of its snapshot.
+    seen_in_snapshots: Vec<(usize, Span, Seen)>,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -63,16 +69,27 @@ struct Request<'a> {
     acknowledged: BTreeMap<Version, i64>,
 }
 
+/// The version that a rollback copied, by the version that it made.
+type Restored<'a> = &'a dyn Fn(Version) -> Option<Version>;
+
 impl Run {
     pub(super) fn judge_histories(&self) {
         let mut logged: BTreeMap<&ObjectId, Vec<&LogEntry>> = BTreeMap::new();
-        for entry in self.cluster.world.journal.entries.values() {
+        let journal = &self.cluster.world.journal;
+        for entry in journal.entries.values() {
             logged.entry(&entry.object).or_default().push(entry);
         }
         for object in &self.objects {
             let entries = logged.remove(&object.id).unwrap_or_default();
-            if let Err(fault) = object.judge(&entries) {
-                panic!("{:?} in PG {}: {fault}\n{}", object.id, object.pg, object.show(&entries));
+            let restored = |version| journal.restored.get(&(object.id.clone(), version)).copied();
+            if let Err(fault) = object.judge(&entries, &self.snapshots, &restored) {
+                panic!(
+                    "{:?} in PG {}: {fault}\n{}{:?}",
+                    object.id,
+                    object.pg,
+                    object.show(&entries),
+                    self.snapshots
+                );
             }
         }
     }
@@ -96,6 +113,7 @@ impl Object {
             released: None,
             was_damaged: false,
             seen: Vec::new(),
+            seen_in_snapshots: Vec::new(),
         }
     }
 
@@ -103,8 +121,11 @@ impl Object {
         self.calls().rev().map(|(_, op, _)| op).find(|op| op.id().is_some())
     }
 
-    pub(super) fn record(&mut self, span: Span, seen: Seen) {
-        self.seen.push((span, seen));
+    pub(super) fn record(&mut self, snapshot: Option<usize>, span: Span, seen: Seen) {
+        match snapshot {
+            Some(snapshot) => self.seen_in_snapshots.push((snapshot, span, seen)),
+            None => self.seen.push((span, seen)),
+        }
     }
 
     fn calls(&self) -> impl DoubleEndedIterator<Item = (Span, &Op, &CallResult)> {
@@ -115,15 +136,41 @@ impl Object {
     }
 
     /// `entries` are all that were ever logged for it, in order of version.
-    fn judge(&self, entries: &[&LogEntry]) -> Result<(), String> {
+    fn judge(
+        &self,
+        entries: &[&LogEntry],
+        snapshots: &[Snapshot],
+        restored: Restored<'_>,
+    ) -> Result<(), String> {
         let requests = self.requests();
-        let contents = contents(entries, &requests)?;
+        let contents = contents(entries, &requests, restored)?;
         let mut steps = changes(entries, &requests)?;
-        for (span, seen) in &self.seen {
+        let mut in_snapshots = self.seen_by_rollbacks(entries, snapshots, restored);
+        let all = (self.seen.iter().map(|(span, seen)| (None, span, seen))).chain(
+            self.seen_in_snapshots.iter().map(|(number, span, seen)| (Some(*number), span, seen)),
+        );
+        for (snapshot, span, seen) in all {
             if !seen.fits(&contents, self.was_damaged) {
                 return Err(format!("{seen:?} is not what was written"));
             }
-            steps.extend(seen.observation().map(|version| (*span, Step::Saw(version))));
+            match snapshot {
+                Some(number) => {
+                    in_snapshots.extend(seen.observation().map(|version| (number, version)))
+                }
+                None => steps.extend(seen.observation().map(|version| (*span, Step::Saw(version)))),
+            }
+        }
+        let mut kept = BTreeMap::new();
+        for (number, version) in in_snapshots {
+            match kept.insert(number, version) {
+                None => {
+                    steps.extend(snapshots[number].taken.map(|span| (span, Step::Saw(version))))
+                }
+                Some(other) if other == version => {}
+                Some(other) => {
+                    return Err(format!("snapshot {number} has had {other:?} and {version:?}"));
+                }
+            }
         }
         let end = self.released.unwrap_or(NEVER - 1);
         let history: Vec<Operation<Register>> = (steps.into_iter())
@@ -142,6 +189,28 @@ impl Object {
             CheckResult::Illegal => Err("its history is not linearizable".into()),
             CheckResult::Unknown => Err("the checker found no verdict in time".into()),
         }
+    }
+
+    /// What each rollback that was answered found in its snapshot.
+    fn seen_by_rollbacks(
+        &self,
+        entries: &[&LogEntry],
+        snapshots: &[Snapshot],
+        restored: Restored<'_>,
+    ) -> Vec<(usize, Option<Version>)> {
+        let found = |(_, op, result): (Span, &Op, &CallResult)| {
+            let Op::Write { write: Write::Rollback(name), .. } = op else { return None };
+            let number = snapshots.iter().position(|it| it.name == *name && !it.is_void)?;
+            match result {
+                Ok(Answer::Written { version, .. }) => entries
+                    .iter()
+                    .any(|it| it.version == *version)
+                    .then(|| (number, restored(*version))),
+                Err(CallError::Refused(Refusal::NotFound)) => Some((number, None)),
+                _ => None,
+            }
+        };
+        self.calls().filter_map(found).collect()
     }
 
     /// Those that may have run.
@@ -191,6 +260,9 @@ impl Object {
                 Seen::Listed(entry) => writeln!(text, "{began}..{ended} listed as {entry:?}"),
             };
         }
+        for (number, Span { began, ended }, seen) in &self.seen_in_snapshots {
+            _ = writeln!(text, "{began}..{ended} in snapshot {number}: {:?}", seen.observation());
+        }
         text
     }
 }
@@ -211,6 +283,7 @@ fn until(end: i64, span: Span, mut step: Step) -> Option<(Span, Step)> {
 fn contents(
     entries: &[&LogEntry],
     requests: &BTreeMap<RequestId, Request<'_>>,
+    restored: Restored<'_>,
 ) -> Result<BTreeMap<Version, Contents>, String> {
     let mut all = BTreeMap::from([(Version::ZERO, Contents::default())]);
     for entry in entries {
@@ -225,6 +298,9 @@ fn contents(
             }
             (LogOp::Modify, Some(Op::Write { write: Write::Patch(patch), .. })) => {
                 of(entry.prior_version)?.patched(patch)
+            }
+            (LogOp::Modify, Some(Op::Write { write: Write::Rollback(_), .. })) => {
+                of(restored(entry.version).ok_or(format!("{entry:?} copies nothing"))?)?
             }
             _ => continue,
         };
@@ -268,7 +344,10 @@ fn changes(
                 }
                 let change = Step::Change {
                     from,
-                    to: (*write != Write::Delete).then_some(entry.version),
+                    to: match write {
+                        Write::Rollback(_) => entry.object_version(),
+                        write => (*write != Write::Delete).then_some(entry.version),
+                    },
                     at: entry.version,
                     is_optional: answered.is_empty(),
                     request: (candidates.len() > 1).then_some(number),
@@ -336,7 +415,8 @@ impl Seen {
         };
         match (op, result) {
             (Op::Write { write, .. }, Ok(Answer::Written { size, .. })) => {
-                *write == Write::Delete || has_size(*size)
+                let may_delete = matches!(write, Write::Delete | Write::Rollback(_));
+                has_size(*size) || (may_delete && contents.is_none())
             }
             (Op::Read { range, .. }, Ok(Answer::Read { meta, data })) => {
                 let range = range.within(meta.size);
@@ -353,6 +433,8 @@ impl Seen {
                 (Op::Write { condition, .. }, Refusal::ConditionFailed { current }) => {
                     !condition.holds(*current)
                 }
+                (Op::Write { write: Write::Rollback(_), .. }, Refusal::NotFound)
+                | (_, Refusal::NoSuchSnapshot(_)) => true,
                 (Op::Write { write, .. }, Refusal::NotFound) => needs_object(write),
                 (Op::Write { write: Write::Delete, .. }, Refusal::Full(_)) => false,
                 (_, Refusal::NotFound | Refusal::Full(_)) => true,

@@ -1,7 +1,8 @@
 //! One seed's run: a cluster of some shape, clients at work, faults, and then healing.
 //!
 //! `plan` draws the shape, `workload` makes the calls, and `faults` and `plots` make trouble.
-//! `survival` follows what the disks still hold, and `operator` does what only a person may do.
+//! `survival` and `sturdiness` follow what the disks still hold, `snapshots` makes and removes them,
+//! and `operator` does what only a person may do.
 //! `ending` heals the cluster, and `history` judges what the clients saw against `model`.
 
 mod ending;
@@ -11,6 +12,8 @@ mod model;
 mod operator;
 mod plan;
 mod plots;
+mod snapshots;
+mod sturdiness;
 mod survival;
 mod workload;
 
@@ -26,6 +29,7 @@ use shoal_monitor_core::OperatorRequest;
 pub(crate) use self::faults::Fault;
 use self::history::Object;
 use self::plan::Plan;
+use self::snapshots::Snapshot;
 use self::workload::OpenCall;
 use crate::world::World;
 use crate::{Backup, Cluster, Coverage, Trace};
@@ -39,6 +43,7 @@ struct Run {
     rng: Rng,
     plan: Plan,
     objects: Vec<Object>,
+    snapshots: Vec<Snapshot>,
     open: Vec<OpenCall>,
     /// The PG that most faults and calls aim at for now, so that they meet.
     focus: PgId,

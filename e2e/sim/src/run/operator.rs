@@ -41,7 +41,10 @@ impl Run {
             self.request(OperatorRequest::Lost { osd, confirmed: true });
         }
         let is_frozen = self.cluster.is_frozen(primary);
-        if query.blocked_by.is_empty() && !query.unfound.is_empty() && !is_frozen {
+        // A coded PG that is sturdy has enough shards of everything.
+        let may_be_lost =
+            self.erasure(pg).is_none() && !self.has_unfound_clone(primary, pg, &query.unfound);
+        if query.blocked_by.is_empty() && !query.unfound.is_empty() && !is_frozen && may_be_lost {
             self.give_up_unfound(primary, pg, query);
         }
     }
@@ -61,6 +64,8 @@ impl Run {
         if !to_revert.is_empty() && !to_delete.is_empty() {
             // One order covers the whole PG, so those that must not be reverted go first.
             self.tally("unfound objects deleted by hand before a revert");
+            // A head that is in a snapshot cannot be deleted before it is found.
+            self.remove_every_snapshot();
             return to_delete.into_iter().for_each(|object| self.delete(object));
         }
         let should_revert = if checked.is_empty() { self.rng.bool() } else { to_delete.is_empty() };

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use fastrand::Rng;
-use shoal_map::Location;
+use shoal_map::{Erasure, Location};
 use shoal_monitor_core::OperatorRequest;
 use shoal_protocol::api::PoolSettings;
 
@@ -30,6 +30,7 @@ pub(super) const LIMITS: &[(&str, &[f64])] = &[
     ("osd_scrub_chunk_max", &[2.0, 5.0, 100.0]),
     ("osd_scrub_sleep", &[0.0, 0.01]),
     ("osd_scrub_auto_repair", &[0.0, 1.0]),
+    ("osd_max_trimming_pgs", &[1.0, 2.0]),
     ("osd_heartbeat_grace", &[1.0, 3.0]),
     ("mon_osd_down_out_interval", &[0.2, 1.0, 600.0]),
     ("mon_min_osdmap_epochs", &[1.0, 1.0, 500.0]),
@@ -45,6 +46,9 @@ pub(super) struct Plan {
     pub(super) faults: Vec<Fault>,
     /// It destroys data whether or not a good copy survives.
     pub(super) is_reckless: bool,
+    /// Neither of these goes with a reckless run.
+    pub(super) has_snapshots: bool,
+    has_coded_pool: bool,
     pub(super) has_few_request_ids: bool,
     pub(super) has_large_writes: bool,
     pub(super) disk_bytes: u64,
@@ -64,6 +68,7 @@ impl Run {
             rng,
             plan,
             objects: Vec::new(),
+            snapshots: Vec::new(),
             open: Vec::new(),
             focus: Cluster::pg(0),
             gone: BTreeSet::new(),
@@ -83,7 +88,8 @@ impl Run {
             run.cluster.wait_for("a new OSD to boot", |cluster| cluster.is_up(osd));
         }
         for name in &["a", "b"][..run.pick(&[1, 1, 2])] {
-            run.create_pool(name);
+            let is_coded = run.plan.has_coded_pool && *name == "a";
+            run.create_pool(name, is_coded);
         }
         run.cluster.wait_clean();
         run.backup = run.cluster.back_up_monitors();
@@ -117,19 +123,32 @@ impl Run {
         self.request(OperatorRequest::SetOption { name: name.into(), value: Some(value) });
     }
 
-    pub(super) fn draw_pool_settings(&mut self) -> PoolSettings {
-        let size = self.pick(&[1, 2, 2, 2, 3, 3, 3, 4]).min(self.living().len() as u8);
+    pub(super) fn draw_pool_settings(&mut self, erasure: Option<Erasure>) -> PoolSettings {
+        let (size, min_size) = match erasure {
+            Some(Erasure { k, m }) => (k + m, k + self.pick(&[0, 1, 1])),
+            None => {
+                let size = self.pick(&[1, 2, 2, 2, 3, 3, 3, 4]).min(self.living().len() as u8);
+                (size, self.pick(&[1, 1, 2, 2, 3]).min(size))
+            }
+        };
         PoolSettings {
             size: Some(size),
-            min_size: Some(self.pick(&[1, 1, 2, 2, 3]).min(size)),
+            min_size: Some(min_size),
             pg_num: None,
             recovery_priority: Some(self.pick(&[-10, 0, 0, 10])),
+            erasure,
         }
     }
 
-    fn create_pool(&mut self, name: &str) {
+    fn create_pool(&mut self, name: &str, is_coded: bool) {
+        let osds = self.living().len() as u8;
+        let codes =
+            [(2, 1), (2, 2), (2, 2), (3, 1), (3, 2), (2, 3), (4, 2)].map(|(k, m)| Erasure { k, m });
+        let fitting =
+            Vec::from_iter(codes.into_iter().filter(|it| is_coded && it.k + it.m <= osds));
+        let erasure = self.rng.choice(fitting);
         let settings =
-            PoolSettings { pg_num: Some(self.rng.u32(1..=3)), ..self.draw_pool_settings() };
+            PoolSettings { pg_num: Some(self.rng.u32(1..=3)), ..self.draw_pool_settings(erasure) };
         self.request(OperatorRequest::PutPool { name: name.into(), settings });
         self.cluster.wait_for("a pool", |cluster| cluster.map().pool_by_name(name).is_some());
         let count = self.pick(&[3, 6, 12, 20]);
@@ -148,6 +167,7 @@ impl Run {
 impl Plan {
     fn draw(rng: &mut Rng) -> Self {
         let is_reckless = rng.u8(..4) == 0;
+        let [has_snapshots, has_coded_pool] = [(); 2].map(|()| !is_reckless && rng.u8(..5) < 2);
         let has_small_disks = rng.u8(..4) == 0;
         // A run with only some kinds of fault goes deeper into each than one with all of them.
         let mut faults = vec![Fault::Mend; 4];
@@ -164,7 +184,10 @@ impl Plan {
             rounds: rng.usize(20..80),
             faults,
             is_reckless,
-            has_few_request_ids: rng.u8(..4) == 0,
+            has_snapshots,
+            has_coded_pool,
+            // Clones take places in the log too.
+            has_few_request_ids: rng.u8(..4) == 0 && !has_snapshots,
             has_large_writes: rng.u8(..8) == 0,
             disk_bytes: if has_small_disks { pick(rng, &[6_000, 15_000, 40_000]) } else { 1 << 30 },
             hosts: pick(rng, &[1, 3, 100, 100]),

@@ -109,7 +109,8 @@ impl Run {
             Some(heir) => {
                 others.iter().for_each(|&osd| self.put_down(osd));
                 self.start(heir);
-                self.change_pool(PoolSettings { min_size: Some(1), ..PoolSettings::default() });
+                let min_size = Some(self.erasure(pg).map_or(1, |erasure| erasure.k));
+                self.change_pool(PoolSettings { min_size, ..PoolSettings::default() });
                 self.pass(10 * AMBUSH);
                 self.mend();
             }
@@ -179,7 +180,8 @@ impl Run {
             }
         }
         let (_, acting) = self.cluster.sets(self.focus);
-        acting.split_first().map(|(primary, others)| (*primary, others.to_vec()))
+        let primary = *acting.first()?;
+        Some((primary, acting.into_iter().filter(|&osd| osd != primary).collect()))
     }
 
     fn wait_for_operator(&mut self) {

@@ -23,11 +23,11 @@ pub(super) enum Held {
 }
 
 /// A copy that the PG still counts on: one from its last clean interval, or a later one.
-struct Holder {
-    osd: u32,
-    copy: StoredCopy,
+pub(super) struct Holder {
+    pub(super) osd: u32,
+    pub(super) copy: StoredCopy,
     /// It is whole, and saw the PG's latest start. So its log has every acknowledged write.
-    is_current: bool,
+    pub(super) is_current: bool,
 }
 
 impl Run {
@@ -43,7 +43,8 @@ impl Run {
             return false;
         }
         let doomed: Vec<usize> = self.pgs().into_iter().flat_map(|pg| self.doomed(pg)).collect();
-        if !self.plan.is_reckless && !doomed.is_empty() {
+        let is_frail = self.pgs().into_iter().any(|pg| self.is_delicate(pg) && !self.is_sturdy(pg));
+        if is_frail || (!self.plan.is_reckless && !doomed.is_empty()) {
             self.gone.remove(&osd);
             return false;
         }
@@ -57,11 +58,17 @@ impl Run {
     pub(super) fn damage(&mut self, osd: u32, object: usize) {
         let (pg, id) = (self.objects[object].pg, self.objects[object].id.clone());
         let before = self.cluster.osds[osd as usize].disk.store.clone();
-        if !self.cluster.osds[osd as usize].disk.store.damage(CopyId::whole(pg), &id) {
+        let Some(copy) = self.cluster.stored_copy(osd, pg) else { return };
+        let family = self.cluster.stored_objects(osd, pg).into_values().map(|it| it.object);
+        let family: Vec<_> = family.filter(|it| it.name == id.name).collect();
+        let Some(id) = self.rng.choice(family) else { return };
+        if !self.cluster.osds[osd as usize].disk.store.damage(copy.id, &id) {
             return;
         }
         let is_doomed = self.doomed(pg).contains(&object);
-        if !self.plan.is_reckless && (is_doomed || !self.has_good_copy(object)) {
+        let is_too_much = (self.is_delicate(pg) && !self.can_bear_damage(pg))
+            || (self.erasure(pg).is_none() && (is_doomed || !self.has_good_copy(object)));
+        if !self.plan.is_reckless && is_too_much {
             return self.cluster.osds[osd as usize].disk.store = before;
         }
         self.note(("damaged", osd, id));
@@ -76,6 +83,12 @@ impl Run {
     /// that about by deleting one. A client can: its write may replace the last good copy and be
     /// rewound, or may patch only damaged ones. A careful run then takes the damage back.
     pub(super) fn review_damage(&mut self) {
+        for pg in self.pgs() {
+            let was_damaged = self.objects.iter().any(|it| it.pg == pg && it.was_damaged);
+            if was_damaged && self.is_delicate(pg) && !self.can_bear_damage(pg) {
+                self.take_damage_back(pg);
+            }
+        }
         for object in 0..self.objects.len() {
             let Object { pg, released: None, was_damaged: true, .. } = self.objects[object] else {
                 continue;
@@ -171,19 +184,26 @@ impl Run {
         self.tally(why);
     }
 
-    fn holders(&self, pg: PgId) -> Vec<Holder> {
+    pub(super) fn holders(&self, pg: PgId) -> Vec<Holder> {
         let starts = self.cluster.world.journal.starts.get(&pg).copied().unwrap_or_default();
-        let holder = |osd| {
-            let copy = self.cluster.stored_copy(osd, pg)?;
+        let holder = |osd, copy: StoredCopy| {
             let started = copy.record.last_epoch_started;
             let is_current = copy.record.last_backfill == Cursor::End && started >= starts.latest;
-            (started >= starts.clean).then_some(Holder { osd, copy, is_current })
+            (copy.id.pg == pg && started >= starts.clean).then_some(Holder {
+                osd,
+                copy,
+                is_current,
+            })
         };
-        self.living().into_iter().filter_map(holder).collect()
+        let on = |osd| self.cluster.stored_copies(osd).filter_map(move |copy| holder(osd, copy));
+        self.living().into_iter().flat_map(on).collect()
     }
 
     /// The PG's objects that are not released, though the living disks cannot vouch for them.
     fn doomed(&self, pg: PgId) -> Vec<usize> {
+        if self.erasure(pg).is_some() {
+            return Vec::new();
+        }
         let holders = self.holders(pg);
         let has_log = holders.iter().any(|holder| holder.is_current);
         (0..self.objects.len())

@@ -4,7 +4,9 @@ use std::time::Duration;
 
 use shoal_client_core::{Call, CallError};
 use shoal_map::{Time, Version};
-use shoal_protocol::client::{Answer, Condition, KeyRange, Op, Patch, Position, Versions, Write};
+use shoal_protocol::client::{
+    Answer, Condition, KeyRange, Op, Patch, Position, Refusal, Versions, Write,
+};
 use shoal_protocol::codec::Payload;
 use shoal_protocol::object::{Attributes, ByteRange, MAX_PAGE_ENTRIES, OmapUpdate};
 use shoal_protocol::pg::RequestId;
@@ -28,6 +30,8 @@ pub(super) struct OpenCall {
     ticket: Ticket,
     object: usize,
     op: Op,
+    /// The one that it reads in.
+    snapshot: Option<usize>,
     began: u64,
     /// Writes to the same PG that began after it.
     overtaken_by: usize,
@@ -37,6 +41,9 @@ pub(super) struct OpenCall {
 impl Run {
     pub(super) fn work(&mut self, steps: usize, step: Duration) {
         for _ in 0..steps {
+            if self.plan.has_snapshots && self.one_in(8) {
+                self.change_snapshots();
+            }
             (0..self.rng.usize(..4)).for_each(|_| self.call_at_random());
             self.pass(step);
         }
@@ -79,16 +86,23 @@ impl Run {
     }
 
     pub(super) fn some_write(&mut self, object: usize) -> Op {
-        let write = match self.rng.u8(..12) {
+        let is_coded = self.erasure(self.objects[object].pg).is_some();
+        let mut write = match self.rng.u8(..13) {
             0..=2 => Write::Put { data: self.some_data(), attributes: self.some_attributes() },
             3..=4 => Write::Delete,
             5..=8 => self.some_patch(Some(Position::End)),
-            9 => {
+            9 if !is_coded => {
                 let offset = self.rng.u64(..100);
                 self.some_patch(Some(Position::Offset(offset)))
             }
+            10 if let Some(number) = self.some_snapshot(object) => {
+                Write::Rollback(self.snapshots[number].name.clone())
+            }
             _ => self.some_patch(None),
         };
+        if let (Write::Patch(patch), true) = (&mut write, is_coded) {
+            patch.omap = OmapUpdate::default();
+        }
         let seen = Versions::OneOf(vec![self.told(object).unwrap_or(Version::ZERO)]);
         let (if_match, if_none_match) = match self.rng.u8(..16) {
             0..=1 => (Some(seen), None),
@@ -100,8 +114,12 @@ impl Run {
         self.write(object, Condition { if_match, if_none_match }, write)
     }
 
-    /// Does nothing if too many calls are open.
     pub(super) fn call(&mut self, client: usize, object: usize, op: Op) {
+        self.call_in(client, object, op, None);
+    }
+
+    /// Does nothing if too many calls are open.
+    fn call_in(&mut self, client: usize, object: usize, op: Op, snapshot: Option<usize>) {
         let (pg, is_write) = (self.objects[object].pg, op.id().is_some());
         let running = || self.open.iter().filter(|call| call.finished.is_none());
         let is_rival =
@@ -119,25 +137,37 @@ impl Run {
             call.overtaken_by += 1;
         }
         let timeout = Duration::from_millis(self.pick(&[5, 50, 300, 1000, 1000, 4000]));
-        self.begin(client, object, op, timeout);
+        self.begin(client, object, (op, snapshot), timeout);
     }
 
     pub(super) fn begin(
         &mut self,
         client: usize,
         object: usize,
-        op: Op,
+        (op, snapshot): (Op, Option<usize>),
         timeout: Duration,
     ) -> Ticket {
-        let call =
-            Call { timeout: Some(timeout), ..Call::new(&self.objects[object].pool, op.clone()) };
+        let call = Call {
+            timeout: Some(timeout),
+            snapshot: snapshot.map(|it| self.snapshots[it].name.clone()),
+            ..Call::new(&self.objects[object].pool, op.clone())
+        };
         let (began, ticket) = (self.cluster.world.steps, self.cluster.begin_call(client, call));
-        self.open.push(OpenCall { ticket, object, op, began, overtaken_by: 0, finished: None });
+        self.open.push(OpenCall {
+            ticket,
+            object,
+            op,
+            snapshot,
+            began,
+            overtaken_by: 0,
+            finished: None,
+        });
         ticket
     }
 
     /// Enters every result that has come into its object's history.
     pub(super) fn collect(&mut self) {
+        self.tend_snapshots();
         let now = self.cluster.now();
         self.open.retain(|call| call.finished.is_none_or(|at| now < at + STRAGGLING));
         for index in 0..self.open.len() {
@@ -146,7 +176,8 @@ impl Run {
                 call.finished = Some(now);
                 let (object, op, span) =
                     (call.object, call.op.clone(), Span::new(call.began, ended));
-                self.record(object, op, span, result);
+                let snapshot = call.snapshot;
+                self.record(object, (op, snapshot), span, result);
             }
         }
     }
@@ -156,7 +187,7 @@ impl Run {
         let name = self.objects[object].id.name.clone();
         let op = match self.rng.u8(..40) {
             0 => Op::List(every_key()),
-            1..=2 => self.read_omap(object),
+            1..=2 if self.erasure(self.objects[object].pg).is_none() => self.read_omap(object),
             3 => Op::Read { name, range: ByteRange::NONE },
             4 => Op::Read { name, range: ByteRange::Last(self.rng.u64(1..2000)) },
             5..=14 => self.read(object),
@@ -167,30 +198,47 @@ impl Run {
             },
             _ => self.some_write(object),
         };
-        self.call(client, object, op);
+        let snapshot = self.some_snapshot(object).filter(|_| op.id().is_none() && self.rng.bool());
+        self.call_in(client, object, op, snapshot);
     }
 
-    fn record(&mut self, object: usize, op: Op, span: Span, result: CallResult) {
-        self.note((&self.objects[object].id.name.clone(), &op, span, &result));
+    fn record(
+        &mut self,
+        object: usize,
+        (op, snapshot): (Op, Option<usize>),
+        span: Span,
+        result: CallResult,
+    ) {
+        self.note((&self.objects[object].id.name.clone(), &op, snapshot, span, &result));
         self.tally(match &result {
             Ok(Answer::Written { .. }) => "writes acknowledged",
+            Ok(_) if snapshot.is_some() => "reads answered in snapshots",
             Ok(_) => "reads answered",
             Err(CallError::Refused(_)) => "calls refused",
             Err(CallError::OutcomeUnknown(_)) => "writes with an unknown outcome",
             Err(CallError::TimedOut(_)) => "calls timed out",
             Err(error) => panic!("{op:?} gave {error:?}"),
         });
+        if let Err(CallError::Refused(Refusal::NoSuchSnapshot(name))) = &result {
+            let is_withdrawn = self.snapshots.iter().any(|it| it.name == *name && it.is_withdrawn);
+            assert!(is_withdrawn, "{op:?} did not find the snapshot {name}, which was confirmed");
+        }
         match (&op, result) {
+            _ if snapshot.is_some_and(|number| self.snapshots[number].is_void) => {}
             (Op::List(_), Ok(Answer::Listed(page))) => {
                 let (pool, mut entries) = (self.objects[object].pg.pool, page.entries);
                 for object in self.objects.iter_mut().filter(|it| it.pg.pool == pool) {
                     let place = entries.iter().position(|entry| entry.name == object.id.name);
-                    object.record(span, Seen::Listed(place.map(|place| entries.remove(place))));
+                    object.record(
+                        snapshot,
+                        span,
+                        Seen::Listed(place.map(|place| entries.remove(place))),
+                    );
                 }
                 assert!(entries.is_empty() && !page.more, "a listing made up {entries:?}");
             }
             (Op::List(_), _) => {}
-            (_, result) => self.objects[object].record(span, Seen::Call(op, result)),
+            (_, result) => self.objects[object].record(snapshot, span, Seen::Call(op, result)),
         }
     }
 

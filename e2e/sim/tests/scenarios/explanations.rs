@@ -15,7 +15,7 @@ fn short_log() -> Setup<'static> {
 
 /// Lets the reports arrive, so the cause must be one that lasts.
 #[track_caller]
-fn expect(
+pub(crate) fn expect(
     cluster: &mut Cluster,
     pg: PgId,
     cause: Cause,

@@ -12,8 +12,12 @@ use crate::{A_WHILE, for_seeds};
 const OBJECTS: usize = 1500;
 
 fn filled(seed: u64, osds: u32, log_entries: f64) -> Cluster {
+    filled_as(Setup { seed, osds, ..Setup::default() }, log_entries)
+}
+
+fn filled_as(setup: Setup<'_>, log_entries: f64) -> Cluster {
     let options = &[("osd_max_pg_log_entries", log_entries)];
-    let mut cluster = Cluster::new(Setup { seed, osds, pg_num: 32, options, ..Setup::default() });
+    let mut cluster = Cluster::new(Setup { pg_num: 32, options, ..setup });
     cluster.fill("small", OBJECTS * 2 / 3, &"x".repeat(1500));
     cluster.fill("large", OBJECTS / 3, &"x".repeat(9000));
     cluster.run_for(2 * A_WHILE);
@@ -83,6 +87,31 @@ fn the_bytes_that_would_move_and_each_osds_fullness_come_true() {
             }
         });
     }
+}
+
+#[test]
+fn in_a_coded_pool_it_is_shards_that_move_and_that_count() {
+    for_seeds(0..2, |seed| {
+        let mut cluster = filled_as(Setup { seed, osds: 7, ..crate::erasure::coded(3, 2) }, 4.0);
+        let with_all = |cluster: &Cluster, osds: &[u32]| {
+            let has_all = |&seed: &u32| {
+                osds.iter().all(|osd| cluster.sets(Cluster::pg(seed)).1.contains(osd))
+            };
+            (0..32).filter(has_all).count() as u64
+        };
+        let (two, three) = (what_if(&cluster, &[0, 1], &[]), what_if(&cluster, &[0, 1, 2], &[]));
+        assert_eq!((two.pgs_inactive as u64, two.pgs_lost), (with_all(&cluster, &[0, 1]), 0));
+        assert_eq!(three.pgs_lost as u64, with_all(&cluster, &[0, 1, 2]));
+
+        let forecast = what_if(&cluster, &[1], &[1]);
+        cluster.kill_and_wait_down(1);
+        cluster.mark_out(1);
+        cluster.wait_clean();
+        assert!(forecast.bytes_to_move > 0);
+        for osd in forecast.osds {
+            assert_eq!(osd.bytes_to_receive, received(&cluster, osd.id));
+        }
+    });
 }
 
 #[test]

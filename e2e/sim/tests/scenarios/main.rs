@@ -2,6 +2,7 @@
 
 mod backfill;
 mod divergence;
+mod erasure;
 mod explanations;
 mod failure_detection;
 mod forecasts;
@@ -17,6 +18,7 @@ mod reservations;
 mod scale;
 mod scrub;
 mod seeds;
+mod snapshots;
 mod worked_examples;
 
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};

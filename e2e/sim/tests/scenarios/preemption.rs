@@ -22,8 +22,14 @@ fn rival() -> PgId {
 
 /// Two PGs on `[0, 1]` and `[rival_primary, 1]`, each about to be backfilled to osd.3.
 fn two_paused_backfills(seed: u64, rival_primary: u32) -> Cluster {
-    let mut cluster =
-        Cluster::new(Setup { seed, size: 2, min_size: 1, pg_num: 2, options: OPTIONS, osds: 4 });
+    let mut cluster = Cluster::new(Setup {
+        seed,
+        size: 2,
+        min_size: 1,
+        pg_num: 2,
+        options: OPTIONS,
+        ..Setup::default()
+    });
     cluster
         .operate([Cluster::placing(PG, &[0, 1]), Cluster::placing(rival(), &[rival_primary, 1])]);
     cluster.fill("object", 14, &"x".repeat(1500));

@@ -47,8 +47,7 @@ pub(super) async fn copy_object(
         let size = within_limit(head.summary.size)?;
         let algorithm = algorithm.or(head.summary.checksum.map(|it| it.algorithm));
         let mut reader = store.reader(content, 0..size);
-        let draft =
-            store.write_object((bucket.id, &input.key), &mut reader, size, algorithm).await?;
+        let draft = store.write_object((&bucket, &input.key), &mut reader, size, algorithm).await?;
         let (target, description) = ((&*bucket, input.key), describe(&head.description));
         store.publish_draft(target, draft, description, &|it| replacing.check(it)).await?
     };
@@ -80,7 +79,7 @@ pub(super) async fn upload_part_copy(
     };
     let size = within_limit(range.end - range.start)?;
     let mut reader = store.reader(content, range);
-    let (run, summary) = store.write_run(upload.id, &mut reader, size, upload.algorithm).await?;
+    let (run, summary) = store.write_run(&upload.blob, &mut reader, size, upload.algorithm).await?;
     let part = store.add_part(bucket.id, &upload, number, run, summary).await?;
     let (e_tag, last_modified) = (parts::etag_of(&part), Some(part.modified.time().into()));
     let result = CopyPartResult { e_tag, last_modified, ..Default::default() };

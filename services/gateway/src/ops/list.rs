@@ -90,7 +90,7 @@ pub(super) async fn list_multipart_uploads(
     let next = page.next.as_ref().map(|it| it.split_once(ID_SEPARATOR).unwrap_or((it, "")));
     let uploads = page.entries.into_iter().map(|upload| MultipartUpload {
         key: encoding.of_text(&upload.key),
-        upload_id: Some(upload.id.simple().to_string()),
+        upload_id: Some(upload.blob.id.simple().to_string()),
         initiated: Some(upload.started.time().into()),
         checksum_algorithm: upload.algorithm.map(name_of),
         checksum_type: upload.algorithm.map(|_| checksum_type(upload.is_composite)),

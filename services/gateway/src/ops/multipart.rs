@@ -41,7 +41,7 @@ pub(super) async fn create_multipart_upload(
     answer(CreateMultipartUploadOutput {
         bucket: Some(input.bucket),
         key: Some(upload.key),
-        upload_id: Some(upload.id.simple().to_string()),
+        upload_id: Some(upload.blob.id.simple().to_string()),
         checksum_algorithm: algorithm.map(name_of),
         checksum_type: algorithm.map(|_| checksum_type(is_composite)),
         ..Default::default()
@@ -71,7 +71,9 @@ pub(super) async fn complete_multipart_upload(
         // The answer to a first attempt may have been lost.
         Err(fault) if fault.is(S3ErrorCode::NoSuchUpload) => {
             let id = Uuid::try_parse(&input.upload_id).ok();
-            let is_its = |it: &Head| id.is_some() && it.blob == id && it.summary.md5 == md5;
+            let is_its = |it: &Head| {
+                id.is_some() && it.blob.as_ref().map(|blob| blob.id) == id && it.summary.md5 == md5
+            };
             store.head(bucket.id, &input.key).await?.filter(is_its).ok_or(fault)?
         }
         completed => completed?,
@@ -167,9 +169,9 @@ fn assemble(upload: &Upload, pieces: Vec<Piece>, md5: [u8; 16]) -> Result<Object
         parts: pieces.len() as u16,
         is_composite: upload.is_composite,
         description: upload.description.clone(),
-        blob: Some(upload.id),
+        blob: Some(upload.blob.clone()),
     };
-    Ok(Object { head, content: Content::Striped(upload.id, pieces) })
+    Ok(Object { head, content: Content::Striped(upload.blob.clone(), pieces) })
 }
 
 fn check_claims(input: &CompleteMultipartUploadInput, request: &HeaderMap, head: &Head) -> Result {

@@ -28,7 +28,7 @@ pub(super) async fn upload_part(
         InvalidRequest,
         "the part's checksum is of another kind than its upload's"
     );
-    let (run, summary) = store.write_run(upload.id, &mut *payload, size, algorithm).await?;
+    let (run, summary) = store.write_run(&upload.blob, &mut *payload, size, algorithm).await?;
     claims.check(&summary, &payload)?;
     store.metrics.received_bytes.inc_by(size);
     let part = store.add_part(bucket, &upload, number, run, summary).await?;

@@ -21,8 +21,7 @@ pub(super) async fn put_object(
         // This only spares an upload. The check that counts comes with the write.
         replacing.check(store.head(bucket.id, &key).await?.as_ref())?;
     }
-    let draft =
-        store.write_object((bucket.id, &key), &mut *payload, size, claims.algorithm).await?;
+    let draft = store.write_object((&bucket, &key), &mut *payload, size, claims.algorithm).await?;
     claims.check(&draft.summary, &payload)?;
     store.metrics.received_bytes.inc_by(size);
     let check = |current: Option<&_>| replacing.check(current);

@@ -25,12 +25,42 @@ impl Store {
 
     /// False if there is one already.
     pub(crate) async fn create_bucket(&self, name: &str, location: Option<String>) -> Result<bool> {
+        self.create_bucket_in(name, location, self.data_pool.clone()).await
+    }
+
+    /// Creates the bucket, or else has its later blobs go to `data_pool`, if one is given.
+    pub(crate) async fn declare_bucket(&self, name: &str, data_pool: Option<&String>) -> Result {
+        let mut contest = Contest::new(&self.pool);
+        while !self
+            .create_bucket_in(name, None, data_pool.or(self.data_pool.as_ref()).cloned())
+            .await?
+        {
+            let Some((bucket, version)) = self.read_bucket(name).await? else { continue };
+            if data_pool.is_none() || data_pool == bucket.data_pool.as_ref() {
+                break;
+            }
+            let record = Bucket { data_pool: data_pool.cloned(), ..(*bucket).clone() }.attribute();
+            let write = self.pool.update(&name_of(name)).attributes(record).despite_full();
+            if won(write.if_version(version).await)?.is_none() {
+                contest.lost().await?;
+            }
+        }
+        Ok(())
+    }
+
+    async fn create_bucket_in(
+        &self,
+        name: &str,
+        location: Option<String>,
+        data_pool: Option<String>,
+    ) -> Result<bool> {
         // A full cluster would refuse the write before it looked at the condition.
         if self.read_bucket(name).await?.is_some() {
             return Ok(false);
         }
         let (id, created) = (Uuid::new_v4(), Moment::now());
-        let bucket = Bucket { name: name.to_owned(), id, created, location, is_closing: false };
+        let bucket =
+            Bucket { name: name.to_owned(), id, created, location, data_pool, is_closing: false };
         let write = self.pool.put(&name_of(name), FILLER).attributes(bucket.attribute());
         Ok(won(write.if_absent().await)?.is_some())
     }

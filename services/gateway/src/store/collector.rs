@@ -6,12 +6,12 @@ use std::collections::{BTreeMap, HashSet, VecDeque};
 use std::future::ready;
 
 use futures_util::{StreamExt, TryStreamExt, stream};
-use shoal_client::{Keys, ListedObject, PgId, Version};
+use shoal_client::{Error, Keys, ListedObject, PgId, Version};
 use tokio::time::sleep;
 
 use super::listing::Query;
 use super::markers::BEATS;
-use super::records::{Bucket, Marker, Record, State, Upload};
+use super::records::{Blob, Bucket, Marker, Record, State, Upload};
 use super::{FAN_OUT, Store, found, names, won};
 use crate::error::{Fault, Result};
 
@@ -64,19 +64,29 @@ impl Store {
         Ok(())
     }
 
-    /// Removes the stripes under `prefix`, apart from those of the runs in `kept`.
-    pub(super) async fn remove_stripes(&self, prefix: &str, kept: &HashSet<u64>) -> Result {
+    /// Removes the blob's stripes under `prefix`, apart from those of the runs in `kept`.
+    pub(super) async fn remove_stripes(
+        &self,
+        blob: &Blob,
+        prefix: &str,
+        kept: &HashSet<u64>,
+    ) -> Result {
+        let pool = &self.pool_of(blob);
         let is_unused = |it: &ListedObject| {
             ready(names::run_of_stripe(&it.name).is_some_and(|run| !kept.contains(&run)))
         };
         let remove = |stripe: ListedObject| async move {
-            if found(self.pool.delete(&stripe.name).await)?.is_some() {
-                self.metrics.collected_bytes.inc_by(stripe.size);
+            match pool.delete(&stripe.name).await {
+                Err(Error::NotFound) => Ok(()),
+                deleted => deleted.map(|_| self.metrics.collected_bytes.inc_by(stripe.size)),
             }
-            Ok(())
         };
-        let stripes = self.pool.list_all(Keys::with_prefix(prefix)).map_err(Fault::from);
-        stripes.try_filter(is_unused).try_for_each_concurrent(DELETES_AT_ONCE, remove).await
+        let stripes = pool.list_all(Keys::with_prefix(prefix));
+        match stripes.try_filter(is_unused).try_for_each_concurrent(DELETES_AT_ONCE, remove).await {
+            // They have gone with their pool.
+            Err(Error::NoSuchPool(_)) => Ok(()),
+            removed => Ok(removed?),
+        }
     }
 
     /// One that cannot be read must not hold up the others.
@@ -93,12 +103,12 @@ impl Store {
 
     async fn tend_marker(&self, name: &str, version: Version) -> Result {
         let Some(marker) = self.unchanged::<Marker>(name, version).await? else { return Ok(()) };
-        let Marker { blob, bucket, ref key, state } = marker;
+        let Marker { ref blob, bucket, ref key, state } = marker;
         if state == State::Open {
-            let upload = self.record::<Upload>(&names::upload(bucket, key, blob)).await?;
+            let upload = self.record::<Upload>(&names::upload(bucket, key, blob.id)).await?;
             // A multipart upload may pause for as long as it likes.
             if upload.is_some()
-                && self.head(bucket, key).await?.and_then(|it| it.blob) != Some(blob)
+                && self.head(bucket, key).await?.and_then(|it| it.blob).as_ref() != Some(blob)
             {
                 return Ok(());
             }
@@ -112,13 +122,13 @@ impl Store {
         }
         let mut kept = HashSet::new();
         if state == State::Dead {
-            found(self.pool.delete(&names::upload(bucket, key, blob)).await)?;
+            found(self.pool.delete(&names::upload(bucket, key, blob.id)).await)?;
         } else {
             // If it has only now been found dead, its readers get their time to pin it.
             let Some(pieces) = self.settle(blob, bucket, key).await? else { return Ok(()) };
             kept.extend(pieces.iter().map(|piece| piece.run));
         }
-        self.remove_stripes(&names::stripes_of(blob), &kept).await?;
+        self.remove_stripes(blob, &names::stripes_of(blob.id), &kept).await?;
         won(self.pool.delete(name).if_version(version).await).map(drop)
     }
 

@@ -10,7 +10,7 @@ use uuid::Uuid;
 
 use super::contest::Contest;
 use super::listing::{Listing, Query};
-use super::records::{self, Bucket, FILLER, Head, Piece, Record, State};
+use super::records::{self, Blob, Bucket, FILLER, Head, Piece, Record, State};
 use super::{Slot, Store, found, names, won};
 use crate::error::{Fault, Result};
 
@@ -25,7 +25,7 @@ pub(crate) struct Object {
 
 pub(crate) enum Content {
     Inline(Bytes),
-    Striped(Uuid, Vec<Piece>),
+    Striped(Blob, Vec<Piece>),
 }
 
 /// Decides, from the object that is there, whether a change may go ahead.
@@ -40,7 +40,7 @@ impl Store {
         let name = names::head(bucket, key);
         let Some(stored) = found(self.pool.get(&name).await)? else { return Ok(None) };
         let Some(head) = Head::of(&name, &stored.metadata.attributes)? else { return Ok(None) };
-        let content = match head.blob {
+        let content = match head.blob.clone() {
             Some(blob) => Content::Striped(blob, records::decode(&name, &stored.data)?),
             None if head.summary.size == 0 => Content::Inline(Bytes::new()),
             None => Content::Inline(stored.data),
@@ -87,8 +87,8 @@ impl Store {
                 }
             }
             check(old.as_ref())?;
-            if let Some(blob) = head.blob {
-                version = self.take_aim(&name, version, blob, head.parts > 0).await?;
+            if let Some(blob) = &head.blob {
+                version = self.take_aim(&name, version, blob.id, head.parts > 0).await?;
             }
             if head.blob.is_none() || version.is_some() {
                 let write = self.pool.put(&name, data.clone()).attributes(head.attribute());
@@ -193,7 +193,7 @@ impl Store {
         old: Option<&Head>,
         write: shoal_client::write::Writing,
     ) -> Result<bool> {
-        let Some((blob, key)) = old.and_then(|old| Some((old.blob?, &old.key))) else {
+        let Some((blob, key)) = old.and_then(|old| Some((old.blob.as_ref()?, &old.key))) else {
             return Ok(won(write.await)?.is_some());
         };
         self.mark(blob, bucket, key, State::Doubted).await?;

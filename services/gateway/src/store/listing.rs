@@ -167,7 +167,7 @@ impl Listed for Head {
 
 impl Listed for Upload {
     fn path(&self) -> String {
-        names::upload_path(&self.key, self.id)
+        names::upload_path(&self.key, self.blob.id)
     }
 
     fn brief(self) -> Self {

@@ -8,7 +8,7 @@ use tokio_util::task::AbortOnDropHandle;
 use uuid::Uuid;
 
 use super::heads::{Content, Object};
-use super::records::{Marker, Piece, Record, State};
+use super::records::{Blob, Bucket, Marker, Piece, Record, State};
 use super::{Store, found, names};
 use crate::error::Result;
 
@@ -41,11 +41,11 @@ impl Store {
     }
 
     /// It comes before the blob's first stripe.
-    pub(super) async fn open_blob(&self, bucket: Uuid, key: &str) -> Result<(Uuid, Version)> {
-        let blob = Uuid::now_v7();
-        let marker = Marker { blob, bucket, key: key.to_owned(), state: State::Open };
-        let write = self.pool.update(&names::marker(blob)).attributes(marker.attribute());
-        Ok((blob, write.if_absent().await?.version))
+    pub(super) async fn open_blob(&self, bucket: &Bucket, key: &str) -> Result<(Blob, Version)> {
+        let blob = Blob { id: Uuid::now_v7(), pool: bucket.data_pool.clone() };
+        let marker = Marker { blob, bucket: bucket.id, key: key.to_owned(), state: State::Open };
+        let write = self.pool.update(&names::marker(marker.blob.id)).attributes(marker.attribute());
+        Ok((marker.blob, write.if_absent().await?.version))
     }
 
     pub(super) async fn is_open(&self, blob: Uuid) -> Result<bool> {
@@ -55,28 +55,28 @@ impl Store {
 
     pub(super) async fn mark(
         &self,
-        blob: Uuid,
+        blob: &Blob,
         bucket: Uuid,
         key: &str,
         state: State,
     ) -> Result<Version> {
-        let marker = Marker { blob, bucket, key: key.to_owned(), state };
-        let write = self.pool.update(&names::marker(blob)).attributes(marker.attribute());
+        let marker = Marker { blob: blob.clone(), bucket, key: key.to_owned(), state };
+        let write = self.pool.update(&names::marker(blob.id)).attributes(marker.attribute());
         Ok(write.despite_full().await?.version)
     }
 
     /// Decides the fate of a doubted blob, and ends its upload. Gives its pieces if the head has it.
     pub(super) async fn settle(
         &self,
-        blob: Uuid,
+        blob: &Blob,
         bucket: Uuid,
         key: &str,
     ) -> Result<Option<Vec<Piece>>> {
         self.fence(bucket, key).await?;
         let object = self.object(bucket, key).await?;
-        found(self.pool.delete(&names::upload(bucket, key, blob)).await)?;
+        found(self.pool.delete(&names::upload(bucket, key, blob.id)).await)?;
         match object {
-            Some(Object { content: Content::Striped(its, pieces), .. }) if its == blob => {
+            Some(Object { content: Content::Striped(its, pieces), .. }) if its == *blob => {
                 Ok(Some(pieces))
             }
             _ => self.mark(blob, bucket, key, State::Dead).await.map(|_| None),

@@ -2,6 +2,7 @@
 //!
 //! An S3 object is one *head*, whose write makes it visible. A small one's bytes are in the head.
 //! A larger one's are a *blob* of immutable stripes. A blob that may be garbage has a *marker*.
+//! Only stripes can be in another pool, which may be erasure-coded.
 
 mod buckets;
 mod collector;
@@ -23,12 +24,12 @@ use std::ops::Deref;
 use std::sync::Arc;
 use std::time::Duration;
 
-use shoal_client::{Error, Keys, Pool, Version};
+use shoal_client::{Client, Error, Keys, Pool, Version};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use self::keys::Key;
 use self::lease::Leased;
-use self::records::{Bucket, Record};
+use self::records::{Blob, Bucket, Record};
 use crate::error::Result;
 use crate::metrics::Metrics;
 
@@ -47,7 +48,10 @@ pub(crate) const FAN_OUT: usize = 32;
 pub(crate) struct Store(Arc<Shared>);
 
 pub(crate) struct Shared {
+    client: Client,
     pool: Pool,
+    /// Of new buckets.
+    data_pool: Option<String>,
     buckets: Leased<Bucket>,
     keys: Leased<Key>,
     stripe_buffers: Arc<Semaphore>,
@@ -63,9 +67,16 @@ struct Slot<T> {
 }
 
 impl Store {
-    pub(crate) fn new(pool: Pool, collect_after: Duration, metrics: Arc<Metrics>) -> Self {
+    pub(crate) fn new(
+        client: Client,
+        (pool, data_pool): (&str, Option<String>),
+        collect_after: Duration,
+        metrics: Arc<Metrics>,
+    ) -> Self {
         Self(Arc::new(Shared {
-            pool,
+            pool: client.pool(pool),
+            client,
+            data_pool,
             buckets: Leased::default(),
             keys: Leased::default(),
             stripe_buffers: Arc::new(Semaphore::new(STRIPE_BUFFERS)),
@@ -94,6 +105,10 @@ impl Store {
     async fn versioned<T: Record>(&self, name: &str) -> Result<Option<(T, Version)>> {
         let Slot { version, record } = self.slot(name).await?;
         Ok(record.zip(version))
+    }
+
+    fn pool_of(&self, blob: &Blob) -> Pool {
+        blob.pool.as_ref().map_or_else(|| self.pool.clone(), |name| self.client.pool(name))
     }
 
     fn stripe_buffer(&self) -> Option<OwnedSemaphorePermit> {

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::ops::Range;
 
 use bytes::Bytes;
-use shoal_client::ByteRange;
+use shoal_client::{ByteRange, Pool};
 use tokio_util::task::AbortOnDropHandle;
 use uuid::Uuid;
 
@@ -27,6 +27,7 @@ pub(crate) enum Reader {
 
 pub(crate) struct Stripes {
     store: Store,
+    pool: Pool,
     blob: Uuid,
     /// Runs, each with the range of it that is yet to be asked for.
     unread: VecDeque<(u64, Range<u64>)>,
@@ -51,7 +52,8 @@ impl Store {
             start += piece.size;
         }
         let (store, reads) = (self.clone(), VecDeque::new());
-        Reader::Striped(Stripes { store, blob, unread, reads, _pin: self.pin(blob) })
+        let (pool, blob) = (self.pool_of(&blob), blob.id);
+        Reader::Striped(Stripes { store, pool, blob, unread, reads, _pin: self.pin(blob) })
     }
 }
 
@@ -85,7 +87,7 @@ impl Stripes {
         if range.is_empty() {
             self.unread.pop_front();
         }
-        let pool = self.store.pool.clone();
+        let pool = self.pool.clone();
         self.reads.push_back(AbortOnDropHandle::new(tokio::spawn(async move {
             match found(pool.get_range(&name, ByteRange::From { offset, length }).await)? {
                 Some(read) if read.data.len() as u64 == length => Ok(tied(read.data, buffer)),

@@ -44,6 +44,8 @@ pub(crate) struct Bucket {
     pub id: Uuid,
     pub created: Moment,
     pub location: Option<String>,
+    /// Of new blobs.
+    pub data_pool: Option<String>,
     /// A deletion is finding out whether it is empty.
     pub is_closing: bool,
 }
@@ -60,7 +62,14 @@ pub(crate) struct Head {
     pub is_composite: bool,
     pub description: Description,
     /// With one, the head's data is the list of [`Piece`]s. Without, it is the object's bytes.
-    pub blob: Option<Uuid>,
+    pub blob: Option<Blob>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Blob {
+    pub id: Uuid,
+    /// Of its stripes, unless that is the pool of the records.
+    pub pool: Option<String>,
 }
 
 /// What a client says about an object.
@@ -83,8 +92,8 @@ pub(crate) struct Piece {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Upload {
     pub key: String,
-    /// Also that of its blob.
-    pub id: Uuid,
+    /// Its id is also the upload's.
+    pub blob: Blob,
     pub started: Moment,
     pub algorithm: Option<Algorithm>,
     pub is_composite: bool,
@@ -102,7 +111,7 @@ pub(crate) struct Part {
 /// Says which head has a blob, if any has.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) struct Marker {
-    pub blob: Uuid,
+    pub blob: Blob,
     pub bucket: Uuid,
     pub key: String,
     pub state: State,

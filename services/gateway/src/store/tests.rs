@@ -70,14 +70,14 @@ impl Fixture {
             assert!(!monitor.is_finished(), "{:?}", monitor.await);
             tokio::time::sleep(Duration::from_millis(10)).await;
         }
-        let store = Store::new(api.client().pool("s3"), time, Arc::new(Metrics::new()));
+        let store = Store::new(api.client().clone(), ("s3", None), time, Arc::new(Metrics::new()));
         store.create_bucket("bucket", None).await.unwrap();
         Self { bucket: store.bucket("bucket").await.unwrap(), store, _folder: folder }
     }
 
     async fn draft(&self, key: &str, bytes: &[u8]) -> Draft {
         let (mut source, size) = (Some(Bytes::copy_from_slice(bytes)), bytes.len() as u64);
-        self.store.write_object((self.bucket.id, key), &mut source, size, None).await.unwrap()
+        self.store.write_object((&self.bucket, key), &mut source, size, None).await.unwrap()
     }
 
     async fn publish(&self, key: &str, draft: Draft) -> Result<Head> {

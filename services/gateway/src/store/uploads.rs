@@ -19,9 +19,9 @@ impl Store {
         (algorithm, is_composite): (Option<Algorithm>, bool),
         description: Description,
     ) -> Result<Upload> {
-        let (id, _) = self.open_blob(bucket.id, &key).await?;
+        let (blob, _) = self.open_blob(bucket, &key).await?;
         let upload =
-            Upload { key, id, started: Moment::now(), algorithm, is_composite, description };
+            Upload { key, blob, started: Moment::now(), algorithm, is_composite, description };
         self.pool.put(&name_of(bucket.id, &upload), FILLER).attributes(upload.attribute()).await?;
         if let Err(fault) = self.confirm_bucket(bucket).await {
             self.abort(bucket.id, &upload).await?;
@@ -57,7 +57,7 @@ impl Store {
         let write = self.pool.update(&name_of(bucket, upload)).must_exist();
         if found(write.set_omap(omap_key(number), records::encode(&part)).await)?.is_none() {
             // The collector may have been through this blob already.
-            self.mark(upload.id, bucket, &upload.key, State::Doubted).await?;
+            self.mark(&upload.blob, bucket, &upload.key, State::Doubted).await?;
             return Err(Fault::no_such_upload());
         }
         Ok(part)
@@ -94,13 +94,13 @@ impl Store {
 
     /// False if a completion has come first.
     pub(crate) async fn abort(&self, bucket: Uuid, upload: &Upload) -> Result<bool> {
-        self.mark(upload.id, bucket, &upload.key, State::Doubted).await?;
-        Ok(self.settle(upload.id, bucket, &upload.key).await?.is_none())
+        self.mark(&upload.blob, bucket, &upload.key, State::Doubted).await?;
+        Ok(self.settle(&upload.blob, bucket, &upload.key).await?.is_none())
     }
 }
 
 fn name_of(bucket: Uuid, upload: &Upload) -> String {
-    names::upload(bucket, &upload.key, upload.id)
+    names::upload(bucket, &upload.key, upload.blob.id)
 }
 
 fn omap_key(part: u16) -> String {

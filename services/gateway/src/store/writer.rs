@@ -10,7 +10,7 @@ use uuid::Uuid;
 
 use super::heads::{Check, Content, Object};
 use super::markers::Pin;
-use super::records::{Bucket, Description, Head, Moment, Piece};
+use super::records::{Blob, Bucket, Description, Head, Moment, Piece};
 use super::{SMALL_BYTES, STRIPE_BYTES, Store, found, names};
 use crate::checksum::{Algorithm, Summary, Summer};
 use crate::error::{Fault, Result, fault, require};
@@ -26,7 +26,7 @@ pub(crate) trait Source: Send {
 /// Stripes that nothing refers to yet. To drop it removes them, unless they are kept.
 pub(crate) struct Run {
     store: Store,
-    blob: Uuid,
+    blob: Blob,
     id: u64,
     is_kept: bool,
     _pin: Pin,
@@ -54,7 +54,7 @@ struct Cutter<'a, S> {
 impl Store {
     pub(crate) async fn write_object(
         &self,
-        (bucket, key): (Uuid, &str),
+        (bucket, key): (&Bucket, &str),
         source: &mut impl Source,
         size: u64,
         algorithm: Option<Algorithm>,
@@ -64,7 +64,7 @@ impl Store {
             return Ok(Draft { summary, bytes: Held::Inline(bytes) });
         }
         let (blob, opened) = self.open_blob(bucket, key).await?;
-        let (run, summary) = self.write_run(blob, source, size, algorithm).await?;
+        let (run, summary) = self.write_run(&blob, source, size, algorithm).await?;
         Ok(Draft { summary, bytes: Held::Striped(run, opened) })
     }
 
@@ -80,7 +80,7 @@ impl Store {
             Held::Striped(run, _) => {
                 let (size, checksum) = (summary.size, summary.checksum.clone());
                 let piece = Piece { run: run.keep(), size, checksum };
-                (Some(run.blob), Content::Striped(run.blob, vec![piece]))
+                (Some(run.blob.clone()), Content::Striped(run.blob.clone(), vec![piece]))
             }
         };
         let modified = Moment::now();
@@ -90,7 +90,7 @@ impl Store {
         self.publish(bucket, &object, check).await?;
         if let Held::Striped(run, opened) = bytes {
             // If it has changed or this fails, the collector sees to it.
-            let _ = self.pool.delete(&names::marker(run.blob)).if_version(opened).await;
+            let _ = self.pool.delete(&names::marker(run.blob.id)).if_version(opened).await;
         }
         Ok(object.head)
     }
@@ -98,14 +98,15 @@ impl Store {
     /// Every stripe is on disk when it returns.
     pub(crate) async fn write_run(
         &self,
-        blob: Uuid,
+        blob: &Blob,
         source: &mut impl Source,
         size: u64,
         algorithm: Option<Algorithm>,
     ) -> Result<(Run, Summary)> {
         let (high, low) = Uuid::new_v4().as_u64_pair();
         let id = high ^ low;
-        let run = Run { store: self.clone(), blob, id, is_kept: false, _pin: self.pin(blob) };
+        let (pool, _pin) = (self.pool_of(blob), self.pin(blob.id));
+        let run = Run { store: self.clone(), blob: blob.clone(), id, is_kept: false, _pin };
         let (mut cutter, mut writes) = (Cutter::new(source, algorithm), JoinSet::new());
         let mut offset = 0;
         while offset < size {
@@ -114,10 +115,10 @@ impl Store {
             let buffer = (rest > SMALL_BYTES).then(|| self.stripe_buffer()).flatten();
             let length = if buffer.is_some() { rest } else { rest.min(SMALL_BYTES) };
             let piece = cutter.cut(length as usize).await?;
-            let name = names::stripe(blob, id, offset / STRIPE_BYTES);
+            let name = names::stripe(blob.id, id, offset / STRIPE_BYTES);
             let write = match in_stripe {
-                0 => self.pool.put(&name, piece).into_future(),
-                _ => self.pool.write_at(&name, in_stripe, piece).must_exist().into_future(),
+                0 => pool.put(&name, piece).into_future(),
+                _ => pool.write_at(&name, in_stripe, piece).must_exist().into_future(),
             };
             match buffer {
                 Some(buffer) => {
@@ -160,10 +161,11 @@ impl Drop for Run {
         if !self.is_kept
             && let Ok(turn) = self.store.cleanups.clone().try_acquire_owned()
         {
-            let (store, prefix) = (self.store.clone(), names::run(self.blob, self.id));
+            let (store, blob) = (self.store.clone(), self.blob.clone());
+            let prefix = names::run(blob.id, self.id);
             // The blob's marker covers whatever this misses.
             tokio::spawn(async move {
-                let _ = store.remove_stripes(&prefix, &HashSet::new()).await;
+                let _ = store.remove_stripes(&blob, &prefix, &HashSet::new()).await;
                 drop(turn);
             });
         }

@@ -5,7 +5,7 @@ use axum::http::Method;
 use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::{Value, json};
-use shoal_map::{Flag, OptionSpec};
+use shoal_map::{Erasure, Flag, OptionSpec};
 use shoal_monitor_core::{Answer, OperatorRequest, views};
 use shoal_net::http::openapi::{Content, Operation, Parameter, Routes};
 use shoal_net::http::{ApiError, Json, Path, Query};
@@ -54,8 +54,7 @@ pub(super) fn routes() -> Routes<Api> {
     let of_put_pool = Operation::new("putPool", "Creates or changes a pool")
         .with(pool_name())
         .takes(Content::json::<PoolSettings>())
-        .refuses(400, &["not_supported"])
-        .refuses(409, &["pg_num_fixed", "too_many_pools", "too_many_pgs"]);
+        .refuses(409, &["pg_num_fixed", "erasure_fixed", "too_many_pools", "too_many_pgs"]);
     let of_delete_pool = Operation::new("deletePool", "Destroys a pool and every object in it")
         .with(pool_name())
         .refuses(404, &["no_such_pool"])
@@ -104,7 +103,7 @@ async fn upmap(
     Json(Upmap { osds }): Json<Upmap>,
 ) -> Changed {
     let pg = pgid.parse().map_err(invalid)?;
-    if !(1..=shoal_map::Pool::MAX_SIZE.into()).contains(&osds.len()) {
+    if !(1..=(Erasure::MAX_K + Erasure::MAX_M).into()).contains(&osds.len()) {
         return Err(invalid("give as many OSDs as the pool's size; DELETE removes an upmap"));
     }
     api.change(OperatorRequest::PgUpmap { pg, osds }).await

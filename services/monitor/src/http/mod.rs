@@ -7,6 +7,7 @@ mod monitors;
 mod primary;
 mod reads;
 mod safety;
+mod snapshots;
 mod tokens;
 mod tunnel;
 
@@ -49,6 +50,7 @@ pub(crate) const AUDIENCES: &[(&str, Audience)] = &[
     ("/v1/pools", Audience::Readers),
     ("/v1/config", Audience::Readers),
     ("/v1/pools/{name}", Audience::PoolReaders),
+    ("/v1/pools/{name}/snapshots", Audience::PoolReaders),
     ("/v1/pools/{name}/locate/", Audience::PoolReaders),
     ("/v1/pools/{name}/locate/{*object}", Audience::PoolReaders),
 ];
@@ -74,6 +76,7 @@ pub(crate) fn router(monitor: Arc<Monitor>, gate: Gate) -> Router {
         insight::routes,
         safety::routes,
         changes::routes,
+        snapshots::routes,
         primary::routes,
         monitors::routes,
         tokens::routes,
@@ -159,7 +162,12 @@ fn refusal(error: RequestError) -> ApiError {
     let message = error.to_string();
     match error {
         RequestError::Invalid(_) => ApiError::bad_request("invalid", message),
-        RequestError::ErasureUnsupported => ApiError::bad_request("not_supported", message),
+        RequestError::ErasureFixed => ApiError::conflict("erasure_fixed", message),
+        RequestError::NoSuchSnapshot(_) => ApiError::not_found("no_such_snapshot", message),
+        RequestError::TooManySnapshots => ApiError::conflict("too_many_snapshots", message),
+        RequestError::SnapshotUnconfirmed(_) => {
+            ApiError::unavailable("snapshot_unconfirmed", message)
+        }
         RequestError::NoSuchOsd(_) => ApiError::not_found("no_such_osd", message),
         RequestError::NoSuchPool(_) => ApiError::not_found("no_such_pool", message),
         RequestError::NoSuchPg(_) => ApiError::not_found("no_such_pg", message),

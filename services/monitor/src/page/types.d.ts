@@ -31,8 +31,8 @@ interface Pool {
 interface Pg {
   pgid: string;
   state: string;
-  up: number[];
-  acting: number[];
+  up: (number | null)[];
+  acting: (number | null)[];
   objects: number;
   bytes: number;
 }
@@ -85,8 +85,8 @@ interface Config {
 interface Explanation {
   pgid: string;
   state: string;
-  up: number[];
-  acting: number[];
+  up: (number | null)[];
+  acting: (number | null)[];
   summary: string;
   details: string[];
   safety: string;

@@ -10,6 +10,7 @@ use shoal_net::http::openapi::{Content, Operation, Routes};
 use shoal_net::http::{ApiError, Json, Query};
 
 use super::conditions::{self, etag, etag_header};
+use super::snapshots::SnapshotParameter;
 use super::submission::{Submission, responding};
 use super::{NoParameters, Objects, SMALL_BODY_BYTES, Target, api_error};
 
@@ -46,12 +47,12 @@ pub(super) fn routes() -> Routes<Objects> {
 
 async fn get(
     target: Target,
-    _: Query<NoParameters>,
+    Query(snapshot): Query<SnapshotParameter>,
     headers: HeaderMap,
 ) -> Result<Response, ApiError> {
     let condition = conditions::condition(&headers)?;
     let Metadata { version, size, attributes, .. } =
-        target.pool.stat(&target.name).await.map_err(api_error)?;
+        snapshot.of(&target.pool).stat(&target.name).await.map_err(api_error)?;
     let view = (etag_header(version), Json(View { size, etag: etag(version), attributes }));
     Ok(conditions::unmet(&condition, version).unwrap_or_else(|| view.into_response()))
 }

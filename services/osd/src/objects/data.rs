@@ -14,6 +14,7 @@ use shoal_net::http::openapi::{Content, Operation, Parameter, Routes};
 use shoal_net::http::{ApiError, Query};
 
 use super::conditions::{self, etag_header};
+use super::snapshots::SnapshotParameter;
 use super::submission::{Submission, responding};
 use super::{Objects, SMALL_BODY_BYTES, Target, api_error, attributes, range};
 
@@ -40,22 +41,15 @@ struct PutParameters {
     append: bool,
 }
 
-#[derive(Deserialize, JsonSchema)]
-#[serde(deny_unknown_fields)]
-pub(super) struct SnapshotParameter {
-    /// Pools have no snapshots, so any name gets 404.
-    snapshot: Option<String>,
-}
-
 pub(super) fn routes() -> Routes<Objects> {
     const PATH: &str = "/v1/pools/{pool}/objects/{*name}";
     let of_put = responding("putObject", "Writes an object of up to 64 MiB, or a part of one")
         .detail("An absent object is created. Each `X-Shoal-Meta-NAME` header sets an attribute.")
         .detail("With neither `offset` nor `append` it replaces all: data, attributes and omap.")
+        .detail("An erasure-coded pool takes no `offset` but the object's size.")
         .takes(Content::bytes());
-    let existing = |id, summary| Operation::new(id, summary).refuses(404, &["no_such_snapshot"]);
     let reading = |id, summary| {
-        existing(id, summary)
+        Operation::new(id, summary)
             .detail("Each attribute is an `X-Shoal-Meta-NAME` header of the answer.")
             .answers(200, Content::bytes())
     };
@@ -72,7 +66,11 @@ pub(super) fn routes() -> Routes<Objects> {
         .put(PATH, put, of_put)
         .get(PATH, get, of_get)
         .head(PATH, head, reading("headObject", "An object's size, ETag and attributes"))
-        .delete(PATH, delete, existing("deleteObject", "Deletes an object").answers(204, None))
+        .delete(
+            PATH,
+            delete,
+            Operation::new("deleteObject", "Deletes an object").answers(204, None),
+        )
         .each(|_, it| it.tag("objects"))
 }
 
@@ -95,8 +93,7 @@ async fn put(
 async fn delete(
     request: Submission<SnapshotParameter, SMALL_BODY_BYTES>,
 ) -> Result<StatusCode, ApiError> {
-    request.parameters.require_none()?;
-    let delete = request.target.pool.delete(&request.target.name);
+    let delete = request.parameters.of(&request.target.pool).delete(&request.target.name);
     request.commit(delete).await.map(|_| StatusCode::NO_CONTENT)
 }
 
@@ -105,9 +102,8 @@ async fn head(
     Query(snapshot): Query<SnapshotParameter>,
     headers: HeaderMap,
 ) -> Result<Response, ApiError> {
-    snapshot.require_none()?;
     let condition = conditions::condition(&headers)?;
-    let metadata = target.pool.stat(&target.name).await.map_err(api_error)?;
+    let metadata = snapshot.of(&target.pool).stat(&target.name).await.map_err(api_error)?;
     Ok(conditions::unmet(&condition, metadata.version).unwrap_or_else(|| {
         ([(CONTENT_LENGTH, metadata.size)], describing(&metadata, Bytes::new())).into_response()
     }))
@@ -122,7 +118,7 @@ async fn get(
     Query(snapshot): Query<SnapshotParameter>,
     headers: HeaderMap,
 ) -> Result<Response, ApiError> {
-    snapshot.require_none()?;
+    target.pool = snapshot.of(&target.pool);
     let condition = conditions::condition(&headers)?;
     let mut range = range::requested(&headers);
     let (mut room, mut permit) = (SMALL_BODY_BYTES as u64, None);
@@ -175,15 +171,6 @@ fn unsatisfiable(size: u64) -> Response {
     );
     let error = ApiError::new(StatusCode::RANGE_NOT_SATISFIABLE, "bad_range", message);
     ([(CONTENT_RANGE, format!("bytes */{size}"))], error).into_response()
-}
-
-impl SnapshotParameter {
-    fn require_none(&self) -> Result<(), ApiError> {
-        self.snapshot.as_ref().map_or(Ok(()), |name| {
-            let message = format!("the pool has no snapshot {name:?}; leave out ?snapshot=");
-            Err(ApiError::not_found("no_such_snapshot", message))
-        })
-    }
 }
 
 impl TryFrom<PutParameters> for Placement {

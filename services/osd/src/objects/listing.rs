@@ -11,9 +11,10 @@ use shoal_net::http::{ApiError, Json, Path, Query};
 use shoal_protocol::api::{ListedObject, Listing};
 
 use super::conditions::etag;
+use super::snapshots::pool_at;
 use super::{Objects, api_error, pool_name, range};
 
-/// An empty parameter is the same as an absent one.
+/// An empty `prefix`, `after` or `limit` is the same as none.
 #[derive(Default, PartialEq, Eq, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub(super) struct PageParameters {
@@ -24,11 +25,13 @@ pub(super) struct PageParameters {
     /// At most this many; 1,000 by default, and a larger number counts as 1,000.
     #[schemars(with = "NonZeroU64")]
     pub(super) limit: String,
+    /// Lists what this snapshot of the pool has.
+    pub(super) snapshot: Option<String>,
 }
 
 pub(super) fn routes() -> Routes<Objects> {
     let of_list = Operation::new("listObjects", "A page of objects, in byte order of the name")
-        .detail("It is no snapshot: what is written or deleted meanwhile may be in it or not.")
+        .detail("Without `snapshot`, what is written or deleted meanwhile may be in it or not.")
         .tag("objects")
         .with(pool_name());
     Routes::default().get("/v1/pools/{pool}/objects", list, of_list)
@@ -39,7 +42,8 @@ async fn list(
     Path(pool): Path<String>,
     Query(parameters): Query<PageParameters>,
 ) -> Result<Json<Listing>, ApiError> {
-    let page = objects.client.pool(pool).list(parameters.keys()?).await.map_err(api_error)?;
+    let pool = pool_at(&objects.client.pool(pool), parameters.snapshot.as_deref());
+    let page = pool.list(parameters.keys()?).await.map_err(api_error)?;
     let objects = page.entries.into_iter().map(|object| ListedObject {
         name: object.name,
         size: object.size,

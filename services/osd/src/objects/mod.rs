@@ -1,7 +1,7 @@
 //! The HTTP routes for objects. They go through an ordinary client, so any OSD serves any object.
 //!
-//! A name takes up the whole rest of a path, so attributes and omap have routes of their own
-//! beside `objects`, where no name can collide with them.
+//! A name takes up the whole rest of a path, so attributes, omap and rollback have routes of
+//! their own beside `objects`, where no name can collide with them.
 
 mod attributes;
 mod conditions;
@@ -9,6 +9,7 @@ mod data;
 mod listing;
 mod omap;
 mod range;
+mod snapshots;
 mod submission;
 #[cfg(test)]
 mod tests;
@@ -34,9 +35,14 @@ const SMALL_BODY_BYTES: usize = 128 << 10;
 
 pub(crate) fn routes(client: Client) -> Routes {
     let (uploads, downloads) = (Shares::new(BUDGET_BYTES), Budget::new(BUDGET_BYTES));
-    let nameless =
-        ["/v1/pools/{pool}/objects/", "/v1/pools/{pool}/attributes/", "/v1/pools/{pool}/omap/"];
-    let named = data::routes().merge(attributes::routes()).merge(omap::routes());
+    let nameless = [
+        "/v1/pools/{pool}/objects/",
+        "/v1/pools/{pool}/attributes/",
+        "/v1/pools/{pool}/omap/",
+        "/v1/pools/{pool}/rollback/",
+    ];
+    let named =
+        data::routes().merge(attributes::routes()).merge(omap::routes()).merge(snapshots::routes());
     let named = named.each(|method, operation| {
         let operation = conditions::describe(operation);
         match *method {
@@ -50,7 +56,13 @@ pub(crate) fn routes(client: Client) -> Routes {
         .into_iter()
         .fold(named, |all, path| all.unlisted(path, any(empty_name), "It refuses an empty name."))
         .merge(listing::routes())
-        .each(|_, operation| {
+        .each(|method, operation| {
+            let operation = match *method {
+                Method::GET | Method::HEAD | Method::POST => {
+                    operation.refuses(404, &["no_such_snapshot"])
+                }
+                _ => operation,
+            };
             operation
                 .refuses(400, &["invalid"])
                 .refuses(404, &["no_such_pool"])
@@ -143,6 +155,7 @@ fn api_error(error: Error) -> ApiError {
     let (status, code) = match error {
         Error::NotFound => (StatusCode::NOT_FOUND, "no_such_object"),
         Error::NoSuchPool(_) => (StatusCode::NOT_FOUND, "no_such_pool"),
+        Error::NoSuchSnapshot(_) => (StatusCode::NOT_FOUND, "no_such_snapshot"),
         Error::ConditionFailed { .. } => (StatusCode::PRECONDITION_FAILED, "condition_failed"),
         Error::Invalid(_) => (StatusCode::BAD_REQUEST, "invalid"),
         Error::TooLarge(_) => (StatusCode::PAYLOAD_TOO_LARGE, "too_large"),

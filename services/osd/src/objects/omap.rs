@@ -16,6 +16,7 @@ use shoal_protocol::object::{MAX_OMAP_BATCH_BYTES, MAX_OMAP_VALUE_BYTES};
 use super::conditions::{self, etag_header};
 use super::data::OPAQUE_DATA;
 use super::listing::PageParameters;
+use super::snapshots::pool_at;
 use super::submission::{Submission, responding};
 use super::{NoParameters, Objects, SMALL_BODY_BYTES, Target, api_error};
 
@@ -34,6 +35,8 @@ pub(super) struct GetParameters {
     /// At most this many; 1,000 by default, and a larger number counts as 1,000.
     #[schemars(with = "NonZeroU64")]
     limit: String,
+    /// Reads the omap as this snapshot of the pool has it.
+    snapshot: Option<String>,
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -99,11 +102,11 @@ pub(super) fn routes() -> Routes<Objects> {
 
 async fn get(
     Target { pool, name }: Target,
-    Query(GetParameters { key, prefix, after, limit }): Query<GetParameters>,
+    Query(GetParameters { key, prefix, after, limit, snapshot }): Query<GetParameters>,
     headers: HeaderMap,
 ) -> Result<Response, ApiError> {
-    let (condition, page) =
-        (conditions::condition(&headers)?, PageParameters { prefix, after, limit });
+    let (condition, pool) = (conditions::condition(&headers)?, pool_at(&pool, snapshot.as_deref()));
+    let page = PageParameters { prefix, after, limit, snapshot: None };
     let (version, response) = match key {
         None => {
             let (version, page) = pool.omap(&name, page.keys()?).await.map_err(api_error)?;

@@ -6,7 +6,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail};
 use clap::{Args, value_parser};
 use shoal_daemon::shutdown_signal;
-use shoal_gateway::{FirstKey, GatewayConfig};
+use shoal_gateway::{DeclaredBucket, FirstKey, GatewayConfig};
 use shoal_protocol::api::PoolSettings;
 
 use super::Process;
@@ -21,6 +21,7 @@ pub(crate) const DEFAULT_POOL: &str = "s3";
 #[command(after_help = examples!(
     "SHOAL_S3_ACCESS_KEY=admin SHOAL_S3_SECRET_KEY=$SECRET shoal gateway --listen 0.0.0.0:7480",
     "shoal gateway --s3-buckets photos,backups --s3-domains s3.example.com",
+    "shoal gateway --s3-buckets photos,archive=cold",
 ))]
 pub(crate) struct Gateway {
     /// The address to serve on
@@ -48,9 +49,12 @@ pub(crate) struct Gateway {
     /// Wait for the pool rather than create it
     #[arg(long, conflicts_with_all = ["s3_pool_size", "s3_pool_pg_num"])]
     s3_await_pool: bool,
-    /// Buckets to create at the start, unless they exist
-    #[arg(long, value_name = "A,B", value_delimiter = ',', value_parser = parse::bucket_name)]
-    s3_buckets: Vec<String>,
+    /// Where the buckets that it creates keep large objects, such as an erasure-coded pool
+    #[arg(long, value_name = "POOL", value_parser = parse::pool_name)]
+    s3_data_pool: Option<String>,
+    /// Buckets to create at the start, unless they exist; BUCKET=POOL also sets its data pool
+    #[arg(long, value_name = "A,B", value_delimiter = ',', value_parser = parse::declared_bucket)]
+    s3_buckets: Vec<DeclaredBucket>,
     /// Domains under which BUCKET.DOMAIN is a bucket's own host
     #[arg(long, value_name = "A,B", value_delimiter = ',', value_parser = domain)]
     #[arg(default_value = "localhost")]
@@ -93,6 +97,7 @@ impl Gateway {
                 ..Default::default()
             }),
             buckets: self.s3_buckets,
+            data_pool: self.s3_data_pool,
             domains: self.s3_domains,
             max_requests: self.s3_max_requests.into(),
             collect_after: self.s3_collect_after,

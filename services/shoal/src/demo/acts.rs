@@ -166,7 +166,7 @@ impl Stage<'_> {
         let pool: PoolView = self.api.get(&format!("/v1/pools/{POOL}")).await?;
         let acting = |name: &str| {
             let pgid = pg_of(&pool, name).to_string();
-            pgs.iter().find(|pg| pg.pgid == pgid).map(|pg| pg.acting.clone()).unwrap_or_default()
+            pgs.iter().find(|pg| pg.pgid == pgid).map(|pg| pg.acting.to_vec()).unwrap_or_default()
         };
         let differences = self.ledger.lock().differences(&copies, pool.size.into(), acting);
         if !differences.is_empty() {

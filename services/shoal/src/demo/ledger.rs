@@ -119,6 +119,8 @@ mod tests {
             size: data.len() as u64,
             sha256: content(data.as_bytes()),
             error: None,
+            shard: None,
+            snapshot: None,
         };
         (OsdId(osd), line)
     }

@@ -14,7 +14,7 @@ use tokio::task::spawn_blocking;
 use super::scan::LeftOut;
 use super::target::{TargetFolder, write_file};
 use super::transfer::{transfer, with_spinner};
-use super::{InPool, about, folder_prefix};
+use super::{InPool, InSnapshot, about, flags_for, folder_prefix};
 use crate::cli::examples;
 use crate::output::{self, Format, bytes, count, shell_word, warn};
 use crate::parse;
@@ -36,6 +36,8 @@ pub(crate) struct Get {
     target: PathBuf,
     #[command(flatten)]
     pool: InPool,
+    #[command(flatten)]
+    snapshot: InSnapshot,
     /// Fetch every object under NAME/ into a folder
     #[arg(short, long)]
     recursive: bool,
@@ -56,12 +58,12 @@ impl Get {
                 self.offset.or(self.length).is_none(),
                 "--offset and --length are for one object"
             );
-            let pool = self.pool.connect(api).await?;
+            let pool = self.snapshot.of(self.pool.connect(api).await?);
             // The runtime then lets each file that is being written be finished.
             return Signals::catch()?.guard(self.folder(&pool, format)).await;
         }
 
-        let pool = self.pool.connect(api).await?;
+        let pool = self.snapshot.of(self.pool.connect(api).await?);
         let Object { metadata, data, .. } = with_spinner("Fetching", self.fetch(&pool)).await?;
         if to_stdout {
             return output::write(&data);
@@ -85,7 +87,7 @@ impl Get {
             let below = pool.list(Keys::with_prefix(folder_prefix(name)).limit(1)).await;
             if below.is_ok_and(|page| !page.entries.is_empty()) {
                 let command =
-                    format!("shoal get --pool {} --recursive {}", pool.name(), shell_word(name));
+                    format!("shoal get {} --recursive {}", flags_for(pool), shell_word(name));
                 bail!("{name:?} is no object, but a folder of them; run `{command} FOLDER`");
             }
         }
@@ -104,8 +106,8 @@ impl Get {
         let objects: Vec<ListedObject> = with_spinner("Listing", listing).await?;
         ensure!(
             !objects.is_empty(),
-            "no object's name starts with {prefix:?}; see `shoal ls --pool {}`",
-            pool.name()
+            "no object's name starts with {prefix:?}; see `shoal ls {}`",
+            flags_for(pool)
         );
 
         let target = Arc::new(TargetFolder::create(&self.target)?);

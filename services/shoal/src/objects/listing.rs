@@ -6,7 +6,7 @@ use futures_util::{StreamExt, TryStreamExt};
 use serde_json::json;
 use shoal_client::{Keys, ListedObject};
 
-use super::InPool;
+use super::{InPool, InSnapshot};
 use crate::cli::examples;
 use crate::output::{Format, Listing, bytes, for_stdout};
 use shoal_admin::Api;
@@ -19,6 +19,8 @@ pub(crate) struct Ls {
     prefix: Option<String>,
     #[command(flatten)]
     pool: InPool,
+    #[command(flatten)]
+    snapshot: InSnapshot,
     /// Show sizes and versions too
     #[arg(short, long)]
     long: bool,
@@ -35,7 +37,8 @@ impl Ls {
         let limit = self.limit.unwrap_or(usize::MAX);
         let keys = Keys::with_prefix(self.prefix.unwrap_or_default()).limit(limit);
         let keys = self.after.into_iter().fold(keys, Keys::after);
-        let mut objects = self.pool.connect(api).await?.list_all(keys).take(limit);
+        let mut objects =
+            self.snapshot.of(self.pool.connect(api).await?).list_all(keys).take(limit);
 
         let mut listing = Listing::new(format);
         while let Some(ListedObject { name, version, size, .. }) = objects.try_next().await? {

@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use shoal_client::write::{Patch, Write};
 use shoal_client::{Attributes, Keys, Metadata};
 
-use super::{Named, about, show_written};
+use super::{Named, ToRead, about, show_written};
 use crate::cli::examples;
 use crate::output::{self, Format, bytes, columns, fields, for_stdout, section};
 use crate::parse;
@@ -17,7 +17,7 @@ use shoal_admin::Api;
 pub(crate) enum Attr {
     /// List the attributes and their values
     #[command(after_help = examples!("shoal attr ls cat.jpg"))]
-    Ls(Named),
+    Ls(ToRead),
     /// Print one attribute's value
     #[command(after_help = examples!("shoal attr get cat.jpg owner"))]
     Get(OneKey),
@@ -35,7 +35,7 @@ pub(crate) enum Omap {
     #[command(after_help = examples!("shoal omap ls index", "shoal omap ls index a --format json"))]
     Ls {
         #[command(flatten)]
-        object: Named,
+        object: ToRead,
         /// Only the keys that start with this
         prefix: Option<String>,
     },
@@ -56,7 +56,7 @@ pub(crate) enum Omap {
 #[derive(clap::Args)]
 pub(crate) struct OneKey {
     #[command(flatten)]
-    object: Named,
+    object: ToRead,
     /// The key
     key: String,
 }
@@ -79,7 +79,7 @@ pub(crate) struct Pairs {
     pairs: Vec<(String, String)>,
 }
 
-pub(super) async fn stat(object: Named, api: &Api, format: Format) -> Result<()> {
+pub(super) async fn stat(object: ToRead, api: &Api, format: Format) -> Result<()> {
     let (name, Metadata { version, size, attributes, .. }) = metadata(object, api).await?;
     let version = version.to_string();
     let answer = json!({"name": name, "size": size, "version": version, "attributes": attributes});
@@ -166,13 +166,13 @@ async fn update(
     show_written(format, &name, written)
 }
 
-async fn metadata(object: Named, api: &Api) -> Result<(String, Metadata)> {
+async fn metadata(object: ToRead, api: &Api) -> Result<(String, Metadata)> {
     let (pool, name) = object.connect(api).await?;
     let metadata = pool.stat(&name).await.map_err(about(&pool, &name))?;
     Ok((name, metadata))
 }
 
-async fn list_omap(object: Named, prefix: String, api: &Api, format: Format) -> Result<()> {
+async fn list_omap(object: ToRead, prefix: String, api: &Api, format: Format) -> Result<()> {
     let (pool, name) = object.connect(api).await?;
     let mut listing = output::Listing::new(format);
     let mut next = Some(Keys::with_prefix(prefix));

@@ -38,7 +38,7 @@ pub(crate) enum Command {
     },
     /// Show an object's size, version and attributes
     #[command(after_help = examples!("shoal stat greeting"))]
-    Stat(Named),
+    Stat(ToRead),
     /// Read and change an object's attributes
     #[command(subcommand)]
     #[command(after_help = examples!("shoal attr set cat.jpg owner=ada", "shoal attr ls cat.jpg"))]
@@ -65,6 +65,21 @@ pub(crate) struct Named {
     pool: InPool,
 }
 
+#[derive(Args)]
+pub(crate) struct InSnapshot {
+    /// Read the pool as this snapshot has it
+    #[arg(long, value_name = "NAME", value_parser = parse::snapshot_name)]
+    snapshot: Option<String>,
+}
+
+#[derive(Args)]
+pub(crate) struct ToRead {
+    #[command(flatten)]
+    object: Named,
+    #[command(flatten)]
+    snapshot: InSnapshot,
+}
+
 impl Command {
     pub(crate) async fn run(self, api: &Api, format: Format) -> Result<()> {
         match self {
@@ -87,8 +102,25 @@ impl Command {
 }
 
 impl InPool {
-    async fn connect(&self, api: &Api) -> Result<Pool> {
+    pub(crate) fn name(&self) -> &str {
+        &self.pool
+    }
+
+    pub(crate) async fn connect(&self, api: &Api) -> Result<Pool> {
         connect(api, &self.pool).await
+    }
+}
+
+impl InSnapshot {
+    fn of(&self, pool: Pool) -> Pool {
+        self.snapshot.iter().fold(pool, |pool, snapshot| pool.at_snapshot(snapshot))
+    }
+}
+
+impl ToRead {
+    async fn connect(self, api: &Api) -> Result<(Pool, String)> {
+        let (pool, name) = self.object.connect(api).await?;
+        Ok((self.snapshot.of(pool), name))
     }
 }
 
@@ -104,14 +136,18 @@ pub(crate) async fn connect(api: &Api, pool: &str) -> Result<Pool> {
 }
 
 /// Says which object an error is about.
-fn about(pool: &Pool, name: &str) -> impl FnOnce(Error) -> anyhow::Error {
+pub(crate) fn about(pool: &Pool, name: &str) -> impl FnOnce(Error) -> anyhow::Error {
+    let flags = flags_for(pool);
+    let place = pool.snapshot().map(|it| format!("snapshot {it} of ")).unwrap_or_default();
     move |error| match (error, pool.name()) {
         (Error::NotFound, pool) => {
             anyhow!(
-                "pool {pool} has no object {name:?}; `shoal ls --pool {pool}` lists its objects"
+                "{place}pool {pool} has no object {name:?}; `shoal ls {flags}` lists its objects"
             )
         }
-        (error @ (Error::NoSuchPool(_) | Error::Unauthorized(_)), _) => error.into(),
+        (error @ (Error::NoSuchPool(_) | Error::NoSuchSnapshot(_) | Error::Unauthorized(_)), _) => {
+            error.into()
+        }
         (error @ Error::ConditionFailed { .. }, pool) => {
             anyhow!(
                 "{name:?} is unchanged, as {error}; see `shoal stat --pool {pool} {}`",
@@ -120,6 +156,12 @@ fn about(pool: &Pool, name: &str) -> impl FnOnce(Error) -> anyhow::Error {
         }
         (error, _) => anyhow!("{name:?}: {error}"),
     }
+}
+
+/// Those with which another command reads the same objects.
+fn flags_for(pool: &Pool) -> String {
+    let snapshot = pool.snapshot().map(|it| format!(" --snapshot {it}")).unwrap_or_default();
+    format!("--pool {}{snapshot}", pool.name())
 }
 
 /// With or without the quotes of an `ETag`.

@@ -10,6 +10,7 @@ mod pg;
 mod polling;
 mod pool;
 mod s3_key;
+mod snapshot;
 mod status;
 mod token;
 mod usage;
@@ -58,6 +59,9 @@ pub(crate) enum Command {
     /// Create, change and delete pools
     #[command(subcommand, after_help = examples!("shoal pool create photos", "shoal pool ls"))]
     Pool(pool::Command),
+    /// Create, list and remove a pool's snapshots, and roll objects back
+    #[command(subcommand, after_help = examples!("shoal snapshot create monday", "shoal snapshot ls"))]
+    Snapshot(snapshot::Command),
     /// Look at, explain, scrub and repair placement groups
     #[command(subcommand, after_help = examples!("shoal pg ls degraded", "shoal pg explain"))]
     Pg(pg::Command),
@@ -84,6 +88,7 @@ impl Command {
             Self::Wait(command) => command.run(api, format).await,
             Self::Osdmap(command) => command.run(api, format).await,
             Self::Pool(command) => command.run(api, format).await,
+            Self::Snapshot(command) => command.run(api, format).await,
             Self::Pg(command) => command.run(api, format).await,
             Self::Config(command) => command.run(api, format).await,
             Self::Token(command) => command.run(api, format).await,

@@ -166,7 +166,10 @@ impl Command {
             Self::Lost { osd, confirm } => act(osd, &format!("lost?confirm={confirm}"), "lost"),
             Self::Purge { osd, confirm } => act(osd, &format!("purge?confirm={confirm}"), "purged"),
             Self::PgUpmap { pg, osds } => {
-                let change = format!("PG {pg} belongs on {} while all are in", osd_set(&osds));
+                let change = format!(
+                    "PG {pg} belongs on {} while all are in",
+                    osd_set(&osds.iter().copied().collect())
+                );
                 let applied = api.put(&format!("/v1/pgs/{pg}/upmap"), Upmap { osds }).await?;
                 return show_applied(format, &applied, &change);
             }

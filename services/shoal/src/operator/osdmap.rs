@@ -3,7 +3,7 @@
 use anyhow::Result;
 use clap::Subcommand;
 use shoal_admin::Api;
-use shoal_map::OsdId;
+use shoal_map::OsdSet;
 use shoal_protocol::api::OsdMapDiff;
 
 use crate::cli::examples;
@@ -48,6 +48,6 @@ fn describe(OsdMapDiff { from, to, changes, pgs }: &OsdMapDiff) -> String {
     ])
 }
 
-fn moved(from: &[OsdId], to: &[OsdId]) -> String {
+fn moved(from: &OsdSet, to: &OsdSet) -> String {
     if from == to { osd_set(from) } else { format!("{} → {}", osd_set(from), osd_set(to)) }
 }

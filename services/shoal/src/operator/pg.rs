@@ -126,7 +126,7 @@ pub(super) fn intervals(intervals: &[PastIntervalView]) -> String {
     columns(intervals.iter().map(|past| {
         let writes = if past.may_have_written { "may have taken writes" } else { "took no writes" };
         let epochs = format!("epochs {} to {}", past.first, past.last);
-        [epochs, osd_set(&past.acting), writes.to_owned()]
+        [epochs, osd_set(&past.acting.iter().copied().collect()), writes.to_owned()]
     }))
 }
 

@@ -4,6 +4,7 @@ use anyhow::{Context, Result, bail};
 use clap::Subcommand;
 use serde_json::json;
 use shoal_admin::{Api, Method};
+use shoal_map::Erasure;
 use shoal_protocol::api::{PgSummary, PoolSettings, PoolView};
 
 use super::show_applied;
@@ -17,6 +18,7 @@ pub(crate) enum Command {
     #[command(after_help = examples!(
         "shoal pool create photos",
         "shoal pool create scratch --size 2 --min-size 1 --pg-num 64",
+        "shoal pool create archive --erasure 4+2",
     ))]
     Create {
         /// Letters, digits, '-', '_' and '.'
@@ -25,7 +27,10 @@ pub(crate) enum Command {
         /// Copies of each object [default: 3]
         #[arg(long)]
         size: Option<u8>,
-        /// Copies below which a PG serves nothing [default: 2]
+        /// In place of copies, K data shards and M parity shards
+        #[arg(long, value_name = "K+M", value_parser = parse::erasure, conflicts_with = "size")]
+        erasure: Option<Erasure>,
+        /// Copies or shards below which a PG serves nothing [default: 2, or K+1]
         #[arg(long)]
         min_size: Option<u8>,
         /// Placement groups [default: 32]
@@ -77,8 +82,8 @@ impl Command {
     pub(super) async fn run(self, api: &Api, format: Format) -> Result<()> {
         let route = |name: &str| format!("/v1/pools/{name}");
         let pool: PoolView = match self {
-            Self::Create { name, size, min_size, pg_num, recovery_priority } => {
-                let settings = PoolSettings { size, min_size, pg_num, recovery_priority };
+            Self::Create { name, size, erasure, min_size, pg_num, recovery_priority } => {
+                let settings = PoolSettings { size, min_size, pg_num, recovery_priority, erasure };
                 // The same route changes a pool that exists, which `create` must never do.
                 let pools: Vec<PoolView> = api.get("/v1/pools").await?;
                 if pools.iter().any(|pool| pool.name == name && !agrees(pool, &settings)) {
@@ -119,7 +124,7 @@ pub(super) fn describe(pools: &[PoolView]) -> String {
         [
             pool.id.to_string(),
             pool.name.clone(),
-            pool.size.to_string(),
+            pool.erasure.map_or(pool.size.to_string(), |Erasure { k, m }| format!("{k}+{m}")),
             pool.min_size.to_string(),
             pool.pg_num.to_string(),
             pool.recovery_priority.to_string(),
@@ -129,7 +134,8 @@ pub(super) fn describe(pools: &[PoolView]) -> String {
 }
 
 fn agrees(pool: &PoolView, settings: &PoolSettings) -> bool {
-    settings.size.is_none_or(|size| size == pool.size)
+    settings.erasure == pool.erasure
+        && settings.size.is_none_or(|size| size == pool.size)
         && settings.min_size.is_none_or(|min_size| min_size == pool.min_size)
         && settings.pg_num.is_none_or(|pg_num| pg_num == pool.pg_num)
         && settings.recovery_priority.is_none_or(|priority| priority == pool.recovery_priority)

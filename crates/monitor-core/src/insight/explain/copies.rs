@@ -19,7 +19,10 @@ impl Insight<'_> {
             return (placed.len() < self.sizes(pg.id).0).then(|| self.too_few_osds(pg));
         };
         let (names, verb) = (listed(&down), agreeing(&down, "is", "are"));
-        let copies = agreeing(&down, "its copy is", "their copies are");
+        let copies = match pg.sets.is_coded {
+            true => agreeing(&down, "its shard is", "their shards are"),
+            false => agreeing(&down, "its copy is", "their copies are"),
+        };
         let summary =
             format!("{names} {verb} down but still in, so {copies} not rebuilt elsewhere");
         let mut finding = self.with_whereabouts(Finding::new(Cause::OsdDown, summary).about(&down));
@@ -34,7 +37,7 @@ impl Insight<'_> {
 
     pub(super) fn too_few_osds(&self, pg: &PgStatus<'_>) -> Finding {
         let (size, have) = (self.sizes(pg.id).0, self.map.placed(pg.id).len());
-        let copies = counted(size, "copy");
+        let copies = counted(size, pg.noun());
         let summary =
             format!("its pool keeps {copies}, and only {} can take data", counted(have, "OSD"));
         let idle = self.map.osds().find(|osd| osd.is_up && !rules::takes_data(osd));
@@ -52,15 +55,28 @@ impl Insight<'_> {
     pub(super) fn unfound(&self, pg: &PgStatus<'_>, report: &PgReport) -> Finding {
         let (awaited, objects) = (&report.blocked_by, counted(report.unfound, "object"));
         let names = format!("`shoal pg query {}` names them", pg.id);
-        let summary = format!("no running OSD has the latest version of {objects}");
+        let (summary, give_them_up, mode) = match pg.sets.is_coded {
+            true => (
+                format!("running OSDs have fewer than {} shards of {objects}", pg.needed),
+                "delete them for good",
+                "delete",
+            ),
+            false => (
+                format!("no running OSD has the latest version of {objects}"),
+                "go back to older versions for good, deleting each object that has none,",
+                "revert",
+            ),
+        };
         let down: Vec<_> = awaited.iter().copied().filter(|&osd| !self.map.is_up(osd)).collect();
         if awaited.is_empty() {
             return Finding::new(Cause::Unfound, format!("{summary}, and no OSD is left to ask"))
                 .detail(names)
-                .advise("look for read errors in the OSDs' logs: a copy may only be unreadable for now".to_owned())
+                .advise(
+                    "look for read errors in the OSDs' logs: a copy may only be unreadable for now"
+                        .to_owned(),
+                )
                 .advise(format!(
-                    "if they are gone, go back to older versions for good, deleting each object that \
-                     has none, with `shoal pg mark-unfound-lost {} revert`",
+                    "if they are gone, {give_them_up} with `shoal pg mark-unfound-lost {} {mode}`",
                     pg.id
                 ));
         }

@@ -106,7 +106,7 @@ impl Insight<'_> {
             Wait::UpThru => {
                 peering::awaiting_map("record that it may take writes (up_thru)", report)
             }
-            Wait::Down(ref intervals) => self.down(report, intervals),
+            Wait::Down(ref intervals) => self.down(pg, report, intervals),
             Wait::Incomplete => self.incomplete(pg, report),
             Wait::Healing { kind, priority, slot: Some(slot) } => {
                 self.awaiting_slot(pg, kind, priority, slot)
@@ -133,6 +133,11 @@ impl Insight<'_> {
                     counted(report.scrub_errors, "object")
                 )
             }
+            0 if pg.sets.is_coded => format!(
+                "each object has at least {} of {size} shards, and needs {}",
+                self.copies(pg),
+                pg.needed
+            ),
             0 if self.copies(pg) >= size => format!("each object has all {size} of its copies"),
             0 => format!("each object has at least {} of {size} copies", self.copies(pg).min(size)),
             count => format!("{} cannot be read", counted(count, "unfound object")),

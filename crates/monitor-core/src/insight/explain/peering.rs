@@ -20,7 +20,12 @@ impl Insight<'_> {
         self.with_whereabouts(finding).advise(self.start(placed))
     }
 
-    pub(super) fn down(&self, report: &PgReport, intervals: &[SilentInterval]) -> Finding {
+    pub(super) fn down(
+        &self,
+        pg: &PgStatus<'_>,
+        report: &PgReport,
+        intervals: &[SilentInterval],
+    ) -> Finding {
         let awaited = &report.blocked_by;
         let may_return = |interval: &SilentInterval| {
             Vec::from_iter(interval.acting.iter().copied().filter(|osd| awaited.contains(osd)))
@@ -30,14 +35,21 @@ impl Insight<'_> {
             false => format!("epochs {} to {}", it.first, it.last),
         };
         // Whoever is in the latest of them can tell of the earlier ones.
-        let summary = match intervals.last().map(|it| (may_return(it), epochs(it))) {
-            Some((osds, epochs)) if osds.len() == 1 => {
+        let summary = match intervals.last().map(|it| (may_return(it), epochs(it), it.lacking)) {
+            Some((osds, epochs, lacking)) if pg.sets.is_coded => format!(
+                "it has {} of the {} shards that it needs from {epochs}, so it is waiting for {} of {}",
+                pg.needed.saturating_sub(lacking),
+                pg.needed,
+                lacking.min(osds.len()),
+                listed(&osds)
+            ),
+            Some((osds, epochs, _)) if osds.len() == 1 => {
                 format!(
                     "it is waiting for {}, which alone may have taken writes in {epochs}",
                     osds[0]
                 )
             }
-            Some((osds, epochs)) => format!(
+            Some((osds, epochs, _)) => format!(
                 "it is waiting for one of {}, which alone may have taken writes in {epochs}",
                 listed(&osds)
             ),

@@ -1,11 +1,8 @@
-//! Log recovery: which missing object moves next, and where it can be had.
-//!
-//! A version names an object's contents, so any OSD that holds the needed version is a good
-//! source. The primary simply asks the likely ones in turn, and checks what comes back.
+//! Log recovery: which missing object moves next.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
-use shoal_map::{OsdId, Time, Version};
+use shoal_map::{Holder, Time, Version};
 use shoal_protocol::object::ObjectId;
 use shoal_protocol::pg::{Missing, RecoveryKind};
 
@@ -24,11 +21,15 @@ pub(super) struct Backlog {
     /// Missing on the primary, with no source left to try.
     pub(super) unfound: BTreeSet<ObjectId>,
     /// The sources that failed, each with the version that it holds instead.
-    pub(super) tried: BTreeMap<ObjectId, BTreeMap<OsdId, Option<Version>>>,
+    pub(super) tried: BTreeMap<ObjectId, BTreeMap<Holder, Option<Version>>>,
     /// Doubted objects that no healing depends on.
     pub(super) wanted_only_by_clients: BTreeSet<ObjectId>,
     /// Doubted objects that can be read, but that a scrub has found to be wrong.
     pub(super) overruled: BTreeSet<ObjectId>,
+    /// Doubted objects of which the primary has a good shard, and too few others do.
+    pub(super) short_of_shards: BTreeSet<ObjectId>,
+    /// Objects whose sources share them differently, so that they must go in full.
+    pub(super) unshared: BTreeSet<ObjectId>,
     /// Damaged objects with no better copy, and when to look for one again.
     pub(super) unrepairable: BTreeMap<ObjectId, Time>,
     /// When to read again the copies of unfound objects that could not be read.
@@ -49,16 +50,18 @@ impl Backlog {
     }
 
     /// The OSD has started again, and its fault may have been mended.
-    pub(super) fn give_another_chance(&mut self, source: OsdId) {
+    pub(super) fn give_another_chance(&mut self, source: Holder) {
         self.tried.values_mut().for_each(|sources| _ = sources.remove(&source));
     }
 
-    /// The primary no longer lacks the object.
+    /// The object has been recovered or written.
     pub(super) fn forget(&mut self, object: &ObjectId) {
         self.unfound.remove(object);
         self.tried.remove(object);
         self.wanted_only_by_clients.remove(object);
         self.overruled.remove(object);
+        self.short_of_shards.remove(object);
+        self.unshared.remove(object);
     }
 
     fn pop(&mut self, urgency: Urgency) -> Option<ObjectId> {
@@ -81,6 +84,17 @@ impl Active {
             || self.replicas.values().any(|replica| replica.missing.contains_key(object))
     }
 
+    /// Those of its family that any participant lacks, the head first.
+    pub(super) fn missing_relatives(
+        &self,
+        cx: &Context<'_>,
+        object: &ObjectId,
+    ) -> BTreeSet<ObjectId> {
+        let sets = self.replicas.values().map(|replica| &replica.missing).chain([&cx.copy.missing]);
+        let sets = sets.filter(|set| !set.is_empty());
+        sets.flat_map(|set| set.range(object.family())).map(|(it, _)| it.clone()).collect()
+    }
+
     /// For when the sources have changed.
     pub(super) fn rebuild_backlog(&mut self, cx: &mut Context<'_>) {
         let sets = self.replicas.values().map(|replica| &replica.missing).chain([&cx.copy.missing]);
@@ -95,18 +109,18 @@ impl Active {
 
     /// Puts the object first in the queue that it belongs in, if any.
     pub(super) fn requeue(&mut self, cx: &mut Context<'_>, object: ObjectId) {
-        match cx.copy.missing.get(&object) {
-            _ if self.rops.is_moving(&object) => {}
-            Some(missing) if self.source(&object, missing.need, None).is_none() => {
-                if self.keep_damaged_copy(cx, &object) {
-                    self.wake(cx, &object);
-                } else {
-                    self.backlog.unfound.insert(object);
-                }
-            }
-            Some(_) => self.backlog.pulls.push_front(object),
-            None if self.is_missing(cx, &object) => self.backlog.pushes.push_front(object),
-            None => {}
+        let Some((route, item)) =
+            self.recovery_of(cx, &object).filter(|_| !self.rops.is_moving(&object))
+        else {
+            return;
+        };
+        let need = item.version.unwrap_or_default();
+        match (route, self.sources(cx, &object, need, &item.targets, &[])) {
+            (Route::Pull, Some(_)) => self.backlog.pulls.push_front(object),
+            (Route::Push(_), Some(_)) => self.backlog.pushes.push_front(object),
+            (Route::Push(_), None) => self.note_too_few_shards(cx, &object, need),
+            (Route::Pull, None) if self.keep_damaged_copy(cx, &object) => self.wake(cx, &object),
+            (Route::Pull, None) => _ = self.backlog.unfound.insert(object),
         }
     }
 
@@ -118,16 +132,36 @@ impl Active {
     ) -> Option<Batch> {
         let mut batch: Option<Batch> = None;
         while let Some(object) = self.backlog.pop(urgency) {
-            let Some((route, item)) = self.recovery_of(cx, &object, batch.as_ref()) else {
-                continue;
-            };
-            let is_push = matches!(route, Route::Push(_));
-            if urgency == Urgency::Client && is_push && !self.requests.blocked.contains_key(&object)
-            {
+            // A family goes from its head to its oldest clone, so that each can share with the last.
+            let mut family = self.missing_relatives(cx, &object);
+            if self.rops.is_moving(&object) || !family.contains(&object) {
                 continue;
             }
+            let preferred = batch.as_ref().map_or(&[][..], |batch| &batch.sources);
+            let is_wanted = |route| {
+                urgency == Urgency::Background
+                    || route == Route::Pull
+                    || self.requests.waits_for_family(&object)
+            };
+            let next = std::iter::from_fn(|| family.pop_first())
+                .take_while(|it| *it <= object)
+                .find_map(|it| {
+                    let (route, item) =
+                        self.recovery_of(cx, &it).filter(|(route, _)| is_wanted(*route))?;
+                    Some((
+                        route,
+                        self.sources(cx, &it, item.version?, &item.targets, preferred)?,
+                        item,
+                    ))
+                });
+            let Some((route, sources, item)) = next else {
+                if urgency == Urgency::Background {
+                    self.requeue(cx, object);
+                }
+                continue;
+            };
             let batch = batch.get_or_insert_with(|| Batch::new(route, urgency));
-            if batch.route != route || !batch.try_add(cx, &mut self.rops, item) {
+            if batch.route != route || !batch.try_add(cx, &mut self.rops, item, sources) {
                 match urgency {
                     Urgency::Client => self.backlog.hurry(object),
                     Urgency::Background => self.requeue(cx, object),
@@ -138,61 +172,34 @@ impl Active {
         batch
     }
 
-    fn recovery_of(
-        &self,
-        cx: &Context<'_>,
-        object: &ObjectId,
-        batch: Option<&Batch>,
-    ) -> Option<(Route, Item)> {
-        if self.rops.is_moving(object) {
-            return None;
+    /// A participant that could not give the object gets it back.
+    pub(super) fn on_object_moved(&mut self, object: &ObjectId, version: Version, is_pull: bool) {
+        let tried = self.backlog.tried.remove(object);
+        if is_pull || tried.is_some() {
+            self.replan_backfill();
         }
-        if let Some(missing) = cx.copy.missing.get(object) {
-            let source =
-                self.source(object, missing.need, batch.and_then(|batch| batch.route.source()))?;
-            let item = Item::new(object, Some(missing.need), Vec::new());
-            return Some((Route::Pull { source }, item));
-        }
-        let lacking = self
-            .replicas
-            .iter()
-            .filter_map(|(osd, replica)| Some((*osd, replica.missing.get(object)?.need)));
-        let (targets, needs): (Vec<OsdId>, Vec<Version>) = lacking.unzip();
-        Some((
-            Route::Push(RecoveryKind::Recovery),
-            Item::new(object, Some(*needs.first()?), targets),
-        ))
-    }
-
-    /// Participants come before strays, and a copy that is unlikely to have the version comes last.
-    /// Equals take turns, unless one is `preferred`.
-    fn source(&self, object: &ObjectId, need: Version, preferred: Option<OsdId>) -> Option<OsdId> {
-        let replicas = (self.replicas.iter())
-            .filter(|(_, replica)| !replica.missing.contains_key(object))
-            .map(|(osd, replica)| (*osd, replica.last_backfill.covers(object), false));
-        let strays =
-            self.strays.iter().map(|(osd, stray)| (*osd, stray.should_have(object, need), true));
-        let tried = self.backlog.tried.get(object);
-        let untried = replicas
-            .chain(strays)
-            .filter(|(osd, ..)| tried.is_none_or(|tried| !tried.contains_key(osd)));
-        let best = untried.min_by_key(|&(osd, is_likely, is_stray)| {
-            let turn = (osd.0 ^ object.hash.0).wrapping_mul(0x9e37_79b9);
-            (!is_likely, is_stray, Some(osd) != preferred, turn)
-        });
-        best.map(|(osd, ..)| osd)
-    }
-
-    /// The primary has the object again. A participant that could not give it gets it back.
-    pub(super) fn on_object_pulled(&mut self, object: &ObjectId, version: Version) {
-        for osd in self.backlog.tried.remove(object).into_iter().flat_map(BTreeMap::into_keys) {
+        for peer in tried.into_iter().flat_map(BTreeMap::into_keys) {
             if let Some(replica) =
-                self.replicas.get_mut(&osd).filter(|replica| replica.last_backfill.covers(object))
+                self.replicas.get_mut(&peer).filter(|replica| replica.last_backfill.covers(object))
             {
                 replica.missing.entry(object.clone()).or_insert(Missing::new(version, version));
             }
         }
-        self.replan_backfill();
         self.backlog.forget(object);
+    }
+
+    fn recovery_of(&self, cx: &Context<'_>, object: &ObjectId) -> Option<(Route, Item)> {
+        if let Some(missing) = cx.copy.missing.get(object) {
+            return Some((Route::Pull, Item::new(object, Some(missing.need), vec![cx.me])));
+        }
+        let lacking = self
+            .replicas
+            .iter()
+            .filter_map(|(peer, replica)| Some((*peer, replica.missing.get(object)?.need)));
+        let (targets, needs): (Vec<Holder>, Vec<Version>) = lacking.unzip();
+        Some((
+            Route::Push(RecoveryKind::Recovery),
+            Item::new(object, Some(*needs.first()?), targets),
+        ))
     }
 }

@@ -3,7 +3,7 @@
 
 use std::collections::VecDeque;
 
-use shoal_map::OsdId;
+use shoal_map::Holder;
 use shoal_protocol::client::{Op, Refusal, Write};
 use shoal_protocol::object::ObjectId;
 use shoal_protocol::peer::ToReplica;
@@ -36,18 +36,20 @@ pub(super) struct Waiter {
 }
 
 /// A write that frees space, or is needed for that, costs nothing, so a full cluster takes it.
-pub(super) fn cost_of(op: &Op) -> u64 {
+pub(super) fn cost_of(cx: &Context<'_>, op: &Op) -> u64 {
     match op {
         Op::Write { name, write: Write::Put { data, attributes }, .. } => {
-            space_for_object(name, attributes, data.len())
+            space_for_object(name, attributes, cx.scheme().stored_bytes(data.len()))
         }
         Op::Write { name, write: Write::Patch(patch), .. } => {
             let adds = patch.data.is_some()
                 || !patch.omap.set.is_empty()
-                || !patch.set_attributes.is_empty();
+                || !patch.set_attributes.is_empty()
+                // To remove a key from an omap that a clone shares copies the rest.
+                || (!patch.omap.remove.is_empty() && !patch.omap.clear && cx.may_have_clones());
             let may_create = !patch.must_exist;
             if (adds || may_create) && !patch.despite_full {
-                space_for_object(name, &patch.set_attributes, op.bytes())
+                space_for_object(name, &patch.set_attributes, cx.scheme().stored_bytes(op.bytes()))
             } else {
                 0
             }
@@ -65,7 +67,7 @@ impl Active {
         request: Admitted,
         share: Share,
     ) -> Option<(Admitted, Share)> {
-        let cost = cost_of(&request.op);
+        let cost = cost_of(cx, &request.op);
         let is_note =
             matches!(&request.op, Op::Write { write: Write::Patch(it), .. } if it.despite_full);
         if cost > cx.shared.space.room(cx.options().full_ratio)
@@ -73,7 +75,7 @@ impl Active {
         {
             cx.reached(Rare::WriteRefusedFull);
             cx.shared.space.note_refusal(cx.now, cost.max(1));
-            self.refuse(cx, object, request.caller, Refusal::Full(cx.me));
+            self.refuse(cx, object, request.caller, Refusal::Full(cx.me.osd));
             return None;
         }
         if cost == 0 || (self.awaiting_credit.is_empty() && self.short_of(object, cost).is_empty())
@@ -87,7 +89,7 @@ impl Active {
     pub(super) fn on_space(
         &mut self,
         cx: &mut Context<'_>,
-        from: OsdId,
+        from: Holder,
         granted: u64,
         standing: u64,
         is_answer: bool,
@@ -99,7 +101,7 @@ impl Active {
         let Some(too_much) = asked_for.filter(|&cost| cost > credit.bytes) else { return };
         let mut refused = Vec::new();
         for waiter in std::mem::take(&mut self.awaiting_credit) {
-            let cost = cost_of(&waiter.request.op);
+            let cost = cost_of(cx, &waiter.request.op);
             let may_be_done =
                 waiter.request.op.id().is_some_and(|id| cx.copy.log.entry_of(id).is_some());
             if granted == 0
@@ -108,7 +110,7 @@ impl Active {
                 && self.short_of(&waiter.object, cost).contains(&from)
             {
                 cx.reached(Rare::WriteRefusedFull);
-                self.refuse(cx, &waiter.object, waiter.request.caller, Refusal::Full(from));
+                self.refuse(cx, &waiter.object, waiter.request.caller, Refusal::Full(from.osd));
                 refused.push(waiter.object);
             } else {
                 self.awaiting_credit.push_back(waiter);
@@ -129,34 +131,34 @@ impl Active {
         objects.iter().for_each(|object| self.forget_if_idle(object));
 
         let Some(first) = self.awaiting_credit.front() else {
-            for (&osd, replica) in &mut self.replicas {
+            for (&peer, replica) in &mut self.replicas {
                 let surplus = replica.credit.bytes.saturating_sub(replica.credit.standing);
                 if surplus > 0 {
                     replica.credit.bytes -= surplus;
-                    cx.send(osd, ToReplica::ReturnSpace(surplus));
+                    cx.send(peer, ToReplica::ReturnSpace(surplus));
                 }
             }
             return;
         };
         cx.reached(Rare::WriteAwaitedSpace);
-        let cost = cost_of(&first.request.op);
+        let cost = cost_of(cx, &first.request.op);
         let total: u64 =
-            self.awaiting_credit.iter().map(|waiter| cost_of(&waiter.request.op)).sum();
-        for osd in self.short_of(&first.object, cost) {
-            let Some(replica) = self.replicas.get_mut(&osd) else { continue };
+            self.awaiting_credit.iter().map(|waiter| cost_of(cx, &waiter.request.op)).sum();
+        for peer in self.short_of(&first.object, cost) {
+            let Some(replica) = self.replicas.get_mut(&peer) else { continue };
             let held = replica.credit.bytes;
             replica.credit.asked_for = Some(cost);
-            cx.send(osd, ToReplica::AskSpace { least: cost - held, most: total - held });
+            cx.send(peer, ToReplica::AskSpace { least: cost - held, most: total - held });
         }
     }
 
     /// The replicas that would store a write to the object, and lack the credit for it.
-    fn short_of(&self, object: &ObjectId, cost: u64) -> Vec<OsdId> {
+    fn short_of(&self, object: &ObjectId, cost: u64) -> Vec<Holder> {
         let is_backfilled = self.is_backfilled(object);
         (self.replicas.iter())
             .filter(|(_, replica)| replica.credit.bytes < cost)
             .filter(|(_, replica)| is_backfilled || replica.last_backfill.covers(object))
-            .map(|(osd, _)| *osd)
+            .map(|(peer, _)| *peer)
             .collect()
     }
 }

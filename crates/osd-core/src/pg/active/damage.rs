@@ -3,8 +3,9 @@
 
 use std::time::Duration;
 
-use shoal_map::{OsdId, Version};
+use shoal_map::{Holder, Version};
 use shoal_protocol::object::ObjectId;
+use shoal_protocol::pg::Missing;
 use shoal_protocol::pg::RecoveryKind::Backfill;
 use shoal_store_model::ReadError;
 
@@ -37,24 +38,63 @@ impl Active {
 
     /// For an object that could not be read at version `read`. False if the log no longer tells
     /// what has become of it since, so that it must be read again.
-    pub(super) fn fetch_again(
+    fn fetch_again(
         &mut self,
         cx: &mut Context<'_>,
         object: &ObjectId,
         read: Version,
         since: Version,
     ) -> bool {
-        // The object may have been written since, and only its newest version is to be had.
-        let log = &cx.copy.log;
-        let is_known = log.head() == since || log.entry(since.counter + 1).is_some();
-        let newest = log.after(since).rfind(|entry| entry.object == *object);
-        let need = newest.map_or(Some(read), |entry| entry.object_version());
+        let (is_known, need) = version_now(cx, object, read, since);
         if let Some(need) = need.filter(|_| is_known && !cx.copy.missing.contains_key(object)) {
             self.doubt_own_copy(cx, object, need);
             self.backlog.wanted_only_by_clients.insert(object.clone());
             self.requeue(cx, object.clone());
         }
         is_known
+    }
+
+    /// As [`Self::fetch_again`], for any participant's copy.
+    pub(super) fn repair_copy(
+        &mut self,
+        cx: &mut Context<'_>,
+        peer: Holder,
+        object: &ObjectId,
+        read: Version,
+        since: Version,
+    ) -> bool {
+        let Some(replica) = self.replicas.get_mut(&peer) else {
+            return self.fetch_again(cx, object, read, since);
+        };
+        let (is_known, need) = version_now(cx, object, read, since);
+        if let Some(need) = need.filter(|_| is_known && replica.last_backfill.covers(object)) {
+            replica.missing.entry(object.clone()).or_insert(Missing::new(need, need));
+            self.requeue(cx, object.clone());
+        }
+        is_known
+    }
+
+    /// The primary has its shard, but too few others do to rebuild one. It counts as missing here too,
+    /// which makes it unfound.
+    pub(super) fn note_too_few_shards(
+        &mut self,
+        cx: &mut Context<'_>,
+        object: &ObjectId,
+        need: Version,
+    ) {
+        cx.reached(Rare::TooFewShards);
+        cx.copy.doubt(object, need);
+        self.backlog.short_of_shards.insert(object.clone());
+        self.backlog.unfound.insert(object.clone());
+        self.replan_backfill();
+    }
+
+    pub(super) fn look_again_for_shards(&mut self, cx: &mut Context<'_>) {
+        for object in std::mem::take(&mut self.backlog.short_of_shards) {
+            cx.copy.drop_doubt(&object);
+            self.replan_backfill();
+            self.wake(cx, &object);
+        }
     }
 
     pub(super) fn doubt_own_copy(
@@ -99,9 +139,9 @@ impl Active {
         self.backlog.retry_at = cx.now + REPAIR_RETRY;
         let mut has_retried = false;
         for object in self.backlog.unfound.clone() {
-            let should_have = |osd: &OsdId, held: &mut Option<Version>| {
-                let replica = self.replicas.get(osd).map(|replica| &replica.last_backfill);
-                let stray = self.strays.get(osd).map(|stray| &stray.info.last_backfill);
+            let should_have = |peer: &Holder, held: &mut Option<Version>| {
+                let replica = self.replicas.get(peer).map(|replica| &replica.last_backfill);
+                let stray = self.strays.get(peer).map(|stray| &stray.info.last_backfill);
                 held.is_none() && replica.or(stray).is_some_and(|cursor| cursor.covers(&object))
             };
             let failed = self
@@ -123,4 +163,17 @@ impl Active {
         }
         has_retried
     }
+}
+
+/// The object may have been written since it was read, and only its newest version is to be had. Also
+/// says whether the log still tells.
+fn version_now(
+    cx: &Context<'_>,
+    object: &ObjectId,
+    read: Version,
+    since: Version,
+) -> (bool, Option<Version>) {
+    let log = &cx.copy.log;
+    let newest = log.after(since).rfind(|entry| entry.object == *object);
+    (log.remembers_after(since), newest.map_or(Some(read), |entry| entry.object_version()))
 }

@@ -1,9 +1,10 @@
 //! The primary after peering: it activates the participants, serves clients, and heals.
 //!
-//! - Clients: `requests` admits, `credit` finds room, `writes` orders and replicates, and `replies`
-//!   holds answers back.
-//! - Healing: `slots` decides what runs, `backlog` and `backfill` find the objects, and `rops`
-//!   moves them by `pull` and `push`.
+//! - Clients: `requests` admits, `credit` finds room, `writes` orders, `replicate` sends, `reads`
+//!   and `gather` read, and `replies` holds answers back.
+//! - Snapshots: `lineage` tells which clone has what, and `trim` removes those that none needs.
+//! - Healing: `slots` decides what runs, `backlog` and `backfill` find the objects, `sources` finds
+//!   their copies, and `rops` moves them through `transfer`.
 //! - Faults: `scrub` and `damage` find bad copies, and `unfound` has objects with no good one.
 //! - Once the PG is clean, `strays` has the copies elsewhere deleted.
 
@@ -12,22 +13,27 @@ mod backlog;
 mod credit;
 mod damage;
 mod decide;
-mod pull;
-mod push;
+mod gather;
+mod lineage;
+mod reads;
+mod replicate;
 mod replies;
 mod requests;
 mod rops;
 mod scrub;
 mod slots;
+mod sources;
 mod status;
 mod strays;
+mod transfer;
+mod trim;
 mod unfound;
 mod waits;
 mod writes;
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use shoal_map::{OsdId, Version};
+use shoal_map::{Epoch, Holder, Version};
 use shoal_protocol::api::Inconsistency;
 use shoal_protocol::object::{ObjectId, Page};
 use shoal_protocol::peer::{Activation, ToPrimary, ToReplica};
@@ -43,12 +49,13 @@ use self::rops::Rops;
 use self::scrub::Scrub;
 use self::slots::{Phase, TooFull};
 use self::strays::ReadBack;
+use self::trim::{Allowance, Trimming};
 use self::unfound::Search;
 use self::writes::Writes;
-use super::Context;
 use super::copy::{LocalCopy, MissingSet};
 use super::peering::choose::{self, Infos, Plan};
 use super::peering::{Answer, Findings, Peered};
+use super::{Context, chunks_of};
 use crate::Rare;
 use crate::completion::{Committed, ReadFor};
 
@@ -58,9 +65,9 @@ pub(super) struct Active {
     /// Every participant has stored its activation, and there are `min_size` acting members.
     is_serving: bool,
     /// The acting members and backfill targets, but for the primary.
-    replicas: BTreeMap<OsdId, Participant>,
+    replicas: BTreeMap<Holder, Participant>,
     /// The other running OSDs that hold a copy.
-    strays: BTreeMap<OsdId, Answer>,
+    strays: BTreeMap<Holder, Answer>,
     read_back: Option<ReadBack>,
     requests: Requests,
     writes: Writes,
@@ -73,6 +80,10 @@ pub(super) struct Active {
     search: Search,
     scrub: Option<Scrub>,
     inconsistent: Vec<Inconsistency>,
+    trimming: Option<Trimming>,
+    trim_allowance: Allowance,
+    /// The newest snapshot that a report has confirmed.
+    confirmed: Epoch,
 }
 
 /// A replica as it will be once it has stored all that it was sent.
@@ -111,8 +122,8 @@ impl Active {
 
         let head = cx.copy.log.head();
         let mut replicas = BTreeMap::new();
-        for (osd, missing) in missing {
-            let info = answers.remove(&osd).expect("every member has answered").info;
+        for (peer, missing) in missing {
+            let info = answers.remove(&peer).expect("every member has answered").info;
             match (&missing, &info.last_backfill) {
                 (None, Cursor::After(_)) => cx.reached(Rare::BackfillRestarted),
                 (Some(_), Cursor::After(_)) => cx.reached(Rare::BackfillResumed),
@@ -126,7 +137,7 @@ impl Active {
                 None => (cx.copy.log.whole(), Cursor::Start),
             };
             let log_tail = if missing.is_some() { info.log_tail } else { log.tail };
-            cx.send(osd, ToReplica::Activate(activation(log, missing.is_none())));
+            cx.send(peer, ToReplica::Activate(activation(log, missing.is_none())));
             let replica = Participant {
                 missing: missing.unwrap_or_default(),
                 needs_backfill: last_backfill != Cursor::End,
@@ -137,14 +148,14 @@ impl Active {
                 usage: Usage::default(),
                 credit: Credit::default(),
             };
-            replicas.insert(osd, replica);
+            replicas.insert(peer, replica);
         }
         let mut search = Search::default();
         search
             .empty_handed
-            .extend(answers.extract_if(.., |_, answer| !answer.holds_copy).map(|(osd, _)| osd));
+            .extend(answers.extract_if(.., |_, answer| !answer.holds_copy).map(|(peer, _)| peer));
 
-        let awaiting: BTreeSet<OsdId> = replicas.keys().copied().chain([cx.me]).collect();
+        let awaiting: BTreeSet<Holder> = replicas.keys().copied().chain([cx.me]).collect();
         let mut active = Self {
             phase: Phase::Activating { awaiting },
             is_serving: false,
@@ -152,7 +163,7 @@ impl Active {
             strays: answers,
             read_back: None,
             requests: Requests::new(parked),
-            writes: Writes::new(head),
+            writes: Writes::new(cx.now, head),
             replies: Replies::default(),
             backlog: Backlog::default(),
             rops: Rops::default(),
@@ -162,6 +173,9 @@ impl Active {
             search,
             scrub: None,
             inconsistent: Vec::new(),
+            trimming: None,
+            trim_allowance: Allowance::default(),
+            confirmed: Epoch::ZERO,
         };
         active.rebuild_backlog(cx);
         active
@@ -169,10 +183,11 @@ impl Active {
 
     pub(super) fn on_map(&mut self, cx: &mut Context<'_>) {
         let has_gone =
-            |osd: &OsdId, stray: &mut Answer| cx.map.running_since(*osd) != Some(stray.up_from);
-        let gone: Vec<OsdId> = self.strays.extract_if(.., has_gone).map(|(osd, _)| osd).collect();
-        for &osd in &gone {
-            self.abandon_pulls_from(cx, osd);
+            |peer: &Holder, stray: &mut Answer| cx.running_since(*peer) != Some(stray.up_from);
+        let gone: Vec<Holder> =
+            self.strays.extract_if(.., has_gone).map(|(peer, _)| peer).collect();
+        for &peer in &gone {
+            self.abandon_pulls_from(cx, peer);
         }
         if !gone.is_empty() {
             self.on_strays_changed(cx);
@@ -185,7 +200,7 @@ impl Active {
     }
 
     /// From another OSD, or from the primary's own disk.
-    pub(super) fn on_message(&mut self, cx: &mut Context<'_>, from: OsdId, message: ToPrimary) {
+    pub(super) fn on_message(&mut self, cx: &mut Context<'_>, from: Holder, message: ToPrimary) {
         match message {
             ToPrimary::Info { info, holds_copy, .. } => {
                 if !holds_copy {
@@ -206,7 +221,13 @@ impl Active {
             ToPrimary::Preempted { request } => self.on_remote_slot_preempted(request),
             ToPrimary::Rejected { request } => self.on_rejected(cx, from, request),
             ToPrimary::PushRefused { rop } => self.on_push_refused(cx, from, rop),
+            ToPrimary::Digests { round, page } if self.is_reading_back(round) => {
+                self.on_read_back(cx, from, page)
+            }
             ToPrimary::Digests { round, page } => self.on_digests(from, round, page),
+            ToPrimary::Pulled { rop, chunks } if self.requests.gathers.contains_key(&rop) => {
+                self.on_gathered(cx, from, rop, chunks)
+            }
             ToPrimary::Pulled { rop, chunks } => self.on_pulled(cx, from, rop, chunks),
             ToPrimary::Pushed { rop, usage } => {
                 self.replicas.entry(from).and_modify(|replica| replica.usage = usage);
@@ -233,13 +254,15 @@ impl Active {
                     self.on_digests(cx.me, round, page);
                 }
             }
-            ReadFor::ReadBack { since } => {
+            ReadFor::ReadBack => {
                 if let Some(page) = cx.digested(result) {
-                    self.on_read_back(cx, since, page);
+                    self.on_read_back(cx, cx.me, page);
                 }
             }
             ReadFor::Client { read } => self.on_client_read(cx, read, result),
-            ReadFor::Rop { rop } => self.on_push_read(cx, rop, result),
+            ReadFor::Gather { read } => self.on_gathered(cx, cx.me, read, chunks_of(result)),
+            ReadFor::Rop { rop } => self.on_pulled(cx, cx.me, rop, chunks_of(result)),
+            ReadFor::Trim => self.on_clones_listed(cx, result),
             ReadFor::Backfill { scan } => {
                 if let Some(page) = cx.scanned(result) {
                     self.on_scanned(cx.me, scan, page);
@@ -255,17 +278,20 @@ impl Active {
         self.advance_phase(cx);
         self.advance_backfill(cx);
         self.advance_scrub(cx);
+        self.advance_trimming(cx);
         self.advance_search(cx);
         self.discard_partial_objects(cx);
         self.ask_for_turns(cx);
         self.advance_read_back(cx);
         // While writes flow, each carries the trim.
-        if self.writes.committed == cx.copy.log.head() && self.trim_point(cx) > cx.copy.log.tail() {
+        if self.writes.committed == cx.copy.log.head()
+            && self.trim_point(cx).log > cx.copy.log.tail()
+        {
             self.publish(cx);
         }
     }
 
-    fn on_activated(&mut self, cx: &mut Context<'_>, from: OsdId, usage: Usage) {
+    fn on_activated(&mut self, cx: &mut Context<'_>, from: Holder, usage: Usage) {
         if let Some(replica) = self.replicas.get_mut(&from) {
             replica.usage = usage;
             replica.has_old_objects = replica.last_backfill == Cursor::Start && usage.objects > 0;
@@ -292,7 +318,8 @@ impl Active {
     }
 
     fn on_strays_changed(&mut self, cx: &mut Context<'_>) {
-        if !cx.copy.missing.is_empty() {
+        if self.has_missing(cx.copy) {
+            self.look_again_for_shards(cx);
             self.rebuild_backlog(cx);
         }
         self.reconsider_acting(cx);
@@ -301,8 +328,8 @@ impl Active {
     /// Stores the PG's history and trims its log, here and on every replica.
     fn publish(&mut self, cx: &mut Context<'_>) {
         let (history, trim_to) = (cx.copy.history, self.trim_point(cx));
-        for &osd in self.replicas.keys() {
-            cx.send(osd, ToReplica::Update { history, trim_to });
+        for &peer in self.replicas.keys() {
+            cx.send(peer, ToReplica::Update { history, trim_to });
         }
         let ops = cx.copy.trim(trim_to, cx.options().osd_pg_log_dups_tracked).collect();
         cx.commit(ops, Committed::Nothing);
@@ -321,9 +348,10 @@ impl Active {
         // Peering has judged the history, which after a loss may be ahead of every copy.
         let judged = |info: &PgInfo| PgInfo { history: History::default(), ..info.clone() };
         let own = cx.copy.info();
-        let whole = self.replicas.keys().filter(|osd| is_healed || present.contains(osd));
-        let infos: Infos = (whole.chain([&cx.me]).map(|osd| (*osd, judged(&own))))
-            .chain(self.strays.iter().map(|(osd, stray)| (*osd, judged(&stray.info))))
+        let whole =
+            self.replicas.keys().filter(|peer| is_healed || cx.interval().sets.acts(**peer));
+        let infos: Infos = (whole.chain([&cx.me]).map(|peer| (*peer, judged(&own))))
+            .chain(self.strays.iter().map(|(peer, stray)| (*peer, judged(&stray.info))))
             .collect();
         let is_better = |plan: &Plan| {
             let is_later = infos[&plan.authoritative].last_epoch_started > own.last_epoch_started;

@@ -5,7 +5,7 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
-use shoal_map::{OsdId, Time, Version};
+use shoal_map::{Holder, Time, Version};
 use shoal_protocol::client::{Attempt, Outcome};
 
 use super::Active;
@@ -78,7 +78,7 @@ impl Active {
         }
     }
 
-    pub(super) fn on_lease_granted(&mut self, cx: &mut Context<'_>, from: OsdId, round: u64) {
+    pub(super) fn on_lease_granted(&mut self, cx: &mut Context<'_>, from: Holder, round: u64) {
         if self.replies.lease.on_grant(from, round) {
             for (round, rests_on, (caller, outcome)) in
                 std::mem::take(&mut self.replies.awaiting_lease)

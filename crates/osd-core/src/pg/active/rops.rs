@@ -1,11 +1,12 @@
 //! Recovery ops. One carries many small objects, or one chunk of a large one.
 //!
-//! An object is *moving* from when a rop takes it until its last chunk is stored. Writes to it
-//! wait meanwhile, so it is the same version from first chunk to last.
+//! An object is *moving* from when a rop takes it until its last chunk is stored. Writes to its
+//! family wait meanwhile, and so do its relatives. So it is the same version from first chunk to last, and
+//! so is whatever it shares data with.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
-use shoal_map::{OsdId, Time, Version};
+use shoal_map::{Holder, Time, Version};
 use shoal_protocol::object::{Chunk, ObjectId, Progress};
 use shoal_protocol::peer::ToReplica;
 use shoal_protocol::pg::{RecoveryKind, Usage};
@@ -37,19 +38,21 @@ pub(super) struct Rop {
     /// Counted for each OSD that receives it.
     pub(super) carried: Usage,
     /// A target that had no room for its chunks.
-    refused_by: Option<OsdId>,
+    refused_by: Option<Holder>,
     _share: Share,
 }
 
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Debug)]
 pub(super) enum Stage {
-    Reading,
-    Storing { awaiting: Vec<OsdId> },
+    Reading { come: BTreeMap<Holder, Vec<Option<Chunk>>> },
+    Storing { awaiting: Vec<Holder> },
 }
 
 #[derive(Debug)]
 pub(super) struct Batch {
     pub(super) route: Route,
+    /// In order. None if it only removes objects.
+    pub(super) sources: Vec<Holder>,
     pub(super) items: Vec<Item>,
     pub(super) urgency: Urgency,
     estimated_bytes: u64,
@@ -57,7 +60,7 @@ pub(super) struct Batch {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Route {
-    Pull { source: OsdId },
+    Pull,
     Push(RecoveryKind),
 }
 
@@ -66,7 +69,7 @@ pub(super) struct Item {
     pub(super) object: ObjectId,
     /// `None` to remove the object from the targets.
     pub(super) version: Option<Version>,
-    pub(super) targets: Vec<OsdId>,
+    pub(super) targets: Vec<Holder>,
     /// Where its next chunk starts; `None` once the last is on its way.
     pub(super) next: Option<Progress>,
 }
@@ -80,24 +83,15 @@ impl Active {
             && let Some(_share) = cx.shared.rops.take(1, cx.rop_limits(urgency).active)
             && let Some(batch) = self.next_batch(cx, urgency)
         {
-            let (id, route) = (cx.shared.new_id(), batch.route);
-            let objects = (batch.items.iter().filter(|item| item.version.is_some()))
-                .filter_map(|item| Some((item.object.clone(), item.next.clone()?)))
-                .collect();
-            let (stage, started, carried) = (Stage::Reading, cx.now, Usage::default());
-            let rop = Rop { batch, stage, started, carried, refused_by: None, _share };
-            self.rops.running.insert(id, rop);
+            let (stage, started) = (Stage::Storing { awaiting: Vec::new() }, cx.now);
+            let rop =
+                Rop { batch, stage, started, carried: Usage::default(), refused_by: None, _share };
             cx.shared.notify(Notice::RopStarted);
             if urgency == Urgency::Client {
                 cx.reached(Rare::RecoveredOnDemand);
             }
-            match route {
-                Route::Pull { source } => {
-                    let max_bytes = cx.rop_limits(urgency).bytes;
-                    cx.send(source, ToReplica::Pull { rop: id, objects, max_bytes });
-                }
-                Route::Push(_) => self.start_push(cx, id, objects, urgency),
-            }
+            let id = cx.shared.new_id();
+            self.start_transfer(cx, id, rop);
             count += 1;
         }
         count > 0
@@ -112,7 +106,9 @@ impl Active {
         }
         let has_work = match self.working_on() {
             Some(RecoveryKind::Recovery) => self.backlog.has_work(),
-            Some(RecoveryKind::Backfill) => self.backfill.as_ref().is_some_and(|b| b.has_work()),
+            Some(RecoveryKind::Backfill) => {
+                self.backfill.as_ref().is_some_and(|b| b.has_work(&self.rops))
+            }
             None => false,
         };
         if has_work || !self.rops.unfinished.is_empty() {
@@ -123,22 +119,22 @@ impl Active {
     /// With nothing moving, whatever was partly received has been abandoned.
     pub(super) fn discard_partial_objects(&mut self, cx: &mut Context<'_>) {
         if self.rops.moving.is_empty() && std::mem::take(&mut self.rops.has_split_any) {
-            self.replicas.keys().for_each(|&osd| cx.send(osd, ToReplica::DiscardPartial));
+            self.replicas.keys().for_each(|&peer| cx.send(peer, ToReplica::DiscardPartial));
             cx.commit(vec![StoreOp::DiscardPartial], Committed::Nothing);
         }
     }
 
-    pub(super) fn on_chunks_stored(&mut self, cx: &mut Context<'_>, by: OsdId, id: u64) {
+    pub(super) fn on_chunks_stored(&mut self, cx: &mut Context<'_>, by: Holder, id: u64) {
         if let Some(Rop { stage: Stage::Storing { awaiting }, .. }) = self.rops.running.get_mut(&id)
         {
-            awaiting.retain(|&osd| osd != by);
+            awaiting.retain(|&peer| peer != by);
             if awaiting.is_empty() {
                 self.end_rop(cx, id);
             }
         }
     }
 
-    pub(super) fn on_push_refused(&mut self, cx: &mut Context<'_>, by: OsdId, id: u64) {
+    pub(super) fn on_push_refused(&mut self, cx: &mut Context<'_>, by: Holder, id: u64) {
         self.rops.running.entry(id).and_modify(|rop| rop.refused_by = Some(by));
         self.on_chunks_stored(cx, by, id);
     }
@@ -148,7 +144,7 @@ impl Active {
         &mut self,
         cx: &mut Context<'_>,
         batch: Batch,
-        full: OsdId,
+        full: Holder,
     ) {
         cx.reached(Rare::RopFoundNoRoom);
         self.pause_too_full(cx, batch.route.kind(), full);
@@ -175,7 +171,7 @@ impl Active {
         cx: &mut Context<'_>,
         id: u64,
         mut rop: Rop,
-        awaiting: Vec<OsdId>,
+        awaiting: Vec<Holder>,
         left_out: Vec<Item>,
     ) {
         if !awaiting.is_empty() {
@@ -186,11 +182,11 @@ impl Active {
     }
 
     /// Pulls from an OSD that has gone start over from another.
-    pub(super) fn abandon_pulls_from(&mut self, cx: &mut Context<'_>, source: OsdId) {
-        let is_from = |batch: &Batch| batch.route.source() == Some(source);
+    pub(super) fn abandon_pulls_from(&mut self, cx: &mut Context<'_>, source: Holder) {
+        let is_from = |batch: &Batch| batch.sources.contains(&source);
         let lost = self.rops.take_unfinished(is_from);
-        let reading = (self.rops.running)
-            .extract_if(.., |_, rop| rop.stage == Stage::Reading && is_from(&rop.batch));
+        let reading =
+            (self.rops.running).extract_if(.., |_, rop| rop.is_reading() && is_from(&rop.batch));
         let items: Vec<Item> =
             reading.map(|(_, rop)| rop.batch).chain(lost).flat_map(|batch| batch.items).collect();
         if !items.is_empty() {
@@ -213,15 +209,13 @@ impl Active {
             (Urgency::Client, _) | (_, Some(RecoveryKind::Recovery)) => {
                 self.next_recovery_batch(cx, urgency)
             }
-            (_, Some(RecoveryKind::Backfill)) => {
-                self.backfill.as_mut()?.next_batch(cx, &mut self.rops)
-            }
+            (_, Some(RecoveryKind::Backfill)) => self.next_backfill_batch(cx),
             (_, None) => None,
         })
     }
 
     fn awaited_unfinished(&self) -> Option<usize> {
-        let is_awaited = |item: &Item| self.requests.blocked.contains_key(&item.object);
+        let is_awaited = |item: &Item| self.requests.waits_for_family(&item.object);
         self.rops.unfinished.iter().position(|batch| batch.items.iter().any(is_awaited))
     }
 
@@ -242,8 +236,10 @@ impl Active {
         }
         let finished: Vec<Item> = batch.items.extract_if(.., |item| item.next.is_none()).collect();
         let route = batch.route;
-        let can_go_on = route.source().is_none_or(|source| {
-            self.replicas.contains_key(&source) || self.strays.contains_key(&source)
+        let can_go_on = batch.sources.iter().all(|source| {
+            *source == cx.me
+                || self.replicas.contains_key(source)
+                || self.strays.contains_key(source)
         });
         if !can_go_on {
             batch.items.into_iter().for_each(|item| self.let_go(cx, item.object));
@@ -252,10 +248,9 @@ impl Active {
         }
         for Item { object, version, targets, .. } in finished {
             self.scrub.iter_mut().for_each(|scrub| scrub.pass_over(&object));
+            self.on_object_moved(&object, version.unwrap_or_default(), route == Route::Pull);
             match (route, &mut self.backfill) {
-                (Route::Pull { .. }, _) => {
-                    self.on_object_pulled(&object, version.unwrap_or_default())
-                }
+                (Route::Pull, _) => {}
                 (Route::Push(RecoveryKind::Backfill), Some(backfill)) => backfill.on_done(&object),
                 (Route::Push(_), _) => {
                     for target in targets {
@@ -275,21 +270,26 @@ impl Active {
         if let Some(backfill) = &mut self.backfill {
             backfill.put_back(&object);
         }
-        self.requeue(cx, object.clone());
+        for relative in self.missing_relatives(cx, &object).into_iter().rev() {
+            self.requeue(cx, relative);
+        }
         self.wake(cx, &object);
     }
 }
 
 impl Rops {
+    /// It or any relative.
     pub(super) fn is_moving(&self, object: &ObjectId) -> bool {
-        self.moving.contains(object)
+        !self.is_idle() && self.moving.range(object.family()).next().is_some()
+    }
+
+    pub(super) fn is_idle(&self) -> bool {
+        self.moving.is_empty()
     }
 
     /// Whether pulled chunks are on their way to the primary's disk.
     pub(super) fn is_storing(&self) -> bool {
-        self.running
-            .values()
-            .any(|rop| rop.stage != Stage::Reading && rop.batch.route.source().is_some())
+        self.running.values().any(|rop| !rop.is_reading() && rop.batch.route == Route::Pull)
     }
 
     pub(super) fn any_recovering(&self) -> bool {
@@ -312,19 +312,47 @@ impl Rops {
     }
 }
 
-impl Batch {
-    pub(super) fn new(route: Route, urgency: Urgency) -> Self {
-        Self { route, items: Vec::new(), urgency, estimated_bytes: 0 }
+impl Rop {
+    fn is_reading(&self) -> bool {
+        matches!(self.stage, Stage::Reading { .. })
     }
 
-    /// Takes the object and marks it as moving, unless the batch is likely full. Sizes are only
+    /// Those that have yet to do their part.
+    pub(super) fn awaited(&self) -> Vec<Holder> {
+        match &self.stage {
+            Stage::Reading { come } => {
+                self.batch.sources.iter().copied().filter(|it| !come.contains_key(it)).collect()
+            }
+            Stage::Storing { awaiting } => awaiting.clone(),
+        }
+    }
+}
+
+impl Batch {
+    pub(super) fn new(route: Route, urgency: Urgency) -> Self {
+        Self { route, sources: Vec::new(), items: Vec::new(), urgency, estimated_bytes: 0 }
+    }
+
+    /// Takes the object and marks it as moving, unless it has other sources or the batch is likely full. Sizes are only
     /// estimated here; the store cuts the batch to the exact limit.
-    pub(super) fn try_add(&mut self, cx: &Context<'_>, rops: &mut Rops, item: Item) -> bool {
-        let bytes = self.estimated_bytes + item.version.map_or(0, |v| cx.copy.likely_size(v));
+    pub(super) fn try_add(
+        &mut self,
+        cx: &Context<'_>,
+        rops: &mut Rops,
+        item: Item,
+        sources: Vec<Holder>,
+    ) -> bool {
+        let bytes =
+            self.estimated_bytes + item.version.map_or(0, |v| cx.copy.likely_size(v, cx.scheme()));
         let limits = cx.rop_limits(self.urgency);
         let fits = self.items.is_empty()
             || (self.items.len() < limits.objects && bytes <= limits.bytes as u64);
+        let fits =
+            fits && (self.sources == sources || self.sources.is_empty() || sources.is_empty());
         if fits {
+            if self.sources.is_empty() {
+                self.sources = sources;
+            }
             rops.moving.insert(item.object.clone());
             self.items.push(item);
             self.estimated_bytes = bytes;
@@ -334,23 +362,16 @@ impl Batch {
 }
 
 impl Route {
-    fn kind(self) -> RecoveryKind {
+    pub(super) fn kind(self) -> RecoveryKind {
         match self {
-            Self::Pull { .. } => RecoveryKind::Recovery,
+            Self::Pull => RecoveryKind::Recovery,
             Self::Push(kind) => kind,
-        }
-    }
-
-    pub(super) fn source(self) -> Option<OsdId> {
-        match self {
-            Self::Pull { source } => Some(source),
-            Self::Push(_) => None,
         }
     }
 }
 
 impl Item {
-    pub(super) fn new(object: &ObjectId, version: Option<Version>, targets: Vec<OsdId>) -> Self {
+    pub(super) fn new(object: &ObjectId, version: Option<Version>, targets: Vec<Holder>) -> Self {
         Self { object: object.clone(), version, targets, next: Some(Progress::default()) }
     }
 

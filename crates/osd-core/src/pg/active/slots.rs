@@ -4,11 +4,12 @@
 //! no missed event can leave a PG waiting with a slot in hand.
 //!
 //! The local slot is taken first, then remote ones one at a time in order of OSD id. Every PG
-//! takes them in that same order, so no cycle of waiting can form.
+//! takes them in that same order, so no cycle of waiting can form. One slot serves all of a PG's
+//! shards on an OSD.
 
 use std::collections::BTreeSet;
 
-use shoal_map::{Flag, Interval, OsdId, Time};
+use shoal_map::{Flag, Holder, Interval, Time};
 use shoal_protocol::peer::ToReplica;
 use shoal_protocol::pg::RecoveryKind;
 
@@ -21,7 +22,7 @@ use crate::pg::{Context, LocalCopy};
 #[derive(Debug)]
 pub(super) enum Phase {
     Activating {
-        awaiting: BTreeSet<OsdId>,
+        awaiting: BTreeSet<Holder>,
     },
     Healing(Healing),
     /// Log recovery is paused, has no room, or has only unfound objects left.
@@ -39,7 +40,7 @@ pub(super) struct Healing {
     pub(super) priority: u8,
     request: u64,
     /// The replicas asked for a slot, in order.
-    pub(super) asked: Vec<OsdId>,
+    pub(super) asked: Vec<Holder>,
     /// It gives up all of its slots once its rops have ended, and queues again.
     must_end: bool,
     _working: Option<Share>,
@@ -58,7 +59,7 @@ pub(super) enum Step {
 #[derive(Debug)]
 pub(super) struct TooFull {
     pub(super) kind: RecoveryKind,
-    pub(super) osd: OsdId,
+    pub(super) peer: Holder,
     pub(super) retry_at: Time,
 }
 
@@ -84,7 +85,7 @@ impl Active {
         self.healing(request).into_iter().for_each(|healing| healing.must_end = true);
     }
 
-    pub(super) fn on_rejected(&mut self, cx: &mut Context<'_>, by: OsdId, request: u64) {
+    pub(super) fn on_rejected(&mut self, cx: &mut Context<'_>, by: Holder, request: u64) {
         if let Some(healing) = self.healing(request) {
             // Whatever else happens before the next look at the phase, this request is over.
             healing.must_end = true;
@@ -99,9 +100,14 @@ impl Active {
         }
     }
 
-    pub(super) fn pause_too_full(&mut self, cx: &mut Context<'_>, kind: RecoveryKind, osd: OsdId) {
+    pub(super) fn pause_too_full(
+        &mut self,
+        cx: &mut Context<'_>,
+        kind: RecoveryKind,
+        peer: Holder,
+    ) {
         let retry_at = cx.now + cx.options().osd_backfill_retry_interval;
-        self.too_full = Some(TooFull { kind, osd, retry_at });
+        self.too_full = Some(TooFull { kind, peer, retry_at });
         cx.shared.alarms.insert((retry_at, cx.pg));
     }
 
@@ -140,7 +146,7 @@ impl Active {
             Phase::Healing(healing) => {
                 keeps_local_slot =
                     healing.step != Step::WaitLocal && !healing.must_end && runnable.is_some();
-                healing.asked.iter().for_each(|&osd| cx.send(osd, ToReplica::Release));
+                healing.asked.iter().for_each(|&peer| cx.send(peer, ToReplica::Release));
                 self.backfill = None;
                 if !keeps_local_slot {
                     cx.shared.local_slots.release(cx.pg);
@@ -217,14 +223,14 @@ impl Active {
     fn take_next_remote_slot(&mut self, cx: &mut Context<'_>) {
         let Phase::Healing(healing) = &mut self.phase else { return };
         let Healing { kind, priority, request, .. } = *healing;
-        let next = self.replicas.iter().find(|&(osd, replica)| {
+        let next = self.replicas.iter().find(|&(peer, replica)| {
             (kind == RecoveryKind::Recovery || replica.needs_backfill)
-                && healing.asked.last().is_none_or(|last| osd > last)
+                && healing.asked.last().is_none_or(|last| peer.osd > last.osd)
         });
-        if let Some((&osd, replica)) = next {
+        if let Some((&peer, replica)) = next {
             let bytes = cx.copy.usage.bytes.saturating_sub(replica.usage.bytes);
-            cx.send(osd, ToReplica::Reserve { request, kind, priority, bytes });
-            healing.asked.push(osd);
+            cx.send(peer, ToReplica::Reserve { request, kind, priority, bytes });
+            healing.asked.push(peer);
             healing.step = Step::WaitRemote;
         } else {
             (healing.step, healing._working) = (Step::Working, Some(cx.shared.pacer.start_work()));
@@ -273,7 +279,7 @@ impl Healing {
         let priority = priority_of(cx, self.kind);
         if std::mem::replace(&mut self.priority, priority) != priority {
             cx.shared.local_slots.reprioritize(cx.pg, priority);
-            self.asked.iter().for_each(|&osd| cx.send(osd, ToReplica::Reprioritize(priority)));
+            self.asked.iter().for_each(|&peer| cx.send(peer, ToReplica::Reprioritize(priority)));
         }
     }
 }
@@ -307,7 +313,7 @@ fn priority(kind: RecoveryKind, interval: &Interval, pool_priority: i8) -> u8 {
 #[cfg(test)]
 mod tests {
     use RecoveryKind::{Backfill, Recovery};
-    use shoal_map::{Epoch, PgSets};
+    use shoal_map::{Epoch, OsdId, PgSets};
 
     use super::*;
 
@@ -322,8 +328,8 @@ mod tests {
             (Recovery, 1, 2, 0, 231),
             (Backfill, 1, 10, 10, 249),
         ] {
-            let sets = PgSets { up: Vec::new(), acting: (0..acting).map(OsdId).collect() };
-            let interval = Interval { first: Epoch(1), sets, size: 10, min_size };
+            let sets = PgSets { acting: (0..acting).map(OsdId).collect(), ..PgSets::default() };
+            let interval = Interval { first: Epoch(1), sets, size: 10, min_size, erasure: None };
             assert_eq!(priority(kind, &interval, pool), expected);
         }
     }

@@ -2,17 +2,19 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use shoal_map::{HashRange, Interval, Intervals, OsdId, OsdMap, Version};
+use shoal_map::{HashRange, Holder, Interval, Intervals, OsdMap, Version};
 use shoal_protocol::api::PgQuery;
-use shoal_protocol::object::MAX_PAGE_ENTRIES;
+use shoal_protocol::object::{MAX_PAGE_ENTRIES, ObjectId};
 use shoal_protocol::pg::{Cursor, PgInfo, PgState, RecoveryKind, Usage};
 use shoal_protocol::report::PgReport;
 
 use super::scrub::Scrub;
 use super::slots::{Healing, Phase, Step, copies_short};
+use super::trim::Trimming;
 use super::{Active, Participant};
 use crate::pg::LocalCopy;
-use crate::pg::view::copy_view;
+use crate::pg::scheme::Scheme;
+use crate::pg::view::{copy_view, osds};
 
 macro_rules! path {
     ($leaf:literal) => {
@@ -47,19 +49,23 @@ impl Active {
         };
         let is_undersized = copies_short(interval) > 0;
         let is_forced = |kind| copy.orders.forced.contains(&kind);
-        let state = (doing | too_full | self.scrub.as_ref().map(Scrub::state).unwrap_or_default())
-            .with_if(PgState::RECOVERY_UNFOUND, is_unfound && doing != PgState::ACTIVATING)
-            .with_if(PgState::INCONSISTENT, copy.history.scrubs.errors > 0)
-            .with_if(PgState::FORCED_RECOVERY, is_forced(RecoveryKind::Recovery))
-            .with_if(PgState::FORCED_BACKFILL, is_forced(RecoveryKind::Backfill))
-            .with_if(PgState::ACTIVE, self.is_serving)
-            .with_if(PgState::PEERED, !self.is_serving && doing != PgState::ACTIVATING)
-            .with_if(PgState::UNDERSIZED, is_undersized)
-            .with_if(PgState::DEGRADED, is_undersized || self.has_missing(copy));
+        let trimming = self.trimming.as_ref().map(Trimming::state).unwrap_or_default();
+        let state = (doing
+            | too_full
+            | trimming
+            | self.scrub.as_ref().map(Scrub::state).unwrap_or_default())
+        .with_if(PgState::RECOVERY_UNFOUND, is_unfound && doing != PgState::ACTIVATING)
+        .with_if(PgState::INCONSISTENT, copy.history.scrubs.errors > 0)
+        .with_if(PgState::FORCED_RECOVERY, is_forced(RecoveryKind::Recovery))
+        .with_if(PgState::FORCED_BACKFILL, is_forced(RecoveryKind::Backfill))
+        .with_if(PgState::ACTIVE, self.is_serving)
+        .with_if(PgState::PEERED, !self.is_serving && doing != PgState::ACTIVATING)
+        .with_if(PgState::UNDERSIZED, is_undersized)
+        .with_if(PgState::DEGRADED, is_undersized || self.has_missing(copy));
         (state, path)
     }
 
-    pub(in crate::pg) fn blocked_by(&self, intervals: &Intervals, map: &OsdMap) -> Vec<OsdId> {
+    pub(in crate::pg) fn blocked_by(&self, intervals: &Intervals, map: &OsdMap) -> Vec<Holder> {
         match &self.phase {
             Phase::Activating { awaiting } => awaiting.iter().copied().collect(),
             _ if self.backlog.unfound.is_empty() => Vec::new(),
@@ -69,50 +75,52 @@ impl Active {
 
     pub(in crate::pg) fn count(
         &self,
-        me: OsdId,
+        me: Holder,
         copy: &LocalCopy,
         interval: &Interval,
         report: &mut PgReport,
     ) {
-        let mut total = copy.usage;
+        let (mut total, scheme) = (copy.usage, Scheme::of(interval));
         for missing in copy.missing.values().filter(|missing| missing.have == Version::ZERO) {
             total.objects += 1;
-            total.bytes += copy.likely_size(missing.need);
+            total.bytes += copy.likely_size(missing.need, scheme);
         }
         report.usage = Some(total);
-        report.strays = self.strays.keys().copied().collect();
+        report.strays = osds(self.strays.keys().copied());
         report.unfound = self.backlog.unfound.len() as u64;
 
-        let mut lacking = BTreeMap::<OsdId, Usage>::new();
+        let mut lacking = BTreeMap::<Holder, Usage>::new();
         let mut newest_needed = Version::ZERO;
-        let members = self.replicas.iter().map(|(&osd, replica)| (osd, &replica.missing));
-        for (osd, set) in members.chain([(me, &copy.missing)]).filter(|(_, set)| !set.is_empty()) {
+        let members = self.replicas.iter().map(|(&peer, replica)| (peer, &replica.missing));
+        for (peer, set) in members.chain([(me, &copy.missing)]).filter(|(_, set)| !set.is_empty()) {
             let needs = set.values().map(|missing| missing.need);
-            let bytes = needs.clone().map(|need| copy.likely_size(need)).sum();
-            lacking.insert(osd, Usage { objects: set.len() as u64, bytes });
+            let bytes = needs.clone().map(|need| copy.likely_size(need, scheme)).sum();
+            lacking.insert(peer, Usage { objects: set.len() as u64, bytes });
             report.degraded += set.len() as u64;
             newest_needed = needs.fold(newest_needed, Ord::max);
         }
         // A pull has shown that these lack an object, though no missing set says so yet.
         let tried =
             self.backlog.tried.iter().filter(|(object, _)| copy.missing.contains_key(object));
-        let failed: BTreeSet<OsdId> = tried.flat_map(|(_, osds)| osds.keys().copied()).collect();
-        for &osd in failed.iter().filter(|osd| self.replicas.contains_key(osd)) {
-            lacking.entry(osd).or_default();
+        let failed: BTreeSet<Holder> = tried.flat_map(|(_, osds)| osds.keys().copied()).collect();
+        for &peer in failed.iter().filter(|peer| self.replicas.contains_key(peer)) {
+            lacking.entry(peer).or_default();
         }
         let has_all = |info: &PgInfo| info.is_backfilled() && info.last_complete >= newest_needed;
         let sources =
-            self.strays.iter().filter(|(osd, it)| !failed.contains(osd) && has_all(&it.info));
-        report.sources = sources.map(|(&osd, _)| osd).collect();
+            self.strays.iter().filter(|(peer, it)| !failed.contains(peer) && has_all(&it.info));
+        report.sources = sources.map(|(&peer, _)| peer).collect();
 
         // A target either makes up for an absent copy, or replaces one that is in the wrong place.
         let mut absent = u64::from(copies_short(interval));
         let sets = &interval.sets;
-        let mut misplaced = sets.acting.iter().filter(|osd| !sets.up.contains(osd)).count() as u64;
-        for (&osd, target) in self.replicas.iter().filter(|(osd, _)| !sets.acting.contains(osd)) {
+        let mut misplaced =
+            sets.acting_holders().filter(|&peer| sets.up_holders().all(|up| up != peer)).count()
+                as u64;
+        for (&peer, target) in self.replicas.iter().filter(|(peer, _)| !sets.acts(**peer)) {
             let left = target.left_to_backfill(total, copy.hashes);
             if target.needs_backfill {
-                lacking.insert(osd, lacking.get(&osd).copied().unwrap_or_default() + left);
+                lacking.insert(peer, lacking.get(&peer).copied().unwrap_or_default() + left);
             }
             if absent > 0 {
                 (absent, report.degraded) = (absent - 1, report.degraded + left.objects);
@@ -123,18 +131,25 @@ impl Active {
         }
         report.degraded += absent * total.objects;
         report.misplaced += misplaced * total.objects;
-        report.lacking = lacking.into_iter().collect();
+        report.lacking = lacking.into_iter().map(|(peer, lacks)| (peer.osd, lacks)).collect();
     }
 
-    pub(in crate::pg) fn describe(&self, copy: &LocalCopy, query: &mut PgQuery) {
-        for (&osd, replica) in &self.replicas {
-            query.copies.push(copy_view(osd, &replica.info(copy), replica.missing.len()));
-            query.backfill_targets.extend((!query.acting.contains(&osd)).then_some(osd));
+    pub(in crate::pg) fn describe(
+        &self,
+        copy: &LocalCopy,
+        interval: &Interval,
+        query: &mut PgQuery,
+    ) {
+        for (&peer, replica) in &self.replicas {
+            query.copies.push(copy_view(peer, &replica.info(copy), replica.missing.len()));
+            query.backfill_targets.extend((!interval.sets.acts(peer)).then_some(peer.osd));
         }
-        query.copies.extend(self.strays.iter().map(|(&osd, stray)| copy_view(osd, &stray.info, 0)));
+        query
+            .copies
+            .extend(self.strays.iter().map(|(&peer, stray)| copy_view(peer, &stray.info, 0)));
         let unfound = self.backlog.unfound.iter().take(MAX_PAGE_ENTRIES);
         query.inconsistent = self.inconsistent.clone();
-        query.unfound = unfound.map(|object| object.name.to_string()).collect();
+        query.unfound = unfound.map(ObjectId::label).collect();
     }
 }
 

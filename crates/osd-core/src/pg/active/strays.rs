@@ -1,12 +1,13 @@
 //! Lets strays delete their copies, once the primary has read all of its own back from the disk.
 //!
 //! A clean PG may rest on copies whose damage nothing has read yet, and a stray may then hold the
-//! last good one. So what the primary cannot read is fetched first, from a replica or a stray.
+//! last good one. So what the primary cannot read is fetched first, from a replica or a stray. In a
+//! coded pool, it takes k members' shards to vouch for the data, and they are read in turn.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use shoal_map::{Epoch, OsdId, Time, Version};
+use shoal_map::{Epoch, Holder, Time, Version};
 use shoal_protocol::object::{Digests, ObjectId};
 use shoal_protocol::peer::ToReplica;
 use shoal_protocol::pg::Cursor;
@@ -25,13 +26,16 @@ const RETRY: Duration = Duration::from_secs(60);
 pub(super) struct ReadBack {
     /// With the epoch of each one's boot. A stray that turns up later was no source for the
     /// objects read so far, so it waits for the next pass.
-    strays: BTreeMap<OsdId, Epoch>,
+    strays: BTreeMap<Holder, Epoch>,
+    /// The replicas that have yet to read their shards, from the last. The primary reads after them.
+    others: Vec<Holder>,
     /// Where the latest page began.
     page_start: Cursor,
     done_to: Cursor,
     /// Takes the place of `done_to` once no read is under way.
     again_from: Option<Cursor>,
-    is_reading: bool,
+    /// The read under way, and what was committed when it began.
+    reading: Option<(u64, Version)>,
     /// The reads may have seen writes up to here, which count only once they cannot be rewound.
     rests_on: Version,
     rests_until: Time,
@@ -43,44 +47,51 @@ impl Active {
     pub(super) fn advance_read_back(&mut self, cx: &mut Context<'_>) {
         let is_clean = matches!(self.phase, Phase::Clean);
         let committed = self.writes.committed;
-        if let Some(pass) = self.read_back.as_mut().filter(|pass| !pass.is_reading)
-            && let Some(cursor) = pass.again_from.take()
-        {
-            pass.done_to = cursor;
+        if let Some(pass) = self.read_back.as_mut().filter(|pass| pass.reading.is_none()) {
+            if let Some(cursor) = pass.again_from.take() {
+                pass.done_to = cursor;
+            } else if pass.done_to == Cursor::End && pass.others.pop().is_some() {
+                (pass.page_start, pass.done_to) = (Cursor::Start, Cursor::Start);
+            }
         }
         let is_done = |pass: &mut ReadBack| {
             is_clean && pass.done_to == Cursor::End && pass.rests_on <= committed
         };
-        for (osd, boot) in self.read_back.take_if(is_done).into_iter().flat_map(|pass| pass.strays)
+        for (peer, boot) in self.read_back.take_if(is_done).into_iter().flat_map(|pass| pass.strays)
         {
-            if self.strays.get(&osd).is_some_and(|stray| stray.up_from == boot) {
-                self.strays.remove(&osd);
-                cx.send(osd, ToReplica::RemoveCopy);
+            if self.strays.get(&peer).is_some_and(|stray| stray.up_from == boot) {
+                self.strays.remove(&peer);
+                cx.send(peer, ToReplica::RemoveCopy);
             }
         }
         if is_clean && self.read_back.is_none() && !self.strays.is_empty() {
-            let boots = self.strays.iter().map(|(&osd, stray)| (osd, stray.up_from));
-            self.read_back = Some(ReadBack::new(boots.collect()));
+            let boots = self.strays.iter().map(|(&peer, stray)| (peer, stray.up_from));
+            let others = self.replicas.keys().copied().take(cx.scheme().needed() - 1);
+            self.read_back = Some(ReadBack::new(boots.collect(), others.collect()));
         }
         match &mut self.read_back {
-            Some(ReadBack { is_reading: true, .. }) | None => {}
+            Some(ReadBack { reading: Some(_), .. }) | None => {}
             Some(pass) if !is_clean || pass.done_to == Cursor::End => pass.share = None,
             Some(pass) => pass.read_on(cx, committed),
         }
     }
 
-    /// `since` was committed when the read began.
-    pub(super) fn on_read_back(&mut self, cx: &mut Context<'_>, since: Version, page: Digests) {
+    pub(super) fn is_reading_back(&self, round: u64) -> bool {
+        self.read_back.as_ref().and_then(|pass| pass.reading).is_some_and(|(id, _)| id == round)
+    }
+
+    pub(super) fn on_read_back(&mut self, cx: &mut Context<'_>, from: Holder, page: Digests) {
         let Some(pass) = &mut self.read_back else { return };
-        (pass.done_to, pass.rests_on, pass.is_reading) = (end_of(&page), cx.copy.log.head(), false);
+        let Some((_, since)) = pass.reading.take() else { return };
+        (pass.done_to, pass.rests_on) = (end_of(&page), cx.copy.log.head());
         for (object, read) in page.entries {
             let Err(unreadable) = read else { continue };
             cx.reached(Rare::DamageFoundBeforeRemoval);
             cx.warn(format!(
-                "cannot read {object:?}, so it is looked for before strays are deleted"
+                "{from} cannot read {object:?}, so it is looked for before strays are deleted"
             ));
             match unreadable.version {
-                Some(version) if self.fetch_again(cx, &object, version, since) => {}
+                Some(version) if self.repair_copy(cx, from, &object, version, since) => {}
                 Some(_) => self.read_back_again(&object, cx.now),
                 // A scrub's repair can still mend it.
                 None => self.read_back_again(&object, cx.now + RETRY),
@@ -93,8 +104,9 @@ impl Active {
     pub(super) fn keep_strays_for(&mut self, cx: &mut Context<'_>, object: &ObjectId) {
         let need = cx.copy.missing[object].need;
         let mut tried = self.backlog.tried.get(object).into_iter().flatten();
-        let may_have_it = |osd| self.strays.get(osd).is_some_and(|it| it.should_have(object, need));
-        if tried.any(|(osd, held)| held.is_none() && may_have_it(osd)) {
+        let may_have_it =
+            |peer| self.strays.get(peer).is_some_and(|it| it.should_have(object, need));
+        if tried.any(|(peer, held)| held.is_none() && may_have_it(peer)) {
             cx.reached(Rare::StrayKeptForDamage);
             self.read_back_again(object, cx.now + RETRY);
         }
@@ -112,13 +124,14 @@ impl Active {
 }
 
 impl ReadBack {
-    fn new(strays: BTreeMap<OsdId, Epoch>) -> Self {
+    fn new(strays: BTreeMap<Holder, Epoch>, others: Vec<Holder>) -> Self {
         Self {
             strays,
+            others,
             page_start: Cursor::Start,
             done_to: Cursor::Start,
             again_from: None,
-            is_reading: false,
+            reading: None,
             rests_on: Version::ZERO,
             rests_until: Time::ZERO,
             share: None,
@@ -130,8 +143,12 @@ impl ReadBack {
             self.share = None;
             cx.shared.alarms.insert((self.rests_until, cx.pg));
         } else if cx.hold_scrub_share(&mut self.share) {
-            cx.read_digests(self.done_to.clone(), true, ReadFor::ReadBack { since });
-            (self.page_start, self.is_reading) = (self.done_to.clone(), true);
+            let (round, after) = (cx.shared.new_id(), self.done_to.clone());
+            (self.page_start, self.reading) = (after.clone(), Some((round, since)));
+            match self.others.last() {
+                Some(&peer) => cx.send(peer, ToReplica::Digest { round, after, is_deep: true }),
+                None => cx.read_digests(after, true, ReadFor::ReadBack),
+            }
         }
     }
 }

@@ -2,21 +2,22 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use shoal_map::{Epoch, Intervals, OsdId, OsdMap, Version};
-use shoal_protocol::object::{Mutation, ObjectId};
-use shoal_protocol::peer::{Content, ToReplica};
+use shoal_map::{Epoch, Holder, Intervals, OsdMap, Version};
+use shoal_protocol::object::ObjectId;
+use shoal_protocol::peer::ToReplica;
 use shoal_protocol::pg::{LogOp, LostMode, Missing, PgActionError};
 
 use super::Active;
 use crate::pg::Context;
+use crate::pg::view::osds;
 use crate::{Effect, Rare, Ticket};
 
 #[derive(Debug, Default)]
 pub(super) struct Search {
     /// These have said that they hold no copy.
-    pub(super) empty_handed: BTreeSet<OsdId>,
+    pub(super) empty_handed: BTreeSet<Holder>,
     /// Each with the epoch of its boot.
-    asked: BTreeMap<OsdId, Epoch>,
+    asked: BTreeMap<Holder, Epoch>,
     /// The map under which every running one was last asked.
     epoch: Epoch,
     /// The operator's requests, each with its last entry and its answer.
@@ -26,14 +27,14 @@ pub(super) struct Search {
 impl Active {
     /// The OSDs that may have held the PG since it was last clean, and have yet to say what they
     /// hold now.
-    pub(super) fn unheard(&self, intervals: &Intervals, map: &OsdMap) -> BTreeSet<OsdId> {
+    pub(super) fn unheard(&self, intervals: &Intervals, map: &OsdMap) -> BTreeSet<Holder> {
         let current = intervals.current();
         (intervals.past().iter().flat_map(|past| past.acting.iter().chain(&past.backfill_targets)))
-            .filter(|&osd| {
-                !self.strays.contains_key(osd) && !self.search.empty_handed.contains(osd)
+            .filter(|&peer| {
+                !self.strays.contains_key(peer) && !self.search.empty_handed.contains(peer)
             })
-            .filter(|&&osd| {
-                map.may_return(osd) && current.sets.members().all(|member| member != osd)
+            .filter(|&&peer| {
+                map.may_return(peer.osd) && current.sets.holders().all(|member| member != peer)
             })
             .copied()
             .collect()
@@ -42,10 +43,10 @@ impl Active {
     pub(super) fn advance_search(&mut self, cx: &mut Context<'_>) {
         if !self.backlog.unfound.is_empty() && self.search.epoch < cx.map.epoch() {
             self.search.epoch = cx.map.epoch();
-            for osd in self.unheard(cx.intervals, cx.map) {
-                let boot = cx.map.running_since(osd);
-                if boot.is_some_and(|boot| self.search.asked.insert(osd, boot) != Some(boot)) {
-                    cx.send(osd, ToReplica::QueryInfo);
+            for peer in self.unheard(cx.intervals, cx.map) {
+                let boot = cx.running_since(peer);
+                if boot.is_some_and(|boot| self.search.asked.insert(peer, boot) != Some(boot)) {
+                    cx.send(peer, ToReplica::QueryInfo);
                 }
             }
         }
@@ -73,8 +74,13 @@ impl Active {
                 "the PG is not active, so it can log nothing; wait for it to reach min_size";
             return Err(PgActionError::Refused(cause.into()));
         }
+        if mode == LostMode::Revert && !cx.scheme().is_readable_alone() {
+            let cause =
+                "an erasure-coded pool keeps no older version to go back to; use the mode delete";
+            return Err(PgActionError::Refused(cause.into()));
+        }
         let unheard: Vec<String> =
-            self.unheard(cx.intervals, cx.map).iter().map(OsdId::to_string).collect();
+            osds(self.unheard(cx.intervals, cx.map)).iter().map(ToString::to_string).collect();
         if !unheard.is_empty() && !self.backlog.unfound.is_empty() {
             return Err(PgActionError::Refused(format!(
                 "{} may still hold these objects; start each, or declare it lost with `shoal osd lost`",
@@ -82,33 +88,25 @@ impl Active {
             )));
         }
         let (mut reverted, mut deleted) = (0, 0);
-        for object in self.backlog.unfound.clone() {
-            let missing = cx.copy.missing.get(&object).copied();
-            let Some(missing) = missing.filter(|_| !self.writes.is_writing(&object)) else {
-                continue;
-            };
-            let held = self.newest_held(cx, &object, missing);
+        // Chosen beforehand, as an entry for a head makes its clones count as being written.
+        let free = self.backlog.unfound.iter().filter(|object| self.may_log_own(object));
+        for object in Vec::from_iter(free.cloned()) {
+            let Some(&missing) = cx.copy.missing.get(&object) else { continue };
+            // Another version of a clone would not be what its snapshots had.
+            let held = self.newest_held(cx, &object, missing).filter(|_| object.is_head());
             match held.filter(|_| mode == LostMode::Revert) {
                 Some(to) => {
                     cx.reached(Rare::LostRevert);
-                    self.log_own(
-                        cx,
-                        LogOp::LostRevert { to },
-                        object,
-                        missing.need,
-                        Content::Revert,
-                    );
+                    self.log_own(cx, LogOp::LostRevert { to }, object, missing.need);
                     reverted += 1;
                 }
                 None => {
                     cx.reached(Rare::LostDelete);
-                    let delete = Content::Mutation(Mutation::Delete);
                     self.log_own(
                         cx,
                         LogOp::LostDelete { held: held.unwrap_or_default() },
                         object,
                         missing.need,
-                        delete,
                     );
                     deleted += 1;
                 }
@@ -128,7 +126,7 @@ impl Active {
     ) -> Option<Version> {
         let on_replicas = self.replicas.values().filter_map(|replica| replica.missing.get(object));
         let elsewhere = (self.backlog.tried.get(object).into_iter().flatten())
-            .filter(|(osd, _)| self.strays.contains_key(osd) || self.replicas.contains_key(osd))
+            .filter(|(peer, _)| self.strays.contains_key(peer) || self.replicas.contains_key(peer))
             .filter_map(|(_, held)| *held);
         let log = &cx.copy.log;
         (on_replicas.chain([&missing]).map(|missing| missing.have).chain(elsewhere))
@@ -139,7 +137,7 @@ impl Active {
                 later.all(|entry| match entry.op {
                     LogOp::Modify => held <= entry.prior_version,
                     LogOp::LostRevert { to } => held <= to,
-                    LogOp::Delete | LogOp::LostDelete { .. } => false,
+                    LogOp::Delete | LogOp::LostDelete { .. } | LogOp::Clone { .. } => false,
                 })
             })
             .max()

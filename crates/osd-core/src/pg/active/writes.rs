@@ -1,26 +1,27 @@
-//! Orders writes, and commits each on every participant.
+//! Orders clients' writes.
 //!
 //! Writes to one object are pipelined: each is judged against the state that the ones before it
 //! will leave. If those are rolled back, so is it, as it comes later in the same log.
 
 use std::collections::{BTreeMap, VecDeque};
 
-use shoal_map::{OsdId, Time, Version};
+use shoal_map::{Time, Version};
 use shoal_protocol::client::{Answer, Condition, Op, Outcome, Refusal, Write};
-use shoal_protocol::object::{Attributes, ByteRange, Mutation, ObjectId, ObjectMeta};
-use shoal_protocol::peer::{Content, ToReplica};
-use shoal_protocol::pg::{LogEntry, LogOp, RequestId};
+use shoal_protocol::codec::Payload;
+use shoal_protocol::object::{ByteRange, Mutation, ObjectId, ObjectMeta, SnapshotId};
+use shoal_protocol::pg::{LogEntry, LogOp};
 use shoal_store_model::{Read, ReadError, ReadResult};
 
 use super::Active;
 use super::credit::cost_of;
 use super::decide::decide;
-use super::slots::Phase;
+use super::lineage::{Kept, Lineage, newest_having};
+use super::replicate::next_version;
 use crate::Rare;
 use crate::budget::{Budget, Share};
-use crate::completion::{Committed, ReadFor};
+use crate::completion::ReadFor;
 use crate::pg::Context;
-use crate::pg::copy::revert;
+use crate::pg::scheme::Split;
 use crate::shared::{Admitted, Caller};
 
 /// A participant whose disk has stalled thus ties up little, here or there.
@@ -35,23 +36,44 @@ pub(super) struct Writes {
     /// The latest entry that deleted or reverted a missing object, in place of its recovery.
     pub(super) last_repair: Version,
     objects: BTreeMap<ObjectId, Written>,
-    uncommitted: VecDeque<(Version, ObjectId, Time, Share)>,
-    uncommitted_bytes: Budget,
+    pub(super) uncommitted: VecDeque<Uncommitted>,
+    pub(super) uncommitted_bytes: Budget,
+    /// The counter up to which an idle PG has had its shards drop what undoes writes.
+    pub(super) undo_dropped: u64,
+    /// When a client's write last came, or else the PG was activated.
+    pub(super) last_asked: Time,
+}
+
+#[derive(Debug)]
+pub(super) struct Uncommitted {
+    pub(super) version: Version,
+    pub(super) object: ObjectId,
+    pub(super) ordered: Time,
+    pub(super) _share: Share,
+    /// What its shards were made from. The daemon bounds its memory by holding room while this lives.
+    pub(super) _coded: Option<Payload>,
 }
 
 /// An object that is being written.
 #[derive(Debug)]
 enum Written {
-    Loading(Vec<Admitted>),
-    /// As it will be after `latest`.
+    /// In a pool that has snapshots its clones are read first, and then the head.
+    Loading { waiting: Vec<Admitted>, lineage: Lineage },
     Known {
-        meta: Option<ObjectMeta>,
+        /// As it will be after `latest`. `None` where only the disk will tell.
+        state: Option<State>,
         latest: Version,
     },
 }
 
+#[derive(Clone, Debug, Default)]
+struct State {
+    meta: Option<ObjectMeta>,
+    lineage: Lineage,
+}
+
 impl Writes {
-    pub(super) fn new(head: Version) -> Self {
+    pub(super) fn new(now: Time, head: Version) -> Self {
         Self {
             committed: head,
             stored_locally: head,
@@ -59,6 +81,8 @@ impl Writes {
             objects: BTreeMap::new(),
             uncommitted: VecDeque::new(),
             uncommitted_bytes: Budget::default(),
+            undo_dropped: 0,
+            last_asked: now,
         }
     }
 
@@ -70,9 +94,20 @@ impl Writes {
         }
     }
 
+    pub(super) fn latest_to_family(&self, object: &ObjectId) -> Version {
+        let family = self.objects.range(object.family());
+        family.map(|(relative, _)| self.latest_to(relative)).max().unwrap_or_default()
+    }
+
+    /// For an entry that no client asked for. Without snapshots, it can only be a delete.
+    pub(super) fn note_own(&mut self, cx: &Context<'_>, object: ObjectId, latest: Version) {
+        let state = cx.snapshots().is_empty().then(State::default);
+        self.objects.insert(object, Written::Known { state, latest });
+    }
+
     /// The oldest write that is not yet committed, and when it was ordered.
     pub(super) fn oldest(&self) -> Option<(Version, Time)> {
-        self.uncommitted.front().map(|&(version, _, at, _)| (version, at))
+        self.uncommitted.front().map(|write| (write.version, write.ordered))
     }
 
     pub(super) fn is_storing_repair(&self) -> bool {
@@ -86,22 +121,27 @@ impl Writes {
 
     pub(super) fn into_callers(self) -> impl Iterator<Item = Caller> {
         let loading = self.objects.into_values().filter_map(|written| match written {
-            Written::Loading(requests) => Some(requests),
+            Written::Loading { waiting, .. } => Some(waiting),
             Written::Known { .. } => None,
         });
         loading.flatten().map(|request| request.caller)
     }
 
+    /// The object, or its head.
     pub(super) fn is_writing(&self, object: &ObjectId) -> bool {
         self.objects.contains_key(object)
+            || self.objects.contains_key(&object.relative(SnapshotId::HEAD))
     }
 }
 
 impl Active {
     pub(super) fn write(&mut self, cx: &mut Context<'_>, object: ObjectId, request: Admitted) {
         let Op::Write { id, condition, write, .. } = &request.op else { return };
+        self.writes.last_asked = cx.now;
         let is_delete = *write == Write::Delete;
-        let needs_old_object = !is_delete || *condition != Condition::default();
+        let needs_old_object = !is_delete
+            || *condition != Condition::default()
+            || self.lacks_for_snapshot(cx, &object);
         // A resend waits here too: its first answer promises the data on every participant.
         if self.rops.is_moving(&object) || (needs_old_object && self.is_missing(cx, &object)) {
             return self.block(cx, object, request);
@@ -111,13 +151,14 @@ impl Active {
         }
         if let Some(&LogEntry { op, version, size, .. }) = cx.copy.log.entry_of(*id) {
             cx.reached(Rare::DuplicateRequest);
-            let outcome = if is_delete == (op == LogOp::Delete) {
-                Outcome::Done(Answer::Written { version, size })
-            } else {
-                let cause =
-                    "this idempotency key was used for another kind of request; pick a new one";
-                Outcome::Refused(Refusal::Invalid(cause.into()))
-            };
+            let outcome =
+                if is_delete == (op == LogOp::Delete) || matches!(write, Write::Rollback(_)) {
+                    Outcome::Done(Answer::Written { version, size })
+                } else {
+                    let cause =
+                        "this idempotency key was used for another kind of request; pick a new one";
+                    Outcome::Refused(Refusal::Invalid(cause.into()))
+                };
             return self.reply(cx, request.caller, outcome, version, None);
         }
 
@@ -126,22 +167,28 @@ impl Active {
             return cx.shared.answer(request.caller, Outcome::Busy);
         }
 
-        let current = match (self.writes.objects.get_mut(&object), cx.copy.missing.get(&object)) {
-            (Some(Written::Loading(waiting)), _) => return waiting.push(request),
-            (Some(Written::Known { meta, .. }), _) => meta.clone(),
+        let state = match (self.writes.objects.get_mut(&object), cx.copy.missing.get(&object)) {
+            (Some(Written::Loading { waiting, .. }), _) => return waiting.push(request),
+            (Some(Written::Known { state: Some(state), .. }), _) => state.clone(),
+            (Some(Written::Known { state: None, .. }), _) => {
+                return cx.shared.answer(request.caller, Outcome::Busy);
+            }
             // Only a plain delete gets here, and the version is all that it needs.
-            (None, Some(missing)) => Some(version_alone(missing.need)),
-            (None, None) => {
-                self.writes.objects.insert(object.clone(), Written::Loading(vec![request]));
-                let stat = Read::Object { object: object.clone(), range: ByteRange::NONE };
-                return self.read_own(
-                    cx,
-                    stat,
-                    ReadFor::Writes { object, since: self.writes.committed },
-                );
+            (None, Some(missing)) if cx.snapshots().is_empty() => {
+                State { meta: Some(version_alone(missing.need)), ..State::default() }
+            }
+            (None, _) => {
+                let (waiting, lineage) = (vec![request], Lineage::of_missing(cx.copy, &object));
+                self.writes.objects.insert(object.clone(), Written::Loading { waiting, lineage });
+                let purpose =
+                    ReadFor::Writes { object: object.clone(), since: self.writes.committed };
+                return match cx.snapshots() {
+                    [] => self.read_own(cx, stat(object), purpose),
+                    _ => self.read_own(cx, Read::ClonesOf(object), purpose),
+                };
             }
         };
-        self.apply(cx, object, current, request);
+        self.apply(cx, object, state, request);
     }
 
     pub(super) fn on_object_loaded(
@@ -151,10 +198,26 @@ impl Active {
         since: Version,
         result: Result<ReadResult, ReadError>,
     ) {
-        let Some(Written::Loading(mut waiting)) = self.writes.objects.remove(&object) else {
+        let Some(Written::Loading { mut waiting, mut lineage }) =
+            self.writes.objects.remove(&object)
+        else {
             return;
         };
         let meta = match result {
+            Ok(ReadResult::Clones(page)) => {
+                lineage.add_stored(page.entries);
+                let Some(missing) = cx.copy.missing.get(&object) else {
+                    self.writes
+                        .objects
+                        .insert(object.clone(), Written::Loading { waiting, lineage });
+                    return self.read_own(
+                        cx,
+                        stat(object.clone()),
+                        ReadFor::Writes { object, since },
+                    );
+                };
+                Some(version_alone(missing.need))
+            }
             Ok(ReadResult::Object(found)) => found.map(|(meta, _)| meta),
             Ok(other) => unreachable!("a stat gave {other:?}"),
             Err(error) if self.on_damage(cx, &object, &error, since) => {
@@ -172,7 +235,8 @@ impl Active {
                 version.map(version_alone)
             }
         };
-        self.writes.objects.insert(object.clone(), Written::Known { meta, latest: Version::ZERO });
+        let state = Some(State { meta, lineage });
+        self.writes.objects.insert(object.clone(), Written::Known { state, latest: Version::ZERO });
         waiting.into_iter().for_each(|request| self.write(cx, object.clone(), request));
         self.forget_if_idle(&object);
     }
@@ -185,58 +249,6 @@ impl Active {
         {
             self.writes.objects.remove(object);
         }
-    }
-
-    pub(super) fn on_stored(&mut self, cx: &mut Context<'_>, from: OsdId, version: Version) {
-        let writes = &mut self.writes;
-        match self.replicas.get_mut(&from) {
-            Some(replica) => replica.stored = version,
-            None if from == cx.me => writes.stored_locally = version,
-            None => return,
-        }
-        let stored = self.replicas.values().map(|replica| replica.stored);
-        let committed = stored.fold(writes.stored_locally, Ord::min);
-        writes.committed = committed;
-        while let Some((_, object, ..)) =
-            self.writes.uncommitted.pop_front_if(|(at, ..)| *at <= committed)
-        {
-            self.forget_if_idle(&object);
-        }
-        self.release_committed(cx);
-    }
-
-    /// Nothing is trimmed that could still be rolled back: not what some participant lacks, and
-    /// nothing at all before the interval has started.
-    pub(super) fn trim_point(&self, cx: &Context<'_>) -> Version {
-        let (log, options) = (&cx.copy.log, cx.options());
-        let keep = match self.phase {
-            Phase::Clean => options.osd_min_pg_log_entries.min(options.osd_max_pg_log_entries),
-            _ => options.osd_max_pg_log_entries,
-        };
-        let counter =
-            log.head().counter.saturating_sub(keep as u64).min(self.writes.committed.counter);
-        log.version_at(counter).filter(|_| self.is_serving).unwrap_or(log.tail())
-    }
-
-    /// Logs a change that no client asked for.
-    pub(super) fn log_own(
-        &mut self,
-        cx: &mut Context<'_>,
-        op: LogOp,
-        object: ObjectId,
-        prior_version: Version,
-        content: Content,
-    ) {
-        let version = next_version(cx);
-        if matches!(content, Content::Mutation(Mutation::Delete)) {
-            self.writes
-                .objects
-                .insert(object.clone(), Written::Known { meta: None, latest: version });
-        }
-        let share = self.writes.uncommitted_bytes.charge(0);
-        let request = RequestId::of_call(version.epoch.0, version.counter);
-        let entry = LogEntry { op, object, version, prior_version, request, size: 0 };
-        self.replicate(cx, entry, content, 0, share);
     }
 
     pub(super) fn refuse(
@@ -252,13 +264,40 @@ impl Active {
         self.reply(cx, caller, Outcome::Refused(why), rests_on, lease);
     }
 
+    /// Whether some participant lacks a head that must be cloned before it is deleted.
+    fn lacks_for_snapshot(&self, cx: &Context<'_>, head: &ObjectId) -> bool {
+        let sets = self.replicas.values().map(|replica| &replica.missing).chain([&cx.copy.missing]);
+        sets.filter_map(|set| set.get(head))
+            .any(|it| newest_having(cx.snapshots(), it.need).is_some())
+    }
+
     fn apply(
         &mut self,
         cx: &mut Context<'_>,
         object: ObjectId,
-        current: Option<ObjectMeta>,
+        mut state: State,
         request: Admitted,
     ) {
+        let clone = state.meta.as_ref().and_then(|meta| {
+            let snapshot = state.lineage.due(cx.snapshots(), meta.version)?;
+            Some(Kept { snapshot, version: meta.version, size: Some(meta.whole_size()) })
+        });
+        clone.into_iter().for_each(|clone| state.lineage.add(clone));
+        let restored = match &request.op {
+            Op::Write { write: Write::Rollback(name), .. } => match cx.snapshot(name) {
+                Ok(id) => state.lineage.candidate(id).filter(|kept| id.follows(kept.version)),
+                Err(refusal) => return self.refuse(cx, &object, request.caller, refusal),
+            },
+            _ => None,
+        };
+        if let Some(Kept { snapshot, size, .. }) = restored {
+            let source = object.relative(snapshot);
+            if self.is_missing(cx, &source) {
+                return self.block(cx, source, request);
+            } else if size.is_none() {
+                return cx.shared.answer(request.caller, Outcome::Busy);
+            }
+        }
         let is_few =
             self.writes.uncommitted.len() + self.awaiting_credit.len() < MAX_UNCOMMITTED_WRITES;
         let share = self.writes.uncommitted_bytes.take(request.op.bytes(), MAX_UNCOMMITTED_BYTES);
@@ -270,81 +309,45 @@ impl Active {
         else {
             return;
         };
-        let cost = cost_of(&op);
+        let cost = cost_of(cx, &op);
         let Op::Write { id: request, condition, write, .. } = op else { return };
-        let prior_version = current.as_ref().map_or(Version::ZERO, |meta| meta.version);
-        let (mutation, size) = match decide(current, &condition, write) {
+        let current = state.meta.as_ref();
+        let decided = decide(current, &condition, write, restored).and_then(|(mutation, size)| {
+            let attributes = match &mutation {
+                Mutation::Replace { attributes, .. } | Mutation::Patch { attributes, .. } => {
+                    Some(attributes.clone())
+                }
+                _ => None,
+            };
+            Ok((cx.scheme().split(mutation, current)?, size, attributes))
+        });
+        let ((split, whole), size, attributes) = match decided {
             Ok(decided) => decided,
             Err(refusal) => return self.refuse(cx, &object, caller, refusal),
         };
+        let prior_version = current.map_or(Version::ZERO, |meta| meta.version);
+        if let Some(Kept { snapshot, version: of, .. }) = clone {
+            self.log_own(cx, LogOp::Clone { of }, object.relative(snapshot), Version::ZERO);
+        }
         let version = next_version(cx);
-        let meta = match &mutation {
-            Mutation::Replace { attributes, .. } | Mutation::Patch { attributes, .. } => {
-                Some(ObjectMeta { version, size, attributes: attributes.clone() })
-            }
-            Mutation::Delete => None,
+        let op = if matches!(split, Split::Alike(Mutation::Delete)) {
+            LogOp::Delete
+        } else {
+            LogOp::Modify
         };
-        let op = if meta.is_some() { LogOp::Modify } else { LogOp::Delete };
-        self.writes.objects.insert(object.clone(), Written::Known { meta, latest: version });
+        state.meta = attributes.map(|attributes| ObjectMeta { version, size, attributes, whole });
+        let state = restored.is_none().then_some(state);
+        self.writes.objects.insert(object.clone(), Written::Known { state, latest: version });
         self.reply(cx, caller, Outcome::Done(Answer::Written { version, size }), version, None);
         let entry = LogEntry { op, object, version, prior_version, request, size };
-        self.replicate(cx, entry, Content::Mutation(mutation), cost, share);
-    }
-
-    fn replicate(
-        &mut self,
-        cx: &mut Context<'_>,
-        entry: LogEntry,
-        content: Content,
-        cost: u64,
-        share: Share,
-    ) {
-        let (object, version) = (entry.object.clone(), entry.version);
-        self.writes.uncommitted.push_back((version, object.clone(), cx.now, share));
-        let is_repair = self.is_missing(cx, &object);
-        let mut ops = cx.copy.write(entry.clone(), content.clone());
-        let trim_to = self.trim_point(cx);
-        ops.extend(cx.copy.trim(trim_to, cx.options().osd_pg_log_dups_tracked));
-
-        let is_backfilled = self.is_backfilled(&object);
-        let mut sent_entry_alone = Vec::new();
-        for (&osd, replica) in &mut self.replicas {
-            let (content, space) = if is_backfilled || replica.last_backfill.covers(&object) {
-                (content.clone(), cost)
-            } else {
-                sent_entry_alone.push(osd);
-                (Content::None, 0)
-            };
-            match content {
-                Content::Revert => _ = revert(&mut replica.missing, &entry),
-                _ => _ = replica.missing.remove(&object),
-            }
-            replica.credit.bytes -= space;
-            cx.send(osd, ToReplica::Replicate { entry: entry.clone(), content, space, trim_to });
-        }
-        cx.commit_into(cx.shared.space.pledge(cost), ops, Committed::Write(version));
-
-        if let Some(backfill) = &mut self.backfill {
-            backfill.on_write(cx, &entry, sent_entry_alone);
-        }
-        self.scrub.iter_mut().for_each(|scrub| scrub.pass_over(&object));
-        if is_repair {
-            if entry.op == LogOp::Delete {
-                cx.reached(Rare::DeletedWhileMissing);
-            }
-            self.writes.last_repair = version;
-            self.replan_backfill();
-            self.backlog.forget(&object);
-            self.requeue(cx, object.clone());
-            self.wake(cx, &object);
-        }
+        self.replicate(cx, entry, Some(split), cost, share);
     }
 }
 
-fn next_version(cx: &Context<'_>) -> Version {
-    Version { epoch: cx.map.epoch(), counter: cx.copy.log.head().counter + 1 }
+fn stat(object: ObjectId) -> Read {
+    Read::Object { object, range: ByteRange::NONE }
 }
 
 fn version_alone(version: Version) -> ObjectMeta {
-    ObjectMeta { version, size: 0, attributes: Attributes::new() }
+    ObjectMeta { version, ..ObjectMeta::default() }
 }

@@ -46,6 +46,11 @@ impl Log {
         self.version_at(version.counter) == Some(version)
     }
 
+    /// Whether it still has every entry after this version of its own, trimmed or not.
+    pub(in crate::pg) fn remembers_after(&self, version: Version) -> bool {
+        self.head() == version || self.entry(version.counter + 1).is_some()
+    }
+
     /// The entries after it are divergent, even where only their epochs differ from the other's.
     pub(in crate::pg) fn last_shared(&self, other: &Self) -> Option<Version> {
         let newest_first = self.after(self.tail).rev().map(|entry| entry.version);

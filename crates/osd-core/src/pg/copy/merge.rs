@@ -5,11 +5,11 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use shoal_map::Version;
-use shoal_protocol::object::ObjectId;
-use shoal_protocol::pg::{Cursor, LogEntry, Missing};
+use shoal_protocol::object::{Mutation, ObjectId, SnapshotId};
+use shoal_protocol::pg::{Cursor, LogEntry, LogOp, Missing};
 use shoal_store_model::StoreOp;
 
-use super::{Log, MissingSet};
+use super::{Log, MissingSet, UndoSet};
 use crate::Rare;
 
 /// The two logs do not overlap, so only backfill can repair the copy.
@@ -28,6 +28,7 @@ pub(in crate::pg) struct Merged {
 pub(in crate::pg) fn merge(
     log: &mut Log,
     missing: &mut MissingSet,
+    undo: &mut UndoSet,
     last_backfill: &Cursor,
     authoritative: &Log,
 ) -> Result<Merged, NoSharedEntry> {
@@ -50,12 +51,38 @@ pub(in crate::pg) fn merge(
     }
 
     let mut cases = BTreeSet::new();
-    for (object, entries) in objects.into_iter().filter(|(object, _)| last_backfill.covers(object))
-    {
+    objects.retain(|object, _| last_backfill.covers(object));
+    // These come first: the head may be about to go, and its data is still that of some snapshot.
+    let clones =
+        objects.keys().filter_map(|&it| Some((it, held_for_clone(&objects, missing, it)?)));
+    for (clone, version) in Vec::from_iter(clones) {
+        cases.insert(Rare::ClonedInMerge);
+        objects.remove(clone);
+        let mutation = Mutation::Share { from: SnapshotId::HEAD, version };
+        ops.push(StoreOp::Mutate {
+            object: clone.clone(),
+            prior_version: Version::ZERO,
+            version,
+            mutation,
+        });
+        ops.extend(Verdict { keeps_local: true, missing: None }.apply(clone, missing));
+    }
+    for (object, entries) in objects {
+        // What was kept for the first divergent entry is the whole object as it was before them all.
+        if let (Some(first), []) = (entries.divergent.first(), &entries.newer[..])
+            && undo.remove(&first.version.counter).is_some()
+        {
+            cases.insert(Rare::DivergentRolledBack);
+            ops.push(StoreOp::Undo(object.clone(), first.version.counter, first.prior_version));
+            ops.extend(Verdict { keeps_local: true, missing: None }.apply(object, missing));
+            continue;
+        }
         let (verdict, case) = entries.judge(missing.get(object).copied());
         cases.extend(case);
         ops.extend(verdict.apply(object, missing));
     }
+    let unused = undo.split_off(&(shared.counter + 1));
+    ops.extend(unused.into_iter().map(|(counter, object)| StoreOp::DropUndo(object, counter)));
     Ok(Merged { ops, cases })
 }
 
@@ -63,6 +90,21 @@ pub(in crate::pg) fn merge(
 pub(in crate::pg) fn revert(missing: &mut MissingSet, entry: &LogEntry) -> Vec<StoreOp> {
     let entries = Entries { divergent: Vec::new(), newer: vec![entry] };
     entries.judge(missing.get(&entry.object).copied()).0.apply(&entry.object, missing)
+}
+
+/// The version of a clone that the newer entries make, if this copy has its head at just that one.
+fn held_for_clone(
+    objects: &BTreeMap<&ObjectId, Entries<'_>>,
+    missing: &MissingSet,
+    clone: &ObjectId,
+) -> Option<Version> {
+    let LogOp::Clone { of } = objects[clone].newer.last()?.op else { return None };
+    let head = clone.relative(SnapshotId::HEAD);
+    let logged = objects.get(&head).map_or(Some(of), |entries| match entries.divergent.last() {
+        Some(last) => last.object_version(),
+        None => Some(entries.newer[0].prior_version),
+    });
+    (missing.get(&head).map(|missing| missing.have).or(logged) == Some(of)).then_some(of)
 }
 
 /// One object's entries after the last one that both logs share.
@@ -100,7 +142,6 @@ impl Entries<'_> {
             None if missing.is_some() || is_untouched => {
                 (Verdict::keep(prior, have), Rare::DivergentWhileMissing)
             }
-            // A replicated pool keeps nothing to undo a write with.
             None => (Verdict::start_over(Some(prior)), Rare::DivergentOverwrite),
         };
         (verdict, Some(case))

@@ -11,7 +11,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use shoal_map::{Epoch, HashRange, Time, Version};
 use shoal_protocol::object::{Attributes, Chunk, ObjectId, ObjectName};
-use shoal_protocol::peer::{Activation, Content, Reset};
+use shoal_protocol::peer::{Activation, Content, Reset, Trim};
 use shoal_protocol::pg::{Cursor, History, LogEntry, LogSegment, Missing, PgInfo, Usage};
 use shoal_store_model::{CopyRecord, StoreOp, StoredCopy};
 
@@ -19,8 +19,11 @@ pub(super) use self::log::Log;
 pub(super) use self::merge::{Merged, NoSharedEntry, merge, revert};
 pub(super) use self::orders::{Depth, Orders};
 use super::lease;
+use super::scheme::Scheme;
 
 pub(super) type MissingSet = BTreeMap<ObjectId, Missing>;
+/// The entries that a shard can roll back, by counter.
+pub(super) type UndoSet = BTreeMap<u64, ObjectId>;
 
 /// About what an object's keys and log entry take on disk, beside its name.
 const OBJECT_OVERHEAD_BYTES: usize = 256;
@@ -30,6 +33,7 @@ pub(crate) struct LocalCopy {
     pub(super) hashes: HashRange,
     pub(super) log: Log,
     pub(super) missing: MissingSet,
+    pub(super) undo: UndoSet,
     /// Missing only because they could not be read. The disk is not told, and the doubt ends
     /// with the interval, so that a passing fault can never become a lasting one.
     doubted: BTreeSet<ObjectId>,
@@ -50,6 +54,7 @@ impl LocalCopy {
             hashes,
             log: Log::default(),
             missing: MissingSet::new(),
+            undo: UndoSet::new(),
             doubted: BTreeSet::new(),
             orders: Orders::default(),
             history: History::default(),
@@ -68,6 +73,7 @@ impl LocalCopy {
         Self {
             log: LogSegment { tail: log_tail, entries: stored.log }.into(),
             missing: stored.missing.into_iter().collect(),
+            undo: stored.undo.into_iter().collect(),
             history,
             last_backfill,
             last_epoch_started,
@@ -101,10 +107,10 @@ impl LocalCopy {
         }
     }
 
-    /// The size of the object at this version if the log remembers it, else the average.
-    pub(super) fn likely_size(&self, version: Version) -> u64 {
+    /// What a copy stores of the object at this version if the log remembers it, else the average.
+    pub(super) fn likely_size(&self, version: Version, scheme: Scheme) -> u64 {
         let average = self.usage.bytes / self.usage.objects.max(1);
-        self.log.entry(version.counter).map_or(average, |entry| entry.size)
+        self.log.entry(version.counter).map_or(average, |entry| entry.size / scheme.needed() as u64)
     }
 
     /// Takes on the authoritative log. On an error nothing has changed.
@@ -116,7 +122,13 @@ impl LocalCopy {
             self.log = log.into();
             Merged { ops, cases: BTreeSet::new() }
         } else {
-            merge(&mut self.log, &mut self.missing, &self.last_backfill, &log.into())?
+            merge(
+                &mut self.log,
+                &mut self.missing,
+                &mut self.undo,
+                &self.last_backfill,
+                &log.into(),
+            )?
         };
         self.history.merge(history);
         self.last_epoch_started = last_epoch_started;
@@ -135,15 +147,30 @@ impl LocalCopy {
         self.last_backfill = Cursor::End;
         // Until the PG starts again, a whole copy of its last start that turns up still wins.
         self.last_epoch_started = Epoch(self.history.last_epoch_started.0.saturating_sub(1));
-        old.counters().map(StoreOp::RemoveLogEntries).into_iter().chain([self.record()]).collect()
+        let mut ops = self.drop_undo(u64::MAX);
+        ops.extend(
+            old.counters().map(StoreOp::RemoveLogEntries).into_iter().chain([self.record()]),
+        );
+        ops
     }
 
-    pub(super) fn write(&mut self, entry: LogEntry, content: Content) -> Vec<StoreOp> {
+    pub(super) fn write(
+        &mut self,
+        entry: LogEntry,
+        content: Content,
+        scheme: Scheme,
+    ) -> Vec<StoreOp> {
         let mut ops = Vec::with_capacity(4);
         let LogEntry { object, version, prior_version, .. } = entry.clone();
         match content {
             Content::None => {}
             Content::Mutation(mutation) => {
+                let has_prior = self.missing.get(&object).is_none_or(|it| it.have == prior_version);
+                if scheme.rolls_back() && prior_version != Version::ZERO && has_prior {
+                    self.undo.insert(version.counter, object.clone());
+                    ops.push(StoreOp::KeepUndo(object.clone(), version.counter));
+                }
+                let version = entry.object_version().unwrap_or(version);
                 ops.extend(self.found(&object));
                 ops.push(StoreOp::Mutate { object, prior_version, version, mutation });
             }
@@ -179,11 +206,11 @@ impl LocalCopy {
     /// Trims the log, keeping `request_ids` entries in all if it has them, and stores the record.
     pub(super) fn trim(
         &mut self,
-        to: Version,
+        to: Trim,
         request_ids: usize,
     ) -> impl Iterator<Item = StoreOp> + use<> {
-        let removed = self.log.trim(to, request_ids).map(StoreOp::RemoveLogEntries);
-        removed.into_iter().chain([self.record()])
+        let removed = self.log.trim(to.log, request_ids).map(StoreOp::RemoveLogEntries);
+        self.drop_undo(to.undo).into_iter().chain(removed).chain([self.record()])
     }
 
     /// Also returns how much the chunks bring: their bytes, and the objects that they finish.
@@ -217,6 +244,7 @@ impl LocalCopy {
         let mut ops: Vec<StoreOp> =
             missing.map(|object| StoreOp::SetMissing(object, None)).collect();
         ops.extend(std::mem::take(&mut self.log).counters().map(StoreOp::RemoveLogEntries));
+        ops.extend(self.drop_undo(u64::MAX));
         (self.last_backfill, self.last_epoch_started) = (Cursor::Start, Epoch::ZERO);
         ops.push(self.record());
         ops
@@ -226,6 +254,11 @@ impl LocalCopy {
     pub(super) fn remove(&mut self) -> StoreOp {
         *self = Self::empty(self.hashes);
         StoreOp::RemoveCopy
+    }
+
+    fn drop_undo(&mut self, through: u64) -> Vec<StoreOp> {
+        let dropped = self.undo.extract_if(..=through, |_, _| true);
+        dropped.map(|(counter, object)| StoreOp::DropUndo(object, counter)).collect()
     }
 
     fn found(&mut self, object: &ObjectId) -> Option<StoreOp> {

@@ -2,24 +2,24 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use shoal_map::{Epoch, OsdId};
+use shoal_map::{Epoch, Holder};
 use shoal_protocol::peer::{Reset, ToReplica};
 use shoal_protocol::pg::{Cursor, LogSegment, PgInfo};
 
 use super::choose::{Infos, log_reaches};
 use super::{Findings, Peering, Stage};
 use crate::pg::Context;
-use crate::pg::copy::{Log, MissingSet, merge};
+use crate::pg::copy::{Log, MissingSet, UndoSet, merge};
 
 impl Peering {
     pub(super) fn get_log(
         &self,
         cx: &mut Context<'_>,
         infos: &Infos,
-        authoritative: OsdId,
+        authoritative: Holder,
     ) -> Stage {
         let best = &infos[&authoritative];
-        let repairable = (cx.interval().sets.members().map(|osd| &infos[&osd]))
+        let repairable = (cx.interval().sets.holders().map(|peer| &infos[&peer]))
             .filter(|info| log_reaches(info, best.log_tail));
         let since = repairable.map(|info| info.last_update).fold(best.last_update, Ord::min);
         if cx.copy.log.head() == best.last_update && cx.copy.log.tail() <= since {
@@ -35,20 +35,20 @@ impl Peering {
         let (round, me) = (cx.shared.new_id(), cx.me);
         let (mut findings, mut awaiting) =
             (Findings { fetched, started, missing: BTreeMap::new() }, BTreeSet::new());
-        for osd in cx.interval().sets.members().filter(|&osd| osd != me) {
-            let info = &self.answers[&osd].info;
+        for peer in cx.interval().sets.holders().filter(|&peer| peer != me) {
+            let info = &self.answers[&peer].info;
             let log = findings.fetched.as_ref().unwrap_or(&cx.copy.log);
             // A target that has yet to get any object loses nothing by starting over, and its
             // log may be too short to rewind.
             if !log_reaches(info, log.tail()) || info.last_backfill == Cursor::Start {
-                findings.missing.insert(osd, None);
+                findings.missing.insert(peer, None);
             } else if log.holds(info.last_update) && info.last_complete == info.last_update {
                 let own = LogSegment { tail: info.last_update, entries: Vec::new() };
-                findings.predict(cx, osd, info, own, MissingSet::new());
+                findings.predict(cx, peer, info, own, Default::default());
             } else {
                 let since = log.at_or_before(info.last_update);
-                cx.send(osd, ToReplica::QueryLog { round, since });
-                awaiting.insert(osd);
+                cx.send(peer, ToReplica::QueryLog { round, since });
+                awaiting.insert(peer);
             }
         }
         Stage::GetMissing { round, awaiting, findings }
@@ -57,10 +57,10 @@ impl Peering {
     pub(super) fn on_log(
         &mut self,
         cx: &mut Context<'_>,
-        from: OsdId,
+        from: Holder,
         answered: u64,
         log: LogSegment,
-        missing: MissingSet,
+        held: (MissingSet, UndoSet),
     ) {
         match &mut self.stage {
             Stage::GetLog { round, .. } if *round == answered => {
@@ -73,7 +73,7 @@ impl Peering {
             }
             Stage::GetMissing { round, awaiting, findings } if *round == answered => {
                 awaiting.remove(&from);
-                if !findings.predict(cx, from, &self.answers[&from].info, log, missing) {
+                if !findings.predict(cx, from, &self.answers[&from].info, log, held) {
                     self.stage = self.reset(cx, from, Reset::Disown);
                 }
             }
@@ -87,14 +87,15 @@ impl Findings {
     fn predict(
         &mut self,
         cx: &Context<'_>,
-        osd: OsdId,
+        peer: Holder,
         info: &PgInfo,
         log: LogSegment,
-        mut missing: MissingSet,
+        (mut missing, mut undo): (MissingSet, UndoSet),
     ) -> bool {
         let sent = self.fetched.as_ref().unwrap_or(&cx.copy.log).since(info.last_update);
-        let merged = merge(&mut log.into(), &mut missing, &info.last_backfill, &sent.into());
-        self.missing.insert(osd, Some(missing));
+        let merged =
+            merge(&mut log.into(), &mut missing, &mut undo, &info.last_backfill, &sent.into());
+        self.missing.insert(peer, Some(missing));
         merged.is_ok()
     }
 }

@@ -10,7 +10,7 @@ mod prior;
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use shoal_map::{Epoch, OsdId, Time, Version};
+use shoal_map::{Epoch, Holder, Time, Version};
 use shoal_protocol::object::ObjectId;
 use shoal_protocol::peer::{Reset, ToPrimary, ToReplica};
 use shoal_protocol::pg::{History, PgInfo, PgState};
@@ -30,9 +30,9 @@ pub(super) struct Peering {
     /// sooner would leave the others needing data that one crash here can erase.
     pub(super) is_drained: bool,
     /// Those asked or heard from, each with the epoch of its boot.
-    contacted: BTreeMap<OsdId, Epoch>,
-    answers: BTreeMap<OsdId, Answer>,
-    resetting: BTreeSet<OsdId>,
+    contacted: BTreeMap<Holder, Epoch>,
+    answers: BTreeMap<Holder, Answer>,
+    resetting: BTreeSet<Holder>,
     /// No whole copy of the latest start is left, so every OSD that may hold an older one counts too.
     seeks_older_copies: bool,
     /// When every read lease that those who answered had granted is over.
@@ -51,11 +51,11 @@ pub(super) struct Answer {
 #[derive(Debug)]
 enum Stage {
     GetInfo,
-    Down { blocked_by: BTreeSet<OsdId>, intervals: Vec<SilentInterval> },
-    Incomplete { blocked_by: BTreeSet<OsdId> },
+    Down { blocked_by: BTreeSet<Holder>, intervals: Vec<SilentInterval> },
+    Incomplete { blocked_by: BTreeSet<Holder> },
     WaitActingChange,
-    GetLog { round: u64, from: OsdId },
-    GetMissing { round: u64, awaiting: BTreeSet<OsdId>, findings: Findings },
+    GetLog { round: u64, from: Holder },
+    GetMissing { round: u64, awaiting: BTreeSet<Holder>, findings: Findings },
     WaitUpThru(Findings),
     WaitLeases(Findings),
 }
@@ -68,13 +68,13 @@ pub(super) struct Findings {
     pub(super) started: Epoch,
     /// What each other participant will lack once it has merged that log. `None` for one that
     /// the log cannot repair.
-    pub(super) missing: BTreeMap<OsdId, Option<MissingSet>>,
+    pub(super) missing: BTreeMap<Holder, Option<MissingSet>>,
 }
 
 /// All that activation needs.
 pub(super) struct Peered {
     pub(super) findings: Findings,
-    pub(super) answers: BTreeMap<OsdId, Answer>,
+    pub(super) answers: BTreeMap<Holder, Answer>,
     pub(super) parked: Vec<Parked>,
 }
 
@@ -95,19 +95,19 @@ impl Peering {
 
     /// Starts again if a peer has gone, since any choice so far may rest on it.
     pub(super) fn on_map(&mut self, cx: &mut Context<'_>) {
-        let has_gone = |osd: &OsdId, boot: &mut Epoch| cx.map.running_since(*osd) != Some(*boot);
-        let gone: Vec<(OsdId, Epoch)> = self.contacted.extract_if(.., has_gone).collect();
-        for (osd, _) in &gone {
+        let has_gone = |peer: &Holder, boot: &mut Epoch| cx.running_since(*peer) != Some(*boot);
+        let gone: Vec<(Holder, Epoch)> = self.contacted.extract_if(.., has_gone).collect();
+        for (peer, _) in &gone {
             cx.reached(Rare::PeeringRestarted);
-            self.answers.remove(osd);
-            self.resetting.remove(osd);
+            self.answers.remove(peer);
+            self.resetting.remove(peer);
         }
         if !gone.is_empty() || self.is_stuck() {
             self.restart(cx);
         }
     }
 
-    pub(super) fn on_message(&mut self, cx: &mut Context<'_>, from: OsdId, message: ToPrimary) {
+    pub(super) fn on_message(&mut self, cx: &mut Context<'_>, from: Holder, message: ToPrimary) {
         match message {
             ToPrimary::Info { info, lease_remaining, holds_copy } => {
                 let answer = Answer::new(cx, from, info, holds_copy);
@@ -122,8 +122,14 @@ impl Peering {
                 self.resetting.remove(&from);
                 self.answers.entry(from).and_modify(|answer| answer.info = info);
             }
-            ToPrimary::Log { round, log, missing } => {
-                self.on_log(cx, from, round, log, missing.into_iter().collect());
+            ToPrimary::Log { round, log, missing, undo } => {
+                self.on_log(
+                    cx,
+                    from,
+                    round,
+                    log,
+                    (missing.into_iter().collect(), undo.into_iter().collect()),
+                );
             }
             _ => {}
         }
@@ -190,13 +196,13 @@ impl Peering {
         }
     }
 
-    pub(super) fn blocked_by(&self) -> Vec<OsdId> {
+    pub(super) fn blocked_by(&self) -> Vec<Holder> {
         match &self.stage {
             Stage::GetInfo => self
                 .contacted
                 .keys()
                 .copied()
-                .filter(|osd| !self.answers.contains_key(osd) || self.resetting.contains(osd))
+                .filter(|peer| !self.answers.contains_key(peer) || self.resetting.contains(peer))
                 .collect(),
             Stage::Down { blocked_by: osds, .. }
             | Stage::Incomplete { blocked_by: osds }
@@ -206,7 +212,7 @@ impl Peering {
         }
     }
 
-    pub(super) fn answers(&self) -> &BTreeMap<OsdId, Answer> {
+    pub(super) fn answers(&self) -> &BTreeMap<Holder, Answer> {
         &self.answers
     }
 
@@ -228,17 +234,17 @@ impl Peering {
         } else {
             started
         };
-        for osd in prior::to_ask(cx.intervals, since).into_iter().filter(|&osd| osd != me) {
-            let Some(boot) = cx.map.running_since(osd) else { continue };
-            if self.contacted.insert(osd, boot).is_none() {
-                cx.send(osd, ToReplica::QueryInfo);
+        for peer in prior::to_ask(cx.intervals, since).into_iter().filter(|&peer| peer != me) {
+            let Some(boot) = cx.running_since(peer) else { continue };
+            if self.contacted.insert(peer, boot).is_none() {
+                cx.send(peer, ToReplica::QueryInfo);
             }
-            awaits_some |= !self.answers.contains_key(&osd);
+            awaits_some |= !self.answers.contains_key(&peer);
         }
         if awaits_some {
             return Stage::GetInfo;
         }
-        let has_answered = |osd| osd == me || self.answers.contains_key(&osd);
+        let has_answered = |peer| peer == me || self.answers.contains_key(&peer);
         let silent = prior::Silent::among(cx.intervals, cx.map, started, has_answered);
         if !silent.blocking.is_empty() {
             return Stage::Down {
@@ -259,7 +265,7 @@ impl Peering {
         has_lost_interval: bool,
         silent: prior::Silent,
     ) -> Stage {
-        let others = self.answers.iter().map(|(osd, answer)| (*osd, answer.info.clone()));
+        let others = self.answers.iter().map(|(peer, answer)| (*peer, answer.info.clone()));
         let mut infos: Infos = others.chain([(cx.me, cx.copy.info())]).collect();
         let mut plan = choose::plan(&infos, cx.interval()).filter(|_| !has_lost_interval);
         // Writes will be given up, so first see every copy that could make them fewer.
@@ -268,8 +274,8 @@ impl Peering {
         }
         if plan.is_none() && silent.have_all_been_given_up() {
             cx.reached(Rare::LostIntervalSkipped);
-            if let Some(osd) = choose::partial_copy_to_promote(&infos) {
-                return self.reset(cx, osd, Reset::Promote);
+            if let Some(peer) = choose::partial_copy_to_promote(&infos) {
+                return self.reset(cx, peer, Reset::Promote);
             }
             infos.values_mut().for_each(|info| info.history = History::default());
             plan = choose::plan(&infos, cx.interval());
@@ -289,7 +295,7 @@ impl Peering {
     }
 
     /// Peering goes on once the copy has stored the change.
-    fn reset(&mut self, cx: &mut Context<'_>, osd: OsdId, reset: Reset) -> Stage {
+    fn reset(&mut self, cx: &mut Context<'_>, peer: Holder, reset: Reset) -> Stage {
         let (branch, text) = match reset {
             Reset::Disown => {
                 (Rare::CopyDisowned, "is of a history that was given up, and will be backfilled")
@@ -299,14 +305,14 @@ impl Peering {
             }
         };
         cx.reached(branch);
-        cx.warn(format!("the copy on {osd} {text}"));
-        if osd == cx.me {
+        cx.warn(format!("the copy on {peer} {text}"));
+        if peer == cx.me {
             let ops = cx.copy.reset(reset, cx.map.epoch());
             cx.commit(ops, Committed::Drained);
             self.is_drained = false;
         } else {
-            cx.send(osd, ToReplica::Reset(reset));
-            self.resetting.insert(osd);
+            cx.send(peer, ToReplica::Reset(reset));
+            self.resetting.insert(peer);
         }
         Stage::GetInfo
     }
@@ -314,9 +320,9 @@ impl Peering {
 
 impl Answer {
     /// Also takes in what the peer knows of the PG's history.
-    pub(super) fn new(cx: &mut Context<'_>, from: OsdId, info: PgInfo, holds_copy: bool) -> Self {
+    pub(super) fn new(cx: &mut Context<'_>, from: Holder, info: PgInfo, holds_copy: bool) -> Self {
         cx.copy.history.merge(info.history);
-        Self { info, holds_copy, up_from: cx.map.running_since(from).unwrap_or_default() }
+        Self { info, holds_copy, up_from: cx.running_since(from).unwrap_or_default() }
     }
 
     pub(super) fn should_have(&self, object: &ObjectId, version: Version) -> bool {

@@ -49,7 +49,7 @@ impl Member {
             ToReplica::Replicate { entry, content, space, trim_to } => {
                 cx.shared.turns.note_client(cx.now);
                 let version = entry.version;
-                let mut ops = cx.copy.write(entry, content);
+                let mut ops = cx.copy.write(entry, content, cx.scheme());
                 ops.extend(cx.copy.trim(trim_to, request_ids));
                 cx.commit_into(self.credit.split(space as usize), ops, Committed::Write(version));
                 if space > 0 {

@@ -4,13 +4,13 @@ mod member;
 
 use std::time::Duration;
 
-use shoal_map::{OsdId, PgId};
+use shoal_map::Holder;
 use shoal_protocol::peer::{PgMessage, ToPrimary, ToReplica};
-use shoal_protocol::pg::{Cursor, PgInfo};
+use shoal_protocol::pg::{CopyId, Cursor, PgInfo};
 use shoal_store_model::{Read, ReadError, ReadResult, StoreOp};
 
 use self::member::Member;
-use super::{Context, Host};
+use super::{Context, Host, chunks_of};
 use crate::Rare;
 use crate::completion::{Committed, ReadFor};
 
@@ -24,7 +24,7 @@ pub(super) enum Replica {
 }
 
 /// An OSD with no copy, and no part in the PG, may still be asked as a past member.
-pub(crate) fn answer_without_copy(host: Host<'_>, pg: PgId, from: OsdId, message: PgMessage) {
+pub(crate) fn answer_without_copy(host: Host<'_>, copy: CopyId, from: Holder, message: &PgMessage) {
     let answer = match message {
         PgMessage::ToReplica(ToReplica::QueryInfo) => ToPrimary::Info {
             info: PgInfo::empty(),
@@ -32,11 +32,11 @@ pub(crate) fn answer_without_copy(host: Host<'_>, pg: PgId, from: OsdId, message
             holds_copy: false,
         },
         PgMessage::ToReplica(ToReplica::Pull { rop, objects, .. }) => {
-            ToPrimary::Pulled { rop, chunks: vec![None; objects.len()] }
+            ToPrimary::Pulled { rop: *rop, chunks: vec![None; objects.len()] }
         }
         _ => return,
     };
-    host.send(pg, from, PgMessage::ToPrimary(answer));
+    host.send(copy, from, PgMessage::ToPrimary(answer));
 }
 
 impl Replica {
@@ -47,7 +47,7 @@ impl Replica {
             return Self::start_deleting(cx);
         }
         // The primary may not know of this copy, which can be a source, and must go in the end.
-        if cx.copy.is_stored() && !cx.interval().sets.members().any(|member| member == cx.me) {
+        if cx.copy.is_stored() && !cx.interval().sets.holders().any(|member| member == cx.me) {
             send_info(cx);
         }
         Self::Stray
@@ -58,7 +58,9 @@ impl Replica {
             (_, ToReplica::QueryInfo) => send_info(cx),
             (_, ToReplica::QueryLog { round, since }) => {
                 let missing = cx.copy.missing.clone().into_iter().collect();
-                cx.tell_primary(ToPrimary::Log { round, log: cx.copy.log.since(since), missing });
+                let (log, undo) =
+                    (cx.copy.log.since(since), cx.copy.undo.clone().into_iter().collect());
+                cx.tell_primary(ToPrimary::Log { round, log, missing, undo });
             }
             (_, ToReplica::Pull { rop, objects, max_bytes }) => {
                 cx.read_after_commits(Read::Chunks { objects, max_bytes }, ReadFor::Rop { rop });
@@ -87,11 +89,7 @@ impl Replica {
     ) {
         match purpose {
             ReadFor::Rop { rop } => {
-                let chunks = match result {
-                    Ok(ReadResult::Chunks(chunks)) => chunks,
-                    _ => vec![None],
-                };
-                cx.tell_primary(ToPrimary::Pulled { rop, chunks });
+                cx.tell_primary(ToPrimary::Pulled { rop, chunks: chunks_of(result) });
             }
             ReadFor::Backfill { scan } => {
                 if let Some(page) = cx.scanned(result) {
@@ -104,7 +102,11 @@ impl Replica {
                 }
             }
             ReadFor::Deletion => delete_next_batch(cx, result),
-            ReadFor::Writes { .. } | ReadFor::Client { .. } | ReadFor::ReadBack { .. } => {
+            ReadFor::Writes { .. }
+            | ReadFor::Client { .. }
+            | ReadFor::Gather { .. }
+            | ReadFor::Trim
+            | ReadFor::ReadBack => {
                 unreachable!("only a primary serves")
             }
         }

@@ -5,7 +5,7 @@ use uuid::Uuid;
 use super::*;
 use crate::Grant;
 use crate::checksum::{Algorithm, Checksum, Summary};
-use crate::store::records::{Marker, Moment, Part, Piece, State, Upload, encode};
+use crate::store::records::{Blob, Marker, Moment, Part, Piece, State, Upload, encode};
 
 fn line(record: &impl Record) -> String {
     let [(name, value)] = record.attribute();
@@ -20,6 +20,7 @@ fn names_and_records_are_as_in_format_1() {
     let pairs = |name: &str| vec![(name.to_owned(), "v".to_owned())];
     let description = Description { headers: pairs("content-type"), tags: pairs("t") };
     let grant = Grant { buckets: ["b".to_owned()].into(), read_only: true };
+    let stored = Blob { id: blob, pool: Some("p".into()) };
     let lines = [
         names::head(id, key),
         names::head(id, &"k".repeat(1024)).replace(&"k".repeat(900), "(stem)"),
@@ -32,6 +33,7 @@ fn names_and_records_are_as_in_format_1() {
             id,
             created: moment,
             location: Some("l".into()),
+            data_pool: Some("p".into()),
             is_closing: true,
         }),
         line(&Key { seed: "s".into(), grant }),
@@ -42,17 +44,17 @@ fn names_and_records_are_as_in_format_1() {
             parts: 7,
             is_composite: true,
             description: description.clone(),
-            blob: Some(blob),
+            blob: Some(stored.clone()),
         }),
         line(&Upload {
             key: key.into(),
-            id: blob,
+            blob: stored.clone(),
             started: moment,
             algorithm: Some(Algorithm::Sha1),
             is_composite: true,
             description,
         }),
-        line(&Marker { blob, bucket: id, key: key.into(), state: State::Doubted }),
+        line(&Marker { blob: stored, bucket: id, key: key.into(), state: State::Doubted }),
         hex::encode(encode(&vec![Piece { run: 3, size: 5, checksum }])),
         hex::encode(encode(&Part { number: 7, run: 3, modified: moment, summary })),
         hex::encode(encode(&(Algorithm::ALL, [State::Open, State::Doubted, State::Dead]))),

@@ -15,7 +15,7 @@ async fn upload_of_one_part(it: &Fixture, bytes: &[u8]) -> (Upload, Object) {
 
 async fn add_part(it: &Fixture, upload: &Upload, bytes: &[u8]) -> Result<Object> {
     let (mut source, size) = (Some(Bytes::copy_from_slice(bytes)), bytes.len() as u64);
-    let (run, summary) = it.store.write_run(upload.id, &mut source, size, None).await?;
+    let (run, summary) = it.store.write_run(&upload.blob, &mut source, size, None).await?;
     let part = it.store.add_part(it.bucket.id, upload, 1, run, summary).await?;
     let head = Head {
         key: "k".into(),
@@ -24,10 +24,10 @@ async fn add_part(it: &Fixture, upload: &Upload, bytes: &[u8]) -> Result<Object>
         parts: 1,
         is_composite: false,
         description: Default::default(),
-        blob: Some(upload.id),
+        blob: Some(upload.blob.clone()),
     };
     let pieces = vec![Piece { run: part.run, size, checksum: None }];
-    Ok(Object { head, content: Content::Striped(upload.id, pieces) })
+    Ok(Object { head, content: Content::Striped(upload.blob.clone(), pieces) })
 }
 
 #[tokio::test]
@@ -48,10 +48,10 @@ async fn a_last_write_that_is_delayed_past_the_collector_is_fenced_off() {
     let it = Fixture::new().await;
     it.put("old", b"old").await;
     for key in ["old", "new"] {
-        let (blob, _) = it.store.open_blob(it.bucket.id, key).await.unwrap();
+        let (blob, _) = it.store.open_blob(&it.bucket, key).await.unwrap();
         let name = names::head(it.bucket.id, key);
         let seen = it.store.slot::<Head>(&name).await.unwrap().version;
-        let aim = it.store.take_aim(&name, seen, blob, false).await.unwrap().unwrap();
+        let aim = it.store.take_aim(&name, seen, blob.id, false).await.unwrap().unwrap();
         let listed = it.store.list_heads(it.bucket.id, Query::first(9)).await.unwrap();
         assert_eq!((listed.entries.len(), it.get("new").await), (1, None));
         it.collect(1).await;
@@ -66,7 +66,7 @@ async fn a_blob_that_was_doubted_by_a_writer_that_died_is_kept() {
     let (it, bytes) = (Fixture::new().await, noise(LARGE));
     let blob = it.put("k", &bytes).await.blob.unwrap();
     assert_eq!(it.count("m/").await, 0);
-    it.store.mark(blob, it.bucket.id, "k", State::Doubted).await.unwrap();
+    it.store.mark(&blob, it.bucket.id, "k", State::Doubted).await.unwrap();
     it.collect(3).await;
     assert_eq!((it.get("k").await.unwrap() == bytes, it.count("m/").await), (true, 0));
 }
@@ -74,7 +74,7 @@ async fn a_blob_that_was_doubted_by_a_writer_that_died_is_kept() {
 #[tokio::test]
 async fn a_reader_keeps_a_replaced_blob_for_as_long_as_it_reads() {
     let (it, bytes) = (Fixture::collecting_after(Duration::from_millis(20)).await, noise(LARGE));
-    let marker = names::marker(it.put("k", &bytes).await.blob.unwrap());
+    let marker = names::marker(it.put("k", &bytes).await.blob.unwrap().id);
     let object = it.store.object(it.bucket.id, "k").await.unwrap().unwrap();
     let reader = it.store.reader(object.content, 0..LARGE as u64);
     it.put("k", b"new").await;
@@ -95,7 +95,7 @@ async fn a_blob_that_is_found_dead_waits_once_more_for_its_readers() {
     let it = Fixture::new().await;
     let blob = it.put("k", &noise(LARGE)).await.blob.unwrap();
     // As a delete does, whose gateway then dies.
-    it.store.mark(blob, it.bucket.id, "k", State::Doubted).await.unwrap();
+    it.store.mark(&blob, it.bucket.id, "k", State::Doubted).await.unwrap();
     it.store.pool.delete(&names::head(it.bucket.id, "k")).await.unwrap();
     for stripes in [1, 0] {
         it.collect(1).await;

@@ -17,11 +17,16 @@ export function explained({ state, summary, details, safety, advice, up, acting,
     list("ul", [safety, ...details]),
     advice.length > 0 && [h("h3", {}, "What to do"), list("ol", advice)],
     facts({
-      Up: withCommas(up.map(osdLink)),
-      Acting: withCommas(acting.map(osdLink)),
+      Up: withCommas(up.map(osdOrHole)),
+      Acting: withCommas(acting.map(osdOrHole)),
       Holds: pg && `${bytes(pg.bytes)}, ${count(pg.objects, "object")}`,
       "To move": bytes_remaining > 0 && bytes(bytes_remaining),
       "At this step": seconds > 0 && duration(seconds),
     }),
   ];
+}
+
+/** @param {number | null} id Null for a shard that no OSD has. */
+function osdOrHole(id) {
+  return id === null ? h("em", {}, "none") : osdLink(id);
 }

@@ -23,7 +23,7 @@ export function grid({ pools, pgs, osds }, subject) {
 
   /** @param {Pg} pg */
   const cell = ({ pgid, state, up, acting }) => {
-    const isElsewhere = holders.size > 0 && ![...up, ...acting].some((id) => holders.has(id));
+    const isElsewhere = holders.size > 0 && ![...up, ...acting].some((id) => id !== null && holders.has(id));
     const attributes = {
       key: pgid,
       id: `pg-${pgid}`,

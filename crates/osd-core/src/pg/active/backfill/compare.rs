@@ -2,14 +2,14 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use shoal_map::{OsdId, Version};
+use shoal_map::{Holder, Version};
 use shoal_protocol::object::ObjectId;
 use shoal_protocol::pg::Cursor;
 
 pub(super) type Listing = BTreeMap<ObjectId, Version>;
 
 pub(super) struct Target<'a> {
-    pub(super) osd: OsdId,
+    pub(super) peer: Holder,
     pub(super) last_backfill: &'a Cursor,
     pub(super) holds: Listing,
 }
@@ -18,7 +18,7 @@ pub(super) struct Target<'a> {
 pub(super) struct Task {
     /// The version to push, or `None` to remove the object.
     pub(super) version: Option<Version>,
-    pub(super) targets: Vec<OsdId>,
+    pub(super) targets: Vec<Holder>,
 }
 
 /// An object that a target has at the primary's version is kept, and gets no task.
@@ -27,10 +27,10 @@ pub(super) fn compare(primary: &Listing, targets: &[Target<'_>]) -> BTreeMap<Obj
     let objects: BTreeSet<&ObjectId> = listings.flat_map(Listing::keys).collect();
     let task = |object: &ObjectId| {
         let version = primary.get(object);
-        let differing: Vec<OsdId> = (targets.iter())
+        let differing: Vec<Holder> = (targets.iter())
             .filter(|target| !target.last_backfill.covers(object))
             .filter(|target| target.holds.get(object) != version)
-            .map(|target| target.osd)
+            .map(|target| target.peer)
             .collect();
         let task = Task { version: version.copied(), targets: differing };
         (!task.targets.is_empty()).then(|| (object.clone(), task))
@@ -40,7 +40,7 @@ pub(super) fn compare(primary: &Listing, targets: &[Target<'_>]) -> BTreeMap<Obj
 
 #[cfg(test)]
 mod tests {
-    use shoal_map::ObjectHash;
+    use shoal_map::{ObjectHash, OsdId};
     use shoal_protocol::object::ObjectName;
 
     use super::*;
@@ -61,8 +61,8 @@ mod tests {
     #[test]
     fn five_targets_each_get_only_what_differs() {
         let (start, at_e) = (Cursor::Start, Cursor::After(object('e')));
-        let target = |osd, last_backfill, holds: &[(char, u64)]| Target {
-            osd: OsdId(osd),
+        let target = |peer, last_backfill, holds: &[(char, u64)]| Target {
+            peer: Holder::whole(OsdId(peer)),
             last_backfill,
             holds: listing(holds),
         };
@@ -75,7 +75,13 @@ mod tests {
         ];
         let task = |letter, counter: Option<u64>, osds: &[u32]| {
             let version = counter.map(|counter| Version::new(1, counter));
-            (object(letter), Task { version, targets: osds.iter().copied().map(OsdId).collect() })
+            (
+                object(letter),
+                Task {
+                    version,
+                    targets: osds.iter().copied().map(OsdId).map(Holder::whole).collect(),
+                },
+            )
         };
         assert_eq!(
             compare(&listing(&[('e', 4), ('f', 10)]), &targets),
@@ -91,7 +97,8 @@ mod tests {
     #[test]
     fn an_object_before_the_cursor_is_not_sent_though_the_scan_left_it_out() {
         let at_e = Cursor::After(object('e'));
-        let target = Target { osd: OsdId(3), last_backfill: &at_e, holds: Listing::new() };
+        let target =
+            Target { peer: Holder::whole(OsdId(3)), last_backfill: &at_e, holds: Listing::new() };
         assert_eq!(compare(&listing(&[('d', 1), ('e', 4)]), &[target]), BTreeMap::new());
     }
 }

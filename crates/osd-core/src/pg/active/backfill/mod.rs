@@ -9,6 +9,8 @@
 //! | planned and waiting | the log entry; its task is brought up to date |
 //! | not planned yet | the log entry; a scan under way is corrected |
 //!
+//! A cursor never splits a family. A write that copies a relative reaches only the targets that have it.
+//!
 //! An unfound object holds back no other. It becomes missing on the targets as their cursors pass it.
 //!
 //! All of this state may be dropped when no rop runs. The stored cursors cover only finished
@@ -17,8 +19,9 @@
 mod compare;
 
 use std::collections::{BTreeMap, VecDeque};
+use std::ops::Bound::{self, Excluded, Unbounded};
 
-use shoal_map::{OsdId, Time, Version};
+use shoal_map::{Holder, Time, Version};
 use shoal_protocol::object::{ObjectId, Page};
 use shoal_protocol::peer::ToReplica;
 use shoal_protocol::pg::{Cursor, LogEntry, Missing, RecoveryKind};
@@ -38,7 +41,7 @@ pub(super) struct Backfill {
     waiting: BTreeMap<ObjectId, Task>,
     moving: BTreeMap<ObjectId, Task>,
     /// Planned objects that the primary lacks, with the version that each target holds.
-    unfound: BTreeMap<ObjectId, BTreeMap<OsdId, Version>>,
+    unfound: BTreeMap<ObjectId, BTreeMap<Holder, Version>>,
     /// Where each planned scan ended. The cursors advance to these.
     milestones: VecDeque<Cursor>,
     scan: Option<Scan>,
@@ -49,7 +52,7 @@ struct Scan {
     id: u64,
     started: Time,
     /// The primary's and each target's, as they come in.
-    pages: BTreeMap<OsdId, Option<Page<(ObjectId, Version)>>>,
+    pages: BTreeMap<Holder, Option<Page<(ObjectId, Version)>>>,
     /// What clients have written since it began, which the primary's page may lack.
     written: BTreeMap<ObjectId, Option<Version>>,
 }
@@ -65,11 +68,33 @@ impl Active {
         })
     }
 
-    pub(super) fn on_scanned(&mut self, from: OsdId, id: u64, page: Page<(ObjectId, Version)>) {
+    pub(super) fn on_scanned(&mut self, from: Holder, id: u64, page: Page<(ObjectId, Version)>) {
         let scan = self.backfill.as_mut().and_then(|backfill| backfill.scan.as_mut());
         if let Some(slot) = scan.filter(|scan| scan.id == id).and_then(|s| s.pages.get_mut(&from)) {
             *slot = Some(page);
         }
+    }
+
+    pub(super) fn next_backfill_batch(&mut self, cx: &mut Context<'_>) -> Option<Batch> {
+        let mut batch = Batch::new(Route::Push(RecoveryKind::Backfill), Urgency::Background);
+        let mut after = Unbounded;
+        while let Some((object, task)) = self.backfill.as_ref()?.next_waiting(after, &self.rops) {
+            let (object, item) =
+                (object.clone(), Item::new(object, task.version, task.targets.clone()));
+            let sources = match item.version {
+                Some(need) => {
+                    self.sources(cx, &object, need, &item.targets, &batch.sources).ok_or(need)
+                }
+                None => Ok(Vec::new()),
+            };
+            match sources.map(|sources| batch.try_add(cx, &mut self.rops, item, sources)) {
+                Ok(true) => self.backfill.as_mut()?.start_moving(&object),
+                Ok(false) => break,
+                Err(need) => self.note_too_few_shards(cx, &object, need),
+            }
+            after = Excluded(object);
+        }
+        (!batch.items.is_empty()).then_some(batch)
     }
 
     pub(super) fn advance_backfill(&mut self, cx: &mut Context<'_>) {
@@ -79,11 +104,13 @@ impl Active {
         if let Some(cursor) = backfill.take_milestone() {
             let passed: Vec<_> =
                 backfill.unfound.extract_if(.., |object, _| cursor.covers(object)).collect();
-            for (&osd, target) in self.replicas.iter_mut().filter(|(_, t)| t.last_backfill < cursor)
+            for (&peer, target) in
+                self.replicas.iter_mut().filter(|(_, t)| t.last_backfill < cursor)
             {
                 let missing: Vec<(ObjectId, Missing)> = (passed.iter())
                     .filter_map(|(object, held)| {
-                        let missing = Missing { have: *held.get(&osd)?, ..cx.copy.missing[object] };
+                        let missing =
+                            Missing { have: *held.get(&peer)?, ..cx.copy.missing[object] };
                         // A target that has the very version could not read it, but may yet.
                         (missing.have != missing.need).then(|| (object.clone(), missing))
                     })
@@ -91,9 +118,9 @@ impl Active {
                 target.last_backfill = cursor.clone();
                 target.missing.extend(missing.iter().cloned());
                 if cursor == Cursor::End {
-                    cx.send(osd, ToReplica::OlderLog(cx.copy.log.up_to(target.log_tail)));
+                    cx.send(peer, ToReplica::OlderLog(cx.copy.log.up_to(target.log_tail)));
                 }
-                cx.send(osd, ToReplica::AdvanceCursor { cursor: cursor.clone(), missing });
+                cx.send(peer, ToReplica::AdvanceCursor { cursor: cursor.clone(), missing });
             }
         }
         if backfill.is_running_low(cx) {
@@ -103,7 +130,7 @@ impl Active {
 }
 
 impl Backfill {
-    pub(super) fn new(replicas: &BTreeMap<OsdId, Participant>) -> Self {
+    pub(super) fn new(replicas: &BTreeMap<Holder, Participant>) -> Self {
         let least = replicas.values().map(|replica| &replica.last_backfill).min();
         Self {
             planned_to: least.cloned().unwrap_or(Cursor::End),
@@ -115,15 +142,24 @@ impl Backfill {
         }
     }
 
-    pub(super) fn has_work(&self) -> bool {
-        !self.waiting.is_empty()
+    pub(super) fn has_work(&self, rops: &Rops) -> bool {
+        self.next_waiting(Unbounded, rops).is_some()
+    }
+
+    /// Those of the family that some target may not have as the primary does.
+    pub(super) fn unfinished_relatives(
+        &self,
+        object: &ObjectId,
+    ) -> impl Iterator<Item = &ObjectId> {
+        let unfound = self.unfound.range(object.family()).map(|(it, _)| it);
+        self.waiting.range(object.family()).map(|(it, _)| it).chain(unfound)
     }
 
     /// When the scan under way began, and who has yet to answer it.
-    pub(super) fn awaited_scan(&self) -> Option<(Time, Vec<OsdId>)> {
+    pub(super) fn awaited_scan(&self) -> Option<(Time, Vec<Holder>)> {
         let scan = self.scan.as_ref()?;
         let silent = scan.pages.iter().filter(|(_, page)| page.is_none());
-        Some((scan.started, silent.map(|(&osd, _)| osd).collect()))
+        Some((scan.started, silent.map(|(&peer, _)| peer).collect()))
     }
 
     /// `left_behind` are the targets that got the log entry alone.
@@ -131,28 +167,19 @@ impl Backfill {
         &mut self,
         cx: &mut Context<'_>,
         entry: &LogEntry,
-        left_behind: Vec<OsdId>,
+        left_behind: Vec<Holder>,
     ) {
         let version = entry.object_version();
         if let Some(task) = self.waiting.get_mut(&entry.object) {
             cx.reached(Rare::WriteToPlannedObject);
             *task = Task { version, targets: left_behind };
+        } else if self.planned_to.covers(&entry.object) && !left_behind.is_empty() {
+            cx.reached(Rare::CloneLeftToBackfill);
+            self.waiting.insert(entry.object.clone(), Task { version, targets: left_behind });
         } else if let Some(scan) = &mut self.scan {
             cx.reached(Rare::WriteDuringScan);
             scan.written.insert(entry.object.clone(), version);
         }
-    }
-
-    pub(super) fn next_batch(&mut self, cx: &Context<'_>, rops: &mut Rops) -> Option<Batch> {
-        let mut batch = Batch::new(Route::Push(RecoveryKind::Backfill), Urgency::Background);
-        while let Some(next) = self.waiting.first_entry() {
-            let item = Item::new(next.key(), next.get().version, next.get().targets.clone());
-            if !batch.try_add(cx, rops, item) {
-                break;
-            }
-            self.moving.extend([next.remove_entry()]);
-        }
-        (!batch.items.is_empty()).then_some(batch)
     }
 
     pub(super) fn on_done(&mut self, object: &ObjectId) {
@@ -164,6 +191,14 @@ impl Backfill {
         self.waiting.extend(self.moving.remove_entry(object));
     }
 
+    fn next_waiting(&self, after: Bound<ObjectId>, rops: &Rops) -> Option<(&ObjectId, &Task)> {
+        self.waiting.range((after, Unbounded)).find(|(object, _)| !rops.is_moving(object))
+    }
+
+    fn start_moving(&mut self, object: &ObjectId) {
+        self.moving.extend(self.waiting.remove_entry(object));
+    }
+
     fn is_running_low(&self, cx: &Context<'_>) -> bool {
         self.scan.is_none()
             && self.planned_to != Cursor::End
@@ -171,29 +206,32 @@ impl Backfill {
     }
 
     /// Each scan waits for the transactions before it, so it shows every write up to now.
-    fn start_scan(&mut self, cx: &mut Context<'_>, replicas: &BTreeMap<OsdId, Participant>) {
+    fn start_scan(&mut self, cx: &mut Context<'_>, replicas: &BTreeMap<Holder, Participant>) {
         let id = cx.shared.new_id();
         let mut pages = BTreeMap::from([(cx.me, None)]);
-        for (&osd, target) in replicas.iter().filter(|(_, t)| t.last_backfill != Cursor::End) {
+        for (&peer, target) in replicas.iter().filter(|(_, t)| t.last_backfill != Cursor::End) {
             let after = (&target.last_backfill).max(&self.planned_to).clone();
-            cx.send(osd, ToReplica::Scan { scan: id, after });
-            pages.insert(osd, None);
+            cx.send(peer, ToReplica::Scan { scan: id, after });
+            pages.insert(peer, None);
         }
         cx.commit_then_scan(Vec::new(), self.planned_to.clone(), ReadFor::Backfill { scan: id });
         self.scan = Some(Scan { id, started: cx.now, pages, written: BTreeMap::new() });
     }
 
     /// Once every page is in, plans as far as all of them reach.
-    fn plan(&mut self, cx: &mut Context<'_>, replicas: &BTreeMap<OsdId, Participant>) {
+    fn plan(&mut self, cx: &mut Context<'_>, replicas: &BTreeMap<Holder, Participant>) {
         let Some(scan) = self.scan.take_if(|scan| scan.pages.values().all(Option::is_some)) else {
             return;
         };
-        let end = scan.pages.values().flatten().map(end_of).min().unwrap_or(Cursor::End);
+        let end = match scan.pages.values().flatten().map(end_of).min().unwrap_or(Cursor::End) {
+            Cursor::After(last) => Cursor::After(last.family().into_inner().1),
+            end => end,
+        };
         let is_in_window =
             |object: &ObjectId| !self.planned_to.covers(object) && end.covers(object);
-        let mut listings: BTreeMap<OsdId, Listing> = (scan.pages.into_iter())
-            .filter_map(|(osd, page)| Some((osd, page?.entries)))
-            .map(|(osd, all)| (osd, all.into_iter().filter(|(o, _)| is_in_window(o)).collect()))
+        let mut listings: BTreeMap<Holder, Listing> = (scan.pages.into_iter())
+            .filter_map(|(peer, page)| Some((peer, page?.entries)))
+            .map(|(peer, all)| (peer, all.into_iter().filter(|(o, _)| is_in_window(o)).collect()))
             .collect();
 
         let mut own = listings.remove(&cx.me).unwrap_or_default();
@@ -204,14 +242,18 @@ impl Backfill {
             };
         }
         let targets: Vec<Target<'_>> = (listings.into_iter())
-            .map(|(osd, holds)| Target { osd, last_backfill: &replicas[&osd].last_backfill, holds })
+            .map(|(peer, holds)| Target {
+                peer,
+                last_backfill: &replicas[&peer].last_backfill,
+                holds,
+            })
             .collect();
         let mut tasks = compare(&own, &targets);
         for object in cx.copy.missing.keys().filter(|object| is_in_window(object)) {
             tasks.remove(object);
             let behind = targets.iter().filter(|target| !target.last_backfill.covers(object));
             let held = behind
-                .map(|target| (target.osd, target.holds.get(object).copied().unwrap_or_default()));
+                .map(|target| (target.peer, target.holds.get(object).copied().unwrap_or_default()));
             self.unfound.insert(object.clone(), held.collect());
         }
         if !self.unfound.is_empty() {

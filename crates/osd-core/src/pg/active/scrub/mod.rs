@@ -9,10 +9,10 @@ mod judge;
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use shoal_map::{Flag, Options, OsdId, PgId, Time, Version};
+use shoal_map::{Flag, Holder, Options, PgId, Time, Version};
 use shoal_protocol::api::Inconsistency;
-use shoal_protocol::object::{Digest, Digests, Mutation, ObjectId};
-use shoal_protocol::peer::{Content, ToReplica};
+use shoal_protocol::object::{Digest, Digests, ObjectId};
+use shoal_protocol::peer::ToReplica;
 use shoal_protocol::pg::{Cursor, LogOp, Missing, PgState, Scrubs};
 
 use self::judge::{Held, judge};
@@ -42,7 +42,7 @@ pub(super) struct Scrub {
 #[derive(Debug)]
 struct Round {
     id: u64,
-    pages: BTreeMap<OsdId, Option<Digests>>,
+    pages: BTreeMap<Holder, Option<Digests>>,
     changed: BTreeSet<ObjectId>,
 }
 
@@ -79,7 +79,7 @@ impl Active {
         self.scrub = None;
     }
 
-    pub(super) fn on_digests(&mut self, from: OsdId, id: u64, page: Digests) {
+    pub(super) fn on_digests(&mut self, from: Holder, id: u64, page: Digests) {
         let round = self.scrub.as_mut().and_then(|scrub| scrub.round.as_mut());
         if let Some(slot) =
             round.filter(|round| round.id == id).and_then(|r| r.pages.get_mut(&from))
@@ -119,28 +119,28 @@ impl Active {
             cx.shared.alarms.insert((scrub.rests_until, cx.pg));
         } else {
             let (round, is_deep) = (cx.shared.new_id(), scrub.depth >= Depth::Deep);
-            for &osd in self.replicas.keys() {
-                cx.send(osd, ToReplica::Digest { round, after: scrub.done_to.clone(), is_deep });
+            for &peer in self.replicas.keys() {
+                cx.send(peer, ToReplica::Digest { round, after: scrub.done_to.clone(), is_deep });
             }
             cx.read_digests(scrub.done_to.clone(), is_deep, ReadFor::Scrub { round });
-            let pages = self.replicas.keys().chain([&cx.me]).map(|&osd| (osd, None)).collect();
+            let pages = self.replicas.keys().chain([&cx.me]).map(|&peer| (peer, None)).collect();
             scrub.round = Some(Round { id: round, pages, changed: BTreeSet::new() });
         }
     }
 
     fn compare(&mut self, cx: &mut Context<'_>, scrub: &mut Scrub, round: Round) {
         let end = round.pages.values().flatten().map(end_of).min().unwrap_or(Cursor::End);
-        let nowhere: BTreeMap<OsdId, Held> =
-            round.pages.keys().map(|&osd| (osd, Held::Absent)).collect();
-        let mut objects: BTreeMap<ObjectId, BTreeMap<OsdId, Held>> = BTreeMap::new();
-        for (osd, page) in round.pages {
+        let nowhere: BTreeMap<Holder, Held> =
+            round.pages.keys().map(|&peer| (peer, Held::Absent)).collect();
+        let mut objects: BTreeMap<ObjectId, BTreeMap<Holder, Held>> = BTreeMap::new();
+        for (peer, page) in round.pages {
             for (object, digest) in page.into_iter().flat_map(|page| page.entries) {
                 if end.covers(&object)
                     && !round.changed.contains(&object)
                     && !self.is_missing(cx, &object)
                 {
                     let copies = objects.entry(object).or_insert_with(|| nowhere.clone());
-                    copies.insert(osd, digest.map_or(Held::Damaged, Held::Whole));
+                    copies.insert(peer, digest.map_or(Held::Damaged, Held::Whole));
                 }
             }
         }
@@ -160,21 +160,24 @@ impl Active {
         cx: &mut Context<'_>,
         scrub: &mut Scrub,
         object: ObjectId,
-        copies: BTreeMap<OsdId, Held>,
+        copies: BTreeMap<Holder, Held>,
     ) {
         let logged = cx.copy.log.after(Version::ZERO).rfind(|entry| entry.object == object);
         let held: Vec<Held> = copies.values().copied().collect();
-        let truth = judge(&held, logged.map(|entry| entry.object_version()));
+        let is_enough = |truth: &Held| {
+            *truth == Held::Absent
+                || held.iter().filter(|it| *it == truth).count() >= cx.scheme().needed()
+        };
+        let truth = judge(&held, logged.map(|entry| entry.object_version())).filter(is_enough);
         // Unasked, a scrub overrules no copy whose checksums hold.
         let may_repair = |truth: &Held| {
             let only_damage = held.iter().all(|held| held == truth || *held == Held::Damaged);
             scrub.depth == Depth::Repair
                 || (scrub.is_scheduled && only_damage && cx.options().osd_scrub_auto_repair == 1)
         };
-        let views = copies.iter().map(|(osd, held)| (*osd, held.to_string())).collect();
-        let found = Inconsistency { name: object.name.to_string(), copies: views };
-        let Some(truth) = truth.filter(may_repair).filter(|_| !self.writes.is_writing(&object))
-        else {
+        let views = copies.iter().map(|(peer, held)| (peer.osd, held.to_string())).collect();
+        let found = Inconsistency { name: object.label(), copies: views };
+        let Some(truth) = truth.filter(may_repair).filter(|_| self.may_log_own(&object)) else {
             cx.warn(format!("scrub found {found:?}"));
             scrub.errors += 1;
             scrub.listed.extend((scrub.listed.len() < MAX_LISTED).then_some(found));
@@ -183,11 +186,10 @@ impl Active {
         cx.reached(Rare::ScrubRepaired);
         cx.warn(format!("scrub repairs {found:?}"));
         let Held::Whole(Digest { version, .. }) = truth else {
-            let delete = Content::Mutation(Mutation::Delete);
-            return self.log_own(cx, LogOp::Delete, object, Version::ZERO, delete);
+            return self.log_own(cx, LogOp::Delete, object, Version::ZERO);
         };
-        for (osd, held) in copies.into_iter().filter(|(_, held)| *held != truth) {
-            match self.replicas.get_mut(&osd) {
+        for (peer, held) in copies.into_iter().filter(|(_, held)| *held != truth) {
+            match self.replicas.get_mut(&peer) {
                 Some(replica) => {
                     _ = replica.missing.insert(object.clone(), Missing::new(version, version))
                 }

@@ -49,7 +49,15 @@ fn outcome(
     authoritative: &[Step],
 ) -> (bool, Option<Missing>) {
     let mut set: MissingSet = missing.map(|missing| (object('a'), missing)).into_iter().collect();
-    let ops = merge(&mut log_of(own), &mut set, &Cursor::End, &log_of(authoritative)).unwrap().ops;
+    let ops = merge(
+        &mut log_of(own),
+        &mut set,
+        &mut UndoSet::new(),
+        &Cursor::End,
+        &log_of(authoritative),
+    )
+    .unwrap()
+    .ops;
     (ops.contains(&StoreOp::RemoveObject(object('a'))), set.remove(&object('a')))
 }
 
@@ -85,6 +93,49 @@ fn case_3_it_is_already_missing() {
 }
 
 #[test]
+fn case_4_a_shard_undoes_its_entries_and_needs_nothing() {
+    let (mut missing, mut undo) = (MissingSet::new(), [(2, object('a')), (3, object('a'))].into());
+    let merged = merge(
+        &mut log_of(&[CREATED; 3]),
+        &mut missing,
+        &mut undo,
+        &Cursor::End,
+        &log_of(&[CREATED]),
+    );
+    assert_eq!(
+        merged.unwrap().ops[1..],
+        [StoreOp::Undo(object('a'), 2, Version::new(100, 1)), StoreOp::DropUndo(object('a'), 3)]
+    );
+    assert_eq!((missing.len(), undo.len()), (0, 0));
+}
+
+#[test]
+fn a_clone_is_made_from_the_head_before_that_is_deleted() {
+    let (version, clone) = (Version::new(100, 1), object('a').relative(SnapshotId(110)));
+    let mut entries = log_of(&[CREATED, (122, 'b', true), (122, 'a', false)]).whole().entries;
+    (entries[1].op, entries[1].object) = (LogOp::Clone { of: version }, clone.clone());
+    let authoritative = Log::from(LogSegment { tail: Version::ZERO, entries });
+    let merged = |own: &[Step]| {
+        let mut missing = MissingSet::new();
+        let merged = merge(
+            &mut log_of(own),
+            &mut missing,
+            &mut UndoSet::new(),
+            &Cursor::End,
+            &authoritative,
+        );
+        (merged.unwrap().ops, Vec::from_iter(missing.into_keys()))
+    };
+    let mutation = Mutation::Share { from: SnapshotId::HEAD, version };
+    let share =
+        StoreOp::Mutate { object: clone.clone(), prior_version: Version::ZERO, version, mutation };
+    let (ops, missing) = merged(&[CREATED]);
+    assert_eq!((&ops[2..], missing), (&[share, StoreOp::RemoveObject(object('a'))][..], vec![]));
+    // These have no head at that version.
+    assert_eq!([merged(&[]).1, merged(&[CREATED; 2]).1], [[clone.clone()], [clone]]);
+}
+
+#[test]
 fn case_5_it_needs_the_prior_version() {
     assert_eq!(outcome(&[CREATED; 3], None, &[CREATED]), (true, need((100, 1), (0, 0))));
 }
@@ -93,7 +144,10 @@ fn case_5_it_needs_the_prior_version() {
 fn a_longer_tail_is_prepended_and_changes_nothing_else() {
     let authoritative = log_of(&[CREATED; 5]);
     let mut log = Log::from(authoritative.since(Version::new(100, 3)));
-    let ops = merge(&mut log, &mut MissingSet::new(), &Cursor::End, &authoritative).unwrap().ops;
+    let ops =
+        merge(&mut log, &mut MissingSet::new(), &mut UndoSet::new(), &Cursor::End, &authoritative)
+            .unwrap()
+            .ops;
     let older = authoritative.whole().entries.into_iter().take(3).map(StoreOp::PutLogEntry);
     assert_eq!(ops, older.collect::<Vec<_>>());
     assert_eq!(log.whole(), authoritative.whole());
@@ -103,7 +157,9 @@ fn a_longer_tail_is_prepended_and_changes_nothing_else() {
 fn objects_past_the_cursor_are_left_to_backfill() {
     let mut missing = MissingSet::new();
     let (mut own, authoritative) = (log_of(&[CREATED]), log_of(&[(122, 'b', true)]));
-    let ops = merge(&mut own, &mut missing, &Cursor::Start, &authoritative).unwrap().ops;
+    let ops = merge(&mut own, &mut missing, &mut UndoSet::new(), &Cursor::Start, &authoritative)
+        .unwrap()
+        .ops;
     assert!(
         ops.iter().all(|op| matches!(op, StoreOp::PutLogEntry(_) | StoreOp::RemoveLogEntries(_)))
     );
@@ -114,7 +170,10 @@ fn objects_past_the_cursor_are_left_to_backfill() {
 fn logs_that_do_not_overlap_are_refused_untouched() {
     let mut own = log_of(&[CREATED]);
     let later = Log::from(LogSegment { tail: Version::new(122, 7), entries: Vec::new() });
-    assert_eq!(merge(&mut own, &mut MissingSet::new(), &Cursor::End, &later), Err(NoSharedEntry));
+    assert_eq!(
+        merge(&mut own, &mut MissingSet::new(), &mut UndoSet::new(), &Cursor::End, &later),
+        Err(NoSharedEntry)
+    );
     assert_eq!(own.whole(), log_of(&[CREATED]).whole());
 }
 
@@ -134,7 +193,9 @@ fn with_revert(revert: Option<(u64, u64)>) -> Log {
 /// What a copy that has `a` at version 4 then lacks. It never drops that.
 fn keeping_version_4(mut own: Log, authoritative: &Log) -> Option<Missing> {
     let mut missing = MissingSet::new();
-    let ops = merge(&mut own, &mut missing, &Cursor::End, authoritative).unwrap().ops;
+    let ops = merge(&mut own, &mut missing, &mut UndoSet::new(), &Cursor::End, authoritative)
+        .unwrap()
+        .ops;
     assert!(!ops.contains(&StoreOp::RemoveObject(object('a'))));
     missing.remove(&object('a'))
 }
@@ -177,7 +238,7 @@ proptest! {
         let mut disk = objects_after(&log);
         for authoritative in [log_of(&first), log_of(&second)] {
             let sent = authoritative.since(log.head()).into();
-            for op in merge(&mut log, &mut missing, &Cursor::End, &sent).unwrap().ops {
+            for op in merge(&mut log, &mut missing, &mut UndoSet::new(), &Cursor::End, &sent).unwrap().ops {
                 if let StoreOp::RemoveObject(object) = op {
                     disk.remove(&object);
                 }

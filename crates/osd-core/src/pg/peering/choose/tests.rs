@@ -1,4 +1,4 @@
-use shoal_map::{Epoch, PgSets};
+use shoal_map::{Epoch, Erasure, OsdId, PgSets};
 use shoal_protocol::pg::{Cursor, History};
 
 use super::*;
@@ -23,10 +23,11 @@ fn partial(started: u64, history_started: u64, head: u64) -> PgInfo {
 /// The infos are those of osd.0, osd.1 and so on. Gives the authoritative OSD and the acting set.
 fn choose(up: &[u32], acting: &[u32], infos: &[PgInfo]) -> Option<(u32, Vec<u32>)> {
     let ids = |osds: &[u32]| osds.iter().copied().map(OsdId).collect();
-    let sets = PgSets { up: ids(up), acting: ids(acting) };
-    let interval = Interval { first: Epoch(9), sets, size: 3, min_size: 2 };
-    let plan = plan(&(0..).map(OsdId).zip(infos.iter().cloned()).collect(), &interval)?;
-    Some((plan.authoritative.0, plan.acting.iter().map(|osd| osd.0).collect()))
+    let sets = PgSets { up: ids(up), acting: ids(acting), is_coded: false };
+    let interval = Interval { first: Epoch(9), sets, size: 3, min_size: 2, erasure: None };
+    let plan =
+        plan(&(0..).map(OsdId).map(Holder::whole).zip(infos.iter().cloned()).collect(), &interval)?;
+    Some((plan.authoritative.osd.0, plan.acting.iter().map(|osd| osd.0).collect()))
 }
 
 fn best(infos: &[PgInfo]) -> Option<u32> {
@@ -59,4 +60,22 @@ fn gaps_are_filled_from_the_old_acting_set_and_then_from_strays() {
     let (current, empty) = (whole(5, 4, 9), PgInfo::empty());
     let infos = [current.clone(), current.clone(), current.clone(), current, empty.clone(), empty];
     assert_eq!(choose(&[2, 4, 5], &[2, 3], &infos), Some((2, vec![2, 3, 0])));
+}
+
+#[test]
+fn shards_take_the_oldest_log_of_the_latest_start_and_keep_their_positions() {
+    let up: OsdSet = [0, 1, 2, 3].map(OsdId).into_iter().collect();
+    let sets = PgSets { acting: up.clone(), up, is_coded: true };
+    let erasure = Some(Erasure { k: 2, m: 2 });
+    let interval = Interval { first: Epoch(9), sets, size: 4, min_size: 3, erasure };
+    let holder = |osd, shard| Holder { osd: OsdId(osd), shard: Shard(shard) };
+    let infos = Infos::from([
+        (holder(0, 0), whole(5, 4, 9)),
+        (holder(1, 1), PgInfo::empty()),
+        (holder(2, 2), PgInfo::empty()),
+        (holder(0, 2), whole(5, 4, 8)),
+        (holder(3, 3), whole(4, 0, 6)),
+    ]);
+    let acting = [Some(0), None, Some(0), Some(3)].map(|osd| osd.map(OsdId)).into_iter().collect();
+    assert_eq!(plan(&infos, &interval), Some(Plan { authoritative: holder(0, 2), acting }));
 }

@@ -1,17 +1,14 @@
+mod reads;
+
 use std::collections::BTreeMap;
-use std::ops::Bound;
 
 use shoal_map::Version;
 use shoal_protocol::codec::Payload;
-use shoal_protocol::object::{
-    Attributes, Chunk, Digest, Listed, MAX_OMAP_BATCH_BYTES, Mutation, ObjectId, ObjectMeta,
-    OmapEntry, Page, Progress, SnapshotId, Unreadable,
-};
+use shoal_protocol::object::{Attributes, Chunk, Mutation, ObjectId, Progress, Whole};
 use shoal_protocol::pg::{CopyId, LogEntry, Missing, Usage};
 
 use crate::{
-    CopyRecord, Digester, InvariantBroken, Read, ReadError, ReadResult, StoreOp, StoredCopy,
-    Transaction,
+    CopyRecord, InvariantBroken, Read, ReadError, ReadResult, StoreOp, StoredCopy, Transaction,
 };
 
 /// The plainest store that keeps the contract: the simulator's disk, and the real store's oracle.
@@ -27,6 +24,7 @@ struct MemoryCopy {
     missing: BTreeMap<ObjectId, Missing>,
     objects: BTreeMap<ObjectId, Object>,
     partial: BTreeMap<ObjectId, (Object, Progress)>,
+    undo: BTreeMap<(u64, ObjectId), Object>,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -35,6 +33,9 @@ struct Object {
     data: Vec<u8>,
     attributes: Attributes,
     omap: BTreeMap<String, Payload>,
+    whole: Option<Whole>,
+    /// Of a partly received one, the data that has been sent.
+    carried_bytes: u64,
     /// Its data fails its checksum.
     is_damaged: bool,
 }
@@ -71,6 +72,21 @@ impl MemoryStore {
         self.set_damaged(copy, object, false);
     }
 
+    /// Whether any of its objects is damaged, out of sight or not.
+    pub fn has_damage(&self, copy: CopyId) -> bool {
+        let all = self.copies.get(&copy).into_iter();
+        all.flat_map(|it| it.objects.values().chain(it.undo.values())).any(|it| it.is_damaged)
+    }
+
+    /// As [`Self::undo_damage`], for all of a copy.
+    pub fn undo_all_damage(&mut self, copy: CopyId) {
+        let Some(MemoryCopy { objects, undo, partial, .. }) = self.copies.get_mut(&copy) else {
+            return;
+        };
+        let all = objects.values_mut().chain(undo.values_mut());
+        all.chain(partial.values_mut().map(|it| &mut it.0)).for_each(|it| it.is_damaged = false);
+    }
+
     fn set_damaged(&mut self, copy: CopyId, object: &ObjectId, is_damaged: bool) -> bool {
         let stored = self.copies.get_mut(&copy).and_then(|copy| copy.objects.get_mut(object));
         stored
@@ -90,7 +106,7 @@ impl MemoryStore {
     /// The data of the objects that are partly received.
     pub fn partial_bytes(&self) -> u64 {
         let partial = self.copies.values().flat_map(|copy| copy.partial.values());
-        partial.map(|(object, _)| object.data.len() as u64).sum()
+        partial.map(|(object, _)| object.carried_bytes).sum()
     }
 
     /// What a restart does besides reading [`Self::copies`].
@@ -106,6 +122,7 @@ impl MemoryStore {
                 log: copy.log.values().cloned().collect(),
                 missing: copy.missing.clone().into_iter().collect(),
                 usage: copy.usage(),
+                undo: copy.undo.keys().cloned().collect(),
             })
         };
         self.copies.iter().filter_map(stored).collect()
@@ -130,6 +147,17 @@ impl MemoryCopy {
             StoreOp::DiscardPartial => self.partial.clear(),
             StoreOp::RemoveCopy if self.objects.is_empty() => *self = Self::default(),
             StoreOp::RemoveCopy => return Err(InvariantBroken::CopyNotEmpty(id)),
+            StoreOp::KeepUndo(id, counter) => {
+                let kept = self.objects.get(&id).cloned();
+                self.undo.extend(kept.map(|kept| ((counter, id), kept)));
+            }
+            StoreOp::Undo(id, counter, version) => {
+                let lost = Object { version, is_damaged: true, ..Object::default() };
+                let kept =
+                    self.undo.remove(&(counter, id.clone())).filter(|it| it.version == version);
+                self.objects.insert(id, kept.unwrap_or(lost));
+            }
+            StoreOp::DropUndo(id, counter) => drop(self.undo.remove(&(counter, id))),
         }
         Ok(())
     }
@@ -160,6 +188,23 @@ impl MemoryCopy {
                 object.omap.retain(|key, _| !omap.clear && !omap.remove.contains(key));
                 object.omap.extend(omap.set);
             }
+            Mutation::Share { from, version: expected } => {
+                let source = id.relative(from);
+                self.require_version(&source, expected)?;
+                let source = self.objects.get(&source).cloned().unwrap_or_default();
+                self.objects.insert(id, Object { version, ..source });
+            }
+            Mutation::Shard { keeps, data, attributes, whole } => {
+                match keeps {
+                    0 => drop(self.objects.remove(&id)),
+                    _ => self.require_version(&id, expected)?,
+                }
+                let object = self.objects.entry(id).or_default();
+                (object.version, object.attributes, object.whole) =
+                    (version, attributes, Some(whole));
+                object.data.resize(keeps as usize, 0);
+                object.data.extend_from_slice(&data);
+            }
         }
         Ok(())
     }
@@ -174,14 +219,25 @@ impl MemoryCopy {
     }
 
     fn receive(&mut self, chunk: Chunk) -> Result<(), InvariantBroken> {
-        let Chunk { object: id, meta, start, data, omap, next } = chunk;
+        let parts = chunk.parts();
+        let Chunk { object: id, meta, start, data, base, omap, next } = chunk;
+        let parts = parts.ok_or_else(|| InvariantBroken::ChunkOutOfPlace(id.clone()))?;
+        let base = base.map(|base| (id.relative(base.snapshot), base.version));
+        base.iter().try_for_each(|(base, version)| self.require_version(base, *version))?;
+        let base = base.and_then(|(base, _)| self.objects.get(&base));
         let mut object = match self.partial.remove(&id) {
             _ if start == Progress::default() => Object::default(),
             Some((object, end)) if end == start && object.version == meta.version => object,
             _ => return Err(InvariantBroken::ChunkOutOfPlace(id)),
         };
-        (object.version, object.attributes) = (meta.version, meta.attributes);
-        object.data.extend_from_slice(&data);
+        (object.version, object.attributes, object.whole) =
+            (meta.version, meta.attributes, meta.whole);
+        for (offsets, carried) in parts {
+            let shared = || base?.data.get(offsets.start as usize..offsets.end as usize);
+            object.data.extend_from_slice(carried.as_deref().or_else(shared).unwrap_or_default());
+        }
+        object.carried_bytes += data.len() as u64;
+        object.is_damaged |= base.is_some_and(|base| base.is_damaged);
         object.omap.extend(omap);
         match next {
             Some(next) => drop(self.partial.insert(id, (object, next))),
@@ -191,135 +247,19 @@ impl MemoryCopy {
         Ok(())
     }
 
+    /// A family is taken to share all that it can, so it counts as its largest member.
     fn usage(&self) -> Usage {
-        let bytes = self.objects.values().map(|object| object.data.len() as u64).sum();
+        let (mut bytes, mut family) = (0, None);
+        let mut all: Vec<_> = self.objects.iter().collect();
+        if !self.undo.is_empty() {
+            all.extend(self.undo.iter().map(|((_, id), object)| (id, object)));
+            all.sort_by_key(|(id, _)| *id);
+        }
+        for (id, object) in all {
+            let counted = family.filter(|(name, _)| *name == &id.name).map_or(0, |(_, size)| size);
+            let size = counted.max(object.data.len() as u64);
+            (bytes, family) = (bytes + size - counted, Some((&id.name, size)));
+        }
         Usage { objects: self.objects.len() as u64, bytes }
     }
-
-    fn read(&self, read: &Read) -> ReadResult {
-        match read {
-            Read::Object { object, range } => {
-                ReadResult::Object(self.objects.get(object).map(|object| {
-                    let range = range.within(object.data.len() as u64);
-                    let data = object.data[range.start as usize..range.end as usize].to_vec();
-                    (object.meta(), data.into())
-                }))
-            }
-            Read::Omap { object, keys } => {
-                ReadResult::Omap(self.objects.get(object).map(|object| {
-                    let all = object.omap.iter().filter(|(key, _)| keys.admits(key));
-                    (object.version, omap_page(all, keys.limit, MAX_OMAP_BATCH_BYTES, false))
-                }))
-            }
-            Read::List(keys) => {
-                let mut all: Vec<Listed> = (self.objects.iter())
-                    .filter(|(id, _)| id.snapshot == SnapshotId::HEAD && keys.admits(&id.name))
-                    .map(|(id, object)| Listed {
-                        name: id.name.clone(),
-                        version: object.version,
-                        size: object.data.len() as u64,
-                    })
-                    .collect();
-                all.sort_by(|a, b| a.name.cmp(&b.name));
-                ReadResult::List(page(all.into_iter(), keys.limit))
-            }
-            Read::Scan { after, limit, .. } => {
-                let all = self.objects.iter().filter(|(id, _)| !after.covers(id));
-                ReadResult::Scan(page(all.map(|(id, object)| (id.clone(), object.version)), *limit))
-            }
-            Read::Digests { after, limit, max_bytes, is_deep, .. } => {
-                let mut all = self.objects.iter().filter(|(id, _)| !after.covers(id));
-                let (mut entries, mut bytes) = (Vec::new(), 0);
-                while entries.len() < *limit
-                    && (bytes < *max_bytes || !is_deep)
-                    && let Some((id, object)) = all.next()
-                {
-                    bytes += object.data.len() as u64;
-                    entries.push((id.clone(), object.digest(*is_deep)));
-                }
-                ReadResult::Digests(Page { entries, more: all.next().is_some() })
-            }
-            Read::Chunks { objects, max_bytes } => {
-                ReadResult::Chunks(self.chunks(objects, *max_bytes))
-            }
-        }
-    }
-
-    fn chunks(&self, objects: &[(ObjectId, Progress)], mut room: usize) -> Vec<Option<Chunk>> {
-        let mut chunks = Vec::new();
-        for (id, start) in objects {
-            let is_first = chunks.is_empty();
-            let readable = self.objects.get(id).filter(|object| !object.is_damaged);
-            let chunk = readable.map(|object| object.chunk(id, start, room, is_first));
-            let is_partial = chunk.as_ref().is_some_and(|chunk| chunk.next.is_some());
-            room = room.saturating_sub(chunk.as_ref().map_or(0, Chunk::bytes));
-            if is_first || !is_partial {
-                chunks.push(chunk);
-            }
-            if is_partial {
-                break;
-            }
-        }
-        chunks
-    }
-}
-
-impl Object {
-    fn meta(&self) -> ObjectMeta {
-        let size = self.data.len() as u64;
-        ObjectMeta { version: self.version, size, attributes: self.attributes.clone() }
-    }
-
-    fn digest(&self, is_deep: bool) -> Result<Digest, Unreadable> {
-        let mut digester = Digester::new(&self.meta());
-        if is_deep {
-            digester.data(&self.data);
-            self.omap.iter().for_each(|(key, value)| digester.entry(key, value));
-        }
-        (!is_deep || !self.is_damaged)
-            .then(|| digester.finish())
-            .ok_or(Unreadable { version: Some(self.version) })
-    }
-
-    fn chunk(&self, id: &ObjectId, start: &Progress, room: usize, must_advance: bool) -> Chunk {
-        let from = (start.offset as usize).min(self.data.len());
-        let to = self.data.len().min(from + room);
-        let omap = if to < self.data.len() {
-            Page { entries: Vec::new(), more: true }
-        } else {
-            let after = start.omap_after.clone().map_or(Bound::Unbounded, Bound::Excluded);
-            let rest = self.omap.range((after, Bound::Unbounded));
-            omap_page(rest, usize::MAX, room - (to - from), must_advance && from == to)
-        };
-        let last_key = omap.entries.last().map(|(key, _)| key).or(start.omap_after.as_ref());
-        Chunk {
-            object: id.clone(),
-            meta: self.meta(),
-            start: start.clone(),
-            data: self.data[from..to].to_vec().into(),
-            next: omap.more.then(|| Progress { offset: to as u64, omap_after: last_key.cloned() }),
-            omap: omap.entries,
-        }
-    }
-}
-
-fn page<T>(mut all: impl Iterator<Item = T>, limit: usize) -> Page<T> {
-    Page { entries: all.by_ref().take(limit).collect(), more: all.next().is_some() }
-}
-
-fn omap_page<'a>(
-    all: impl Iterator<Item = (&'a String, &'a Payload)>,
-    limit: usize,
-    max_bytes: usize,
-    at_least_one: bool,
-) -> Page<OmapEntry> {
-    let (mut entries, mut bytes) = (Vec::new(), 0);
-    for (key, value) in all {
-        bytes += key.len() + value.len();
-        if entries.len() == limit || (bytes > max_bytes && !(at_least_one && entries.is_empty())) {
-            return Page { entries, more: true };
-        }
-        entries.push((key.clone(), value.clone()));
-    }
-    Page { entries, more: false }
 }

@@ -1,0 +1,66 @@
+//! Positions in erasure-coded pools.
+
+use super::*;
+
+fn coded(sites: &[Site]) -> MapHistory {
+    let mut history = cluster(sites, 3, 1);
+    let erasure = Some(Erasure { k: 4, m: 2 });
+    let pool = Pool {
+        size: 6,
+        min_size: 5,
+        pg_num: 64,
+        erasure,
+        ..Pool::new(PoolId(2), "coded", Epoch(3))
+    };
+    advance(&mut history, [Change::SetPool(pool)]);
+    history
+}
+
+fn positions(history: &MapHistory) -> Vec<Vec<Option<OsdId>>> {
+    let map = history.latest();
+    map.pool(PoolId(2)).unwrap().pgs().map(|pg| map.sets(pg).up.into()).collect()
+}
+
+#[test]
+fn only_the_shards_of_an_osd_that_leaves_move_and_they_move_back() {
+    for (count, zones) in [(6, 1), (7, 1), (12, 3), (9, 2)] {
+        let sites: Vec<Site> = (0..count).map(|osd| (osd % zones, osd / 2, 1000)).collect();
+        for leaver in 0..count {
+            let mut history = coded(&sites);
+            let before = positions(&history);
+            for (change, is_replaced) in [(down(leaver), false), (out(leaver), count > 6)] {
+                advance(&mut history, [change]);
+                for (old, new) in before.concat().into_iter().zip(positions(&history).concat()) {
+                    match old == Some(OsdId(leaver)) {
+                        true => assert!(new != old && new.is_some() == is_replaced),
+                        false => assert_eq!(new, old, "{count} OSDs in {zones} zones"),
+                    }
+                }
+            }
+            advance(&mut history, join(leaver, sites[leaver as usize]));
+            assert_eq!(positions(&history), before);
+        }
+    }
+}
+
+#[test]
+fn shards_spread_evenly_over_too_few_hosts() {
+    let sites: Vec<Site> = (0..12).map(|osd| (0, osd % 3, 1000)).collect();
+    for pg in positions(&coded(&sites)) {
+        let mut hosts: Vec<u32> = pg.iter().map(|osd| osd.unwrap().0 % 3).collect();
+        hosts.sort_unstable();
+        assert_eq!(hosts, [0, 0, 1, 1, 2, 2]);
+    }
+}
+
+/// A map is replayed from its changes, so a difference here would lose track of stored shards.
+#[test]
+fn the_positions_are_pinned() {
+    let sites: Vec<Site> =
+        (0..12).map(|osd| (osd % 3, osd % 6, 1024 * u64::from(1 + osd % 4))).collect();
+    let mut history = coded(&sites);
+    advance(&mut history, [out(3), out(7)].into_iter().chain(join(12, (0, 0, 2000))));
+    let bytes: Vec<u8> =
+        positions(&history).concat().iter().map(|osd| osd.unwrap().0 as u8).collect();
+    assert_eq!(xxhash_rust::xxh3::xxh3_64(&bytes), 0);
+}

@@ -1,0 +1,177 @@
+//! Erasure-coded pools.
+
+use shoal_client_core::CallError;
+use shoal_map::{Erasure, Flag};
+use shoal_osd_core::{Notice, Rare};
+use shoal_protocol::api::Cause;
+use shoal_protocol::client::{Op, Patch, Position, Refusal, Write};
+use shoal_protocol::object::OmapUpdate;
+use shoal_protocol::pg::{LostMode, PgAction, PgActionError, RecoveryKind};
+use shoal_sim::{Cluster, Node, Setup, append, delete, put};
+
+use crate::explanations::expect;
+use crate::{A_WHILE, PG, SHORT_LOG, scenario};
+
+const ON: &[u32] = &[0, 1, 2, 3];
+
+pub(crate) fn coded(k: u8, m: u8) -> Setup<'static> {
+    let (osds, erasure) = ((k + m + 1).into(), Some(Erasure { k, m }));
+    Setup { osds, size: k + m, min_size: k + 1, erasure, ..Setup::default() }
+}
+
+pub(crate) fn text(length: usize) -> String {
+    (0..length).map(|at| char::from(b'a' + (at * at % 23) as u8)).collect()
+}
+
+pub(crate) fn has_reached(cluster: &Cluster, osd: u32, branch: Rare) -> bool {
+    cluster.notices(osd).contains(&Notice::Rare(branch))
+}
+
+#[test]
+fn appends_of_any_length_read_back_from_any_k_shards() {
+    scenario(Setup { min_size: 2, ..coded(2, 2) }, ON, |cluster| {
+        let (all, mut size) = (text(1000), 0);
+        for length in [1, 126, 1, 0, 128, 300, 444] {
+            cluster.write("object", append(&all[size..size + length]));
+            size += length;
+            assert_eq!(cluster.get("object").unwrap(), all[..size]);
+        }
+        assert_eq!(cluster.stored_objects(3, PG)["object"].meta.size, 512);
+        for pair in [[0, 1], [1, 3], [0, 2]] {
+            pair.iter().for_each(|&osd| cluster.kill_and_wait_down(osd));
+            assert_eq!(cluster.get("object").unwrap(), all);
+            pair.iter().for_each(|&osd| cluster.start(osd));
+            cluster.wait_clean();
+        }
+    });
+}
+
+#[test]
+fn omap_and_overwrites_in_place_are_refused_and_change_nothing() {
+    scenario(coded(2, 2), ON, |cluster| {
+        cluster.write("object", put("old"));
+        let omap = OmapUpdate { clear: true, ..OmapUpdate::default() };
+        let data = Some((Position::Offset(1), "x".into()));
+        for (patch, word) in [
+            (Patch { omap, ..Patch::default() }, "omap"),
+            (Patch { data, ..Patch::default() }, "byte 3"),
+        ] {
+            let ticket = cluster.begin_write(0, "object", Write::Patch(patch));
+            let result = cluster.finish(ticket);
+            assert!(
+                matches!(&result, Err(CallError::Refused(Refusal::Invalid(why))) if why.contains(word)),
+                "{result:?}"
+            );
+        }
+        assert_eq!(cluster.get("object").unwrap(), "old");
+    });
+}
+
+#[test]
+fn case_4_a_write_that_some_shards_lack_is_rolled_back_with_no_recovery() {
+    for write in [put(text(700)), append("more"), delete()] {
+        scenario(coded(2, 2), ON, |cluster| {
+            cluster.write("object", put(text(300)));
+            cluster.cut(Node::Osd(0), Node::Osd(3));
+            let ticket = cluster.begin_write(1, "object", write.clone());
+            cluster.wait_for("three shards", |c| {
+                (0..3).all(|osd| c.stored_copy(osd, PG).unwrap().log.len() == 2)
+            });
+            cluster.give_up(ticket);
+            cluster.kill(0);
+            cluster.mend();
+            cluster.wait_down(0);
+            assert_eq!(cluster.get("object").unwrap(), text(300));
+            cluster.start(0);
+            cluster.wait_clean();
+            assert!((0..3).all(|osd| has_reached(cluster, osd, Rare::DivergentRolledBack)));
+            assert!((0..4).all(|osd| cluster.received(osd, RecoveryKind::Recovery).objects == 0));
+        });
+    }
+}
+
+#[test]
+fn with_fewer_than_k_shards_it_says_so_and_waits() {
+    scenario(coded(3, 1), ON, |cluster| {
+        cluster.write("object", put(text(300)));
+        cluster.kill(1);
+        cluster.kill_and_wait_down(2);
+        cluster.wait_state(PG, "down");
+        expect(cluster, PG, Cause::Down, &[1, 2], &["2 of the 3 shards", "waiting for 1 of"]);
+        cluster.start(1);
+        cluster.mark_out(2);
+        cluster.wait_clean();
+        assert_eq!(cluster.get("object").unwrap(), text(300));
+    });
+}
+
+#[test]
+fn shards_change_places_through_pg_temp_while_an_osd_holds_two() {
+    scenario(Setup { options: SHORT_LOG, ..coded(2, 2) }, ON, |cluster| {
+        cluster.fill("object", 20, &text(500));
+        cluster.set_flag(Flag::NoBackfill, true);
+        cluster.place(PG, &[1, 0, 2, 4]);
+        cluster.write("late", put(text(200)));
+        assert_eq!(cluster.sets(PG), (vec![1, 0, 2, 4], ON.to_vec()));
+        assert!(has_reached(cluster, 0, Rare::TwoShardsOnOneOsd));
+        cluster.set_flag(Flag::NoBackfill, false);
+        cluster.wait_clean();
+        // A shard that is still there is copied, not worked out.
+        assert!(!has_reached(cluster, 0, Rare::ShardRebuilt));
+        assert_eq!(cluster.received(2, RecoveryKind::Backfill).objects, 0);
+        assert_eq!(cluster.get("object7").unwrap(), text(500));
+    });
+}
+
+#[test]
+fn a_read_goes_around_damaged_shards_and_mends_them_and_so_does_a_repair() {
+    scenario(coded(2, 2), ON, |cluster| {
+        cluster.write("object", put(text(300)));
+        [0, 1].into_iter().for_each(|osd| cluster.damage(osd, "object"));
+        assert_eq!(cluster.get("object").unwrap(), text(300));
+        cluster.run_for(A_WHILE);
+        cluster.wait_clean();
+
+        cluster.damage(3, "object");
+        cluster.act(PG, PgAction::DeepScrub).unwrap();
+        cluster.wait_state(PG, "active+clean+inconsistent");
+        cluster.act(PG, PgAction::Repair).unwrap();
+        cluster.wait_clean();
+    });
+}
+
+#[test]
+fn an_object_with_too_few_good_shards_is_never_guessed_at_and_can_be_given_up() {
+    scenario(coded(2, 2), ON, |cluster| {
+        cluster.fill("object", 2, &text(300));
+        [1, 2, 3].into_iter().for_each(|osd| cluster.damage(osd, "object0"));
+        let ticket = cluster.begin(0, shoal_sim::read("object0"));
+        assert!(matches!(cluster.finish(ticket), Err(CallError::Refused(Refusal::Damaged(_)))));
+        let stat = Op::Read {
+            name: "object0".to_owned().try_into().unwrap(),
+            range: shoal_protocol::object::ByteRange::NONE,
+        };
+        let ticket = cluster.begin(0, stat);
+        assert!(cluster.finish(ticket).is_ok());
+
+        cluster.place(PG, &[0, 1, 2, 4]);
+        cluster.wait_for("it to be unfound", |cluster| cluster.state(PG).contains("unfound"));
+        expect(cluster, PG, Cause::Unfound, &[], &["fewer than 2 shards", "1.0 delete`"]);
+        let reverted = cluster.act(PG, PgAction::MarkUnfoundLost(LostMode::Revert));
+        assert!(matches!(reverted, Err(PgActionError::Refused(_))));
+        cluster.act(PG, PgAction::MarkUnfoundLost(LostMode::Delete)).unwrap();
+        cluster.wait_clean();
+        assert_eq!((cluster.get("object0"), cluster.get("object1")), (None, Some(text(300))));
+    });
+}
+
+#[test]
+fn a_stray_shard_stays_until_k_members_have_read_theirs() {
+    scenario(Setup { options: SHORT_LOG, ..coded(2, 1) }, &[0, 1, 2], |cluster| {
+        cluster.fill("object", 10, &text(300));
+        cluster.damage(1, "object3");
+        cluster.place(PG, &[0, 1, 3]);
+        cluster.wait_clean();
+        assert_eq!(cluster.received(1, RecoveryKind::Recovery).objects, 1);
+    });
+}
