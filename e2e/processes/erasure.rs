@@ -57,8 +57,11 @@ async fn it_takes_half_as_much_again_and_outlives_any_two_osds() {
             cluster.kill_osd(second).await;
             cluster.assert_holds(&objects).await;
             cluster.start_osd(second).await;
+            // Until it has peered again, a PG needs all four of the shards that served alone.
+            cluster.pgs_where("peering", |pg| pg.state.starts_with("active")).await;
         }
         cluster.start_osd(first).await;
+        cluster.clean().await;
     }
 }
 

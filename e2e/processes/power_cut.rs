@@ -35,7 +35,8 @@ async fn an_osd_keeps_what_it_acknowledged_through_writes_and_flushes() {
     let mut recording = Recording::start(1, true).await;
     let since = recording.machine.now();
     let write = async |writer: usize| {
-        for _ in 0..120 {
+        // About 20 MiB in all go to the engine, which flushes at 12.
+        for _ in 0..200 {
             let length = match fastrand::u8(..8) {
                 0 => fastrand::usize(64 << 10..300 << 10),
                 1 | 2 => fastrand::usize(..2000),

@@ -21,7 +21,10 @@ pub(crate) fn map() -> OsdMapView {
         "cluster": UUID, "epoch": 10, "flags": [], "pg_temp": [], "pg_upmap": [],
         "osds": Vec::from_iter((0..4).map(|id| osd(id, id))),
         "pools": [
-            {"id": 1, "name": "data", "size": 3, "min_size": 2, "pg_num": 8, "recovery_priority": 0},
+            {
+                "id": 1, "name": "data", "size": 3, "min_size": 2, "pg_num": 8,
+                "recovery_priority": 0, "snapshots": [],
+            },
         ],
     });
     from_value(map).unwrap()

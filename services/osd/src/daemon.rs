@@ -53,6 +53,8 @@ const AUDIENCES: &[(&str, Audience)] = &[
     ("/v1/pools/{pool}/objects/{*name}", Audience::PoolUsers),
     ("/v1/pools/{pool}/attributes/", Audience::PoolUsers),
     ("/v1/pools/{pool}/attributes/{*name}", Audience::PoolUsers),
+    ("/v1/pools/{pool}/rollback/", Audience::PoolUsers),
+    ("/v1/pools/{pool}/rollback/{*name}", Audience::PoolUsers),
     ("/v1/pools/{pool}/omap/", Audience::PoolUsers),
     ("/v1/pools/{pool}/omap/{*name}", Audience::PoolUsers),
 ];

@@ -62,5 +62,5 @@ fn the_positions_are_pinned() {
     advance(&mut history, [out(3), out(7)].into_iter().chain(join(12, (0, 0, 2000))));
     let bytes: Vec<u8> =
         positions(&history).concat().iter().map(|osd| osd.unwrap().0 as u8).collect();
-    assert_eq!(xxhash_rust::xxh3::xxh3_64(&bytes), 0);
+    assert_eq!(xxhash_rust::xxh3::xxh3_64(&bytes), 17_448_398_541_535_718_554);
 }

@@ -116,9 +116,14 @@ fn shards_change_places_through_pg_temp_while_an_osd_holds_two() {
         assert!(has_reached(cluster, 0, Rare::TwoShardsOnOneOsd));
         cluster.set_flag(Flag::NoBackfill, false);
         cluster.wait_clean();
-        // A shard that is still there is copied, not worked out.
-        assert!(!has_reached(cluster, 0, Rare::ShardRebuilt));
         assert_eq!(cluster.received(2, RecoveryKind::Backfill).objects, 0);
+
+        // One shard that only moves is copied, and no other is read.
+        cluster.forget_notices();
+        cluster.place(PG, &[1, 0, 2, 3]);
+        cluster.wait_clean();
+        assert_eq!(cluster.received(3, RecoveryKind::Backfill).objects, 21);
+        assert!(!has_reached(cluster, 1, Rare::ShardRebuilt));
         assert_eq!(cluster.get("object7").unwrap(), text(500));
     });
 }

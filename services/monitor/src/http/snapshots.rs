@@ -13,9 +13,12 @@ use super::{Api, ApiResult, invalid, pool_name, reads};
 pub(super) fn routes() -> Routes<Api> {
     const PATH: &str = "/v1/pools/{name}/snapshots/{snapshot}";
     let one = |id, summary| {
-        Operation::new(id, summary).with(Parameter::name("snapshot", "The snapshot's name."))
+        Operation::new(id, summary)
+            .with(pool_name())
+            .with(Parameter::name("snapshot", "The snapshot's name."))
     };
     let of_list = Operation::new("listSnapshots", "A pool's snapshots, oldest first")
+        .with(pool_name())
         .refuses(400, &["invalid"]);
     let of_put = one("createSnapshot", "Creates a snapshot of a pool")
         .detail("It has every write confirmed before this request, and none sent after its answer.")
@@ -29,7 +32,7 @@ pub(super) fn routes() -> Routes<Api> {
         .get("/v1/pools/{name}/snapshots", list, of_list)
         .put(PATH, change, of_put)
         .delete(PATH, change, of_delete)
-        .each(|_, it| it.tag("pools").with(pool_name()).refuses(404, &["no_such_pool"]))
+        .each(|_, it| it.tag("pools").refuses(404, &["no_such_pool"]))
 }
 
 async fn list(api: State<Api>, pool: Path<String>) -> ApiResult<Vec<Snapshot>> {
