@@ -5,36 +5,16 @@ use std::cell::{Cell, RefCell};
 use futures_util::future::join_all;
 use serde_json::{Value, json};
 use shoal_client::{ByteRange, Error};
+use shoal_map::Erasure;
 
 use crate::harness::{Cluster, Objects, eventually, only_if, random_bytes, random_objects};
 
+const CODE: Erasure = Erasure { k: 4, m: 2 };
+
 async fn coded(osds: usize) -> Cluster {
     let cluster = Cluster::without_pool(1, osds).await;
-    cluster.set_pool(json!({"erasure": {"k": 4, "m": 2}, "pg_num": 8})).await;
+    cluster.set_pool(json!({"erasure": CODE, "pg_num": 8})).await;
     cluster
-}
-
-/// Waits until the running OSDs have each shard of each object once, and nothing else.
-async fn has_every_shard(cluster: &Cluster, objects: &Objects) {
-    let shards =
-        |(name, data): (&String, &bytes::Bytes)| {
-            Vec::from_iter((0..6).map(|shard| {
-                (name.clone(), Some(shard), data.len().div_ceil(256) as u64 * 64, None)
-            }))
-        };
-    let expected: Vec<_> = objects.iter().flat_map(shards).collect();
-    eventually("one of each shard", async || {
-        cluster.clean().await;
-        let mut found = Vec::new();
-        for (_, osd) in cluster.running_osds() {
-            found.extend(
-                osd.inventory().await.into_iter().map(|it| (it.name, it.shard, it.size, it.error)),
-            );
-        }
-        found.sort();
-        only_if(found, |found| *found == expected)
-    })
-    .await;
 }
 
 #[tokio::test]
@@ -47,7 +27,7 @@ async fn it_takes_half_as_much_again_and_outlives_any_two_osds() {
         random_objects("small-", 30, 1001).into_iter().chain(random_objects("empty-", 1, 0)),
     );
     cluster.put_all(&objects).await;
-    has_every_shard(&cluster, &objects).await;
+    cluster.has_every_shard(CODE, &objects).await;
 
     // With just k shards left, a PG serves only if the operator allows it.
     cluster.set_pool(json!({"min_size": 4})).await;
@@ -83,7 +63,7 @@ async fn two_lost_osds_are_rebuilt_by_the_log_and_by_backfill() {
         for osd in pair {
             cluster.change(&format!("POST /v1/osds/{osd}/out"), "").await;
         }
-        has_every_shard(&cluster, &objects).await;
+        cluster.has_every_shard(CODE, &objects).await;
         let received = join_all(cluster.running_osds().map(|(_, osd)| osd.received(kind))).await;
         assert!(received.iter().any(|&(objects, _)| objects > 0), "no {kind}");
     }
@@ -141,7 +121,7 @@ async fn when_every_osd_is_killed_in_mid_write_each_object_is_old_or_new() {
             expected.extend(found.map(|data| (name, data)));
         }
         cluster.assert_holds(&expected).await;
-        has_every_shard(&cluster, &expected).await;
+        cluster.has_every_shard(CODE, &expected).await;
         objects.replace(expected);
     }
 }

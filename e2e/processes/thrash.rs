@@ -10,6 +10,7 @@ mod limits;
 mod network;
 pub(crate) mod preload;
 mod rig;
+mod snapshots;
 mod workload;
 
 use std::cell::Cell;
@@ -19,6 +20,7 @@ use std::time::Duration;
 use fastrand::Rng;
 use futures_util::future::join_all;
 use serde_json::json;
+use shoal_map::Erasure;
 
 use self::clients::{Client, OP_TIMEOUT};
 use self::faults::{Faults, Role, note};
@@ -41,13 +43,22 @@ const SUCCESSES: [&str; 7] =
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 async fn nothing_is_lost_or_stale_under_random_faults() {
+    thrash(None).await;
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn nor_is_anything_in_a_coded_pool() {
+    thrash(Some(Erasure { k: 2, m: 2 })).await;
+}
+
+async fn thrash(erasure: Option<Erasure>) {
     let seconds = setting("SHOAL_THRASH_SECONDS").unwrap_or(30);
     let seed = setting("SHOAL_THRASH_SEED").unwrap_or_else(|| fastrand::u64(..1_000_000));
     let mut rng = Rng::with_seed(seed);
     let limits = Limits { slots: rng.u64(1..=2), rops: rng.u64(1..=4) };
     let rig = Rig::start(MONITORS, OSDS).await;
     note(format_args!("SHOAL_THRASH_SEED={seed} SHOAL_THRASH_SECONDS={seconds}, {limits:?}"));
-    configure(&rig, limits).await;
+    configure(&rig, limits, erasure).await;
 
     let (workload, is_over) = (Workload::new(), Cell::new(false));
     let faults = Faults::new(&rig, Duration::from_secs(seconds));
@@ -75,15 +86,20 @@ async fn nothing_is_lost_or_stale_under_random_faults() {
         thrash,
         limits::watch(&rig, limits, &is_over),
         clients,
+        snapshots::run(&rig, &workload, &is_over),
         workload.tidy(rust(), &is_over)
     );
 
     let (inflicted, (held, refused)) = (faults.tally.take(), rig.network.interference());
     let last_reader = rust();
     let (cluster, _proxies) = rig.into_cluster();
+    snapshots::remove_all(&cluster).await;
     cluster.clean().await;
     let contents = workload.finish(last_reader).await;
-    cluster.healed(&contents).await;
+    match erasure {
+        Some(erasure) => cluster.has_every_shard(erasure, &contents).await,
+        None => cluster.healed(&contents).await,
+    }
     assert_versions_agree(&cluster).await;
 
     println!("seed {seed}, {seconds} s, {} epochs", cluster.map().await.epoch);
@@ -91,7 +107,7 @@ async fn nothing_is_lost_or_stale_under_random_faults() {
     println!("proxies: held bytes {held} times, refused {refused} connections");
     println!("operations: {:?}", workload.tally.borrow());
     println!("{limits:?}, {peaks:?}");
-    println!("clean without osd.{dead}, with 3 equal copies of {} objects", contents.len());
+    println!("clean without osd.{dead}, with every copy or shard of {} objects", contents.len());
     for role in [Role::Monitor, Role::Osd] {
         for fault in role.faults() {
             assert!(inflicted.contains_key(&(role, fault)), "no {fault:?} of a {role:?}");
@@ -101,6 +117,7 @@ async fn nothing_is_lost_or_stale_under_random_faults() {
         let count = under_faults.get(kind).copied().unwrap_or(0);
         assert!(count >= LEAST_SUCCESSES * seconds.div_ceil(10), "only {count} of {kind:?}");
     }
+    assert!(workload.tally.borrow().contains_key("read in a snapshot"), "no snapshot was read");
     assert!(held > 0 && refused > 0, "the partitions cut nothing");
     assert!(peaks.samples > 0 && peaks.backfilled > 0, "no backfill was seen");
 }
@@ -111,7 +128,7 @@ pub(crate) fn setting(variable: &str) -> Option<u64> {
     Some(text.parse().unwrap_or_else(|_| panic!("{variable} must be a number, not {text:?}")))
 }
 
-async fn configure(rig: &Rig, limits: Limits) {
+async fn configure(rig: &Rig, limits: Limits, erasure: Option<Erasure>) {
     for (option, value) in [
         ("osd_max_backfills", json!(limits.slots)),
         ("osd_recovery_max_active", json!(limits.rops)),
@@ -123,7 +140,7 @@ async fn configure(rig: &Rig, limits: Limits) {
     ] {
         rig.set(option, value).await;
     }
-    rig.change(&format!("PUT /v1/pools/{POOL}"), json!({"pg_num": 8})).await;
+    rig.change(&format!("PUT /v1/pools/{POOL}"), json!({"pg_num": 8, "erasure": erasure})).await;
 }
 
 async fn assert_versions_agree(cluster: &Cluster) {

@@ -206,7 +206,10 @@ impl OsdMap {
 
     /// Where the PG's copies belong, on OSDs that are up or down.
     pub fn placed(&self, pg: PgId) -> &[OsdId] {
-        self.listed(pg).map_or_else(|| self.placement.osds(self, pg), |osds| osds)
+        match self.listed(pg) {
+            Some(osds) => osds,
+            None => self.placement.osds(self, pg),
+        }
     }
 
     /// The same, by position.

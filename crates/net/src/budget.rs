@@ -63,13 +63,21 @@ impl Budget {
         self.free.available_permits()
     }
 
+    /// Counts as a waiter for an instant, for one who was turned away and will ask again.
+    pub fn contend(&self) {
+        self.waiters.send_modify(|_| {});
+    }
+
     /// Ends once a connection that has made no progress `since` then keeps others waiting for
     /// `budget`. With no budget, it never does.
     pub(crate) async fn held_up(budget: Option<&Self>, since: Instant) {
         let Some(budget) = budget else { return std::future::pending().await };
         sleep_until(since + CONTENDED_STALL_TIMEOUT).await;
-        // It cannot fail, as `budget` is a sender.
-        let _ = budget.waiters.subscribe().wait_for(|&count| count > 0).await;
+        let mut waiters = budget.waiters.subscribe();
+        if *waiters.borrow_and_update() == 0 {
+            // It cannot fail, as `budget` is a sender.
+            let _ = waiters.changed().await;
+        }
     }
 }
 
@@ -105,5 +113,21 @@ impl Drop for Waiting {
 impl<Held> AsRef<[u8]> for Charged<Held> {
     fn as_ref(&self) -> &[u8] {
         &self.bytes
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use futures_util::FutureExt;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn one_who_is_turned_away_is_held_up_too() {
+        let budget = Budget::new(1);
+        let mut held_up = Box::pin(Budget::held_up(Some(&budget), Instant::now()));
+        tokio::time::timeout(2 * CONTENDED_STALL_TIMEOUT, &mut held_up).await.unwrap_err();
+        budget.contend();
+        assert!(held_up.now_or_never().is_some());
     }
 }

@@ -106,6 +106,8 @@ pub enum Notice {
         path: &'static str,
         took: Duration,
     },
+    /// A read of a coded pool is put off, perhaps for answers that a client does not take.
+    NoRoomToGather,
     RopStarted,
     RopEnded {
         took: Duration,

@@ -260,7 +260,7 @@ impl Patch {
         let is_note = || {
             let bytes = self.set_attributes.iter().map(|(name, value)| name.len() + value.len());
             self.data.is_none()
-                && self.omap.set.is_empty()
+                && self.omap == OmapUpdate::default()
                 && bytes.sum::<usize>() <= MAX_NOTE_BYTES
         };
         require(!self.despite_full || is_note(), || {

@@ -1,6 +1,7 @@
 //! An object's manifest: which immutable extents make up its data. No I/O.
 
 use std::collections::BTreeMap;
+use std::iter::once;
 use std::ops::Range;
 
 use bytes::Bytes;
@@ -12,6 +13,8 @@ use crate::records::Named;
 
 /// How many neighbouring pieces one merge joins.
 pub(crate) const MERGED_PIECES: usize = 8;
+/// No value has this number, so a piece that names it reads as damaged.
+pub(crate) const LOST_EXTENT: ExtentId = ExtentId::Value(u64::MAX);
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Manifest {
@@ -75,19 +78,28 @@ impl Manifest {
         }
     }
 
-    /// The ranges, in order, where the two have the same bytes of the same extent.
-    pub(crate) fn shared_with<'a>(
-        &'a self,
-        other: &'a Self,
-    ) -> impl Iterator<Item = Range<u64>> + 'a {
+    /// The ranges, in order, where the two have the same bytes of the same extent, or a hole.
+    pub(crate) fn shared_with(&self, other: &Self) -> Vec<Range<u64>> {
         let origin = |piece: &Piece| match &piece.source {
+            Source::Extent(LOST_EXTENT, _) | Source::Inline(_) => None,
             Source::Extent(id, part) => Some((*id, part.start.wrapping_sub(piece.offset))),
-            Source::Inline(_) => None,
         };
-        self.pieces.iter().flat_map(move |own| {
+        let mut shared = Vec::from_iter(self.pieces.iter().flat_map(|own| {
             let is_same = move |its: &Piece| origin(its).is_some() && origin(its) == origin(own);
             other.within(own.span()).filter(is_same).map(|its| its.span())
-        })
+        }));
+        shared.extend(self.holes().flat_map(|hole| {
+            let both = move |its: Range<u64>| hole.start.max(its.start)..hole.end.min(its.end);
+            other.holes().map(both).filter(|range| !range.is_empty())
+        }));
+        shared.sort_by_key(|range| range.start);
+        shared
+    }
+
+    fn holes(&self) -> impl Iterator<Item = Range<u64>> {
+        let starts = once(0).chain(self.pieces.iter().map(|piece| piece.span().end));
+        let ends = self.pieces.iter().map(|piece| piece.offset).chain(once(self.size));
+        starts.zip(ends).map(|(start, end)| start..end).filter(|hole| !hole.is_empty())
     }
 
     /// The parts of the pieces that lie within `range`.

@@ -13,7 +13,7 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 
 pub(crate) use self::cluster::{Cluster, POOL};
-pub(crate) use self::http::{Http, Wire, encode};
+pub(crate) use self::http::{Http, Reply, Wire, encode};
 pub(crate) use self::process::{Process, Run, is_running, shoal};
 pub(crate) use self::site::{ADMIN_TOKEN, CLUSTER_SECRET, Site};
 

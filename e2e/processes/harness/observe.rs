@@ -4,6 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::os::unix::fs::MetadataExt;
 
 use sha2::{Digest, Sha256};
+use shoal_erasure::Code;
+use shoal_map::Erasure;
 use shoal_protocol::api::{InventoryLine, PgSummary, Reservations, ReserverDump};
 
 use super::{Cluster, Http, Objects, POOL, eventually, only_if};
@@ -37,10 +39,7 @@ impl Cluster {
             let pgs = self.clean().await;
             let mut holders: BTreeMap<String, BTreeSet<usize>> = BTreeMap::new();
             for (index, osd) in self.running_osds() {
-                for reserver in osd.reservers().await {
-                    only_if(reserver, |dump| dump.in_progress.is_empty() && dump.queues.is_empty())
-                        .map_err(|dump| format!("osd.{index} has {dump:?}"))?;
-                }
+                osd.holds_no_slot().await?;
                 for copy in osd.inventory().await {
                     let acting = &pgs.iter().find(|pg| pg.pgid == copy.pgid).unwrap().acting;
                     if !acting.iter().any(|osd| osd.0 as usize == index) {
@@ -61,6 +60,31 @@ impl Cluster {
                 assert_eq!(holders.get(name).map_or(0, BTreeSet::len), 3, "copies of {name}");
             }
             Ok(())
+        })
+        .await;
+        assert_eq!(self.map().await.pg_temp, []);
+    }
+
+    /// Waits until the running OSDs have each shard of each object once, with its true bytes, and
+    /// nothing else.
+    pub(crate) async fn has_every_shard(&self, erasure: Erasure, objects: &Objects) {
+        let mut expected = Vec::new();
+        for (name, data) in objects {
+            for (shard, data) in (0..).zip(Code::from(erasure).encode(data, &[])) {
+                let digest = hex::encode(Sha256::digest(&data));
+                expected.push((name.clone(), Some(shard), data.len() as u64, Some(digest)));
+            }
+        }
+        eventually("one of each shard", async || {
+            self.clean().await;
+            let mut found = Vec::new();
+            for (_, osd) in self.running_osds() {
+                osd.holds_no_slot().await?;
+                let lines = osd.inventory().await.into_iter();
+                found.extend(lines.map(|it| (it.name, it.shard, it.size, it.sha256)));
+            }
+            found.sort();
+            only_if(found, |found| *found == expected).map_err(|found| format!("{found:?}"))
         })
         .await;
         assert_eq!(self.map().await.pg_temp, []);
@@ -92,6 +116,14 @@ impl Cluster {
 }
 
 impl Http {
+    async fn holds_no_slot(&self) -> Result<(), String> {
+        for reserver in self.reservers().await {
+            only_if(reserver, |dump| dump.in_progress.is_empty() && dump.queues.is_empty())
+                .map_err(|dump| format!("{} has {dump:?}", self.address))?;
+        }
+        Ok(())
+    }
+
     pub(crate) async fn inventory(&self) -> Vec<InventoryLine> {
         let reply = self.call("GET /v1/admin/inventory").await.ok();
         reply.text().lines().map(|line| serde_json::from_str(line).unwrap()).collect()

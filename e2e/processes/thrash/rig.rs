@@ -16,7 +16,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::network::{Network, Node};
 use super::preload;
-use crate::harness::{Cluster, Http, POOL, Process, Site, eventually, only_if, shoal};
+use crate::harness::{Cluster, Http, POOL, Process, Reply, Site, eventually, only_if, shoal};
 
 /// A daemon that takes longer to answer an onlooker is taken to be frozen or cut off.
 pub(super) const GLANCE: Duration = Duration::from_secs(1);
@@ -99,6 +99,11 @@ impl Rig {
 
     /// Repeats a change, at any monitor, until a quorum takes it.
     pub(crate) async fn change(&self, request: &str, body: impl Display) {
+        self.try_change(request, body).await.ok();
+    }
+
+    /// The same, but the quorum may refuse.
+    pub(super) async fn try_change(&self, request: &str, body: impl Display) -> Reply {
         let mut monitors = self.monitors.iter().cycle();
         let send = async || {
             let sent = monitors.next().unwrap().try_send(request, &[], body.to_string());
@@ -107,7 +112,7 @@ impl Rig {
                 _ => Err(None),
             }
         };
-        eventually(request, send).await.ok();
+        eventually(request, send).await
     }
 
     pub(crate) async fn set(&self, option: &str, value: impl Display) {

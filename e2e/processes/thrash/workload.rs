@@ -3,6 +3,7 @@
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use fastrand::Rng;
@@ -95,6 +96,23 @@ impl Workload {
         contents
     }
 
+    /// In microseconds.
+    pub(super) fn now(&self) -> i64 {
+        self.began.elapsed().as_micros() as i64
+    }
+
+    pub(super) fn objects_in_use(&self) -> Vec<u32> {
+        self.in_use.borrow().clone()
+    }
+
+    /// A snapshot has what a read could have found while it was being `taken`.
+    pub(super) fn record_in_snapshot(&self, id: u32, taken: Range<i64>, answer: Answer) {
+        if let Some(object) = self.objects.borrow_mut().get_mut(&id) {
+            object.history.record(taken.start, taken.end, Request::Read, answer);
+            self.count("read in a snapshot");
+        }
+    }
+
     fn pick(&self, rng: &mut Rng) -> Option<u32> {
         let (mut objects, mut in_use) = (self.objects.borrow_mut(), self.in_use.borrow_mut());
         in_use.retain(|id| {
@@ -125,15 +143,14 @@ impl Workload {
     }
 
     async fn call(&self, client: &Client, id: u32, request: Request, key: Option<&str>) -> Answer {
-        let now = || self.began.elapsed().as_micros() as i64;
         self.objects.borrow_mut().get_mut(&id).unwrap().running += 1;
-        let called = now();
+        let called = self.now();
         let answer = client.send(&name(id), request, key).await;
 
         let mut objects = self.objects.borrow_mut();
         let object = objects.get_mut(&id).unwrap();
         object.running -= 1;
-        object.history.record(called, now(), request, answer.clone());
+        object.history.record(called, self.now(), request, answer.clone());
         match answer {
             Answer::Found(version, _) | Answer::Written(version) => {
                 object.last_seen = Some(version)
@@ -188,6 +205,6 @@ impl Workload {
     }
 }
 
-fn name(object: u32) -> String {
+pub(super) fn name(object: u32) -> String {
     format!("object-{object}")
 }

@@ -196,6 +196,7 @@ impl Driver {
                 debug!(%pg, ?reserver, ?waited, "slot granted");
             }
             Notice::Warning { pg, text } => warn!(%pg, "{text}"),
+            Notice::NoRoomToGather => self.shared.read_budget.contend(),
             Notice::Answered { .. }
             | Notice::StepEnded { .. }
             | Notice::SlotRejected

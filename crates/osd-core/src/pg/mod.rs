@@ -264,7 +264,7 @@ impl Pg {
                 peering.parked.retain(|parked| parked.still_waits(cx.now))
             }
             (Role::Active(active), mut cx) => {
-                active.expire_requests(cx.now);
+                active.expire_requests(&mut cx);
                 active.drop_idle_undo(&mut cx);
                 return active.retry_damaged(&mut cx) | active.consider_scrub(&mut cx);
             }

@@ -8,9 +8,9 @@ mod space;
 mod turns;
 mod wishes;
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
-use shoal_map::{Epoch, PgId, Time};
+use shoal_map::{Epoch, OsdId, PgId, Time};
 use shoal_protocol::report::Slots;
 
 use self::gate::Gate;
@@ -42,6 +42,8 @@ pub(crate) struct Shared {
     pub(crate) trims: Gate,
     /// The bytes of the shards that reads are waiting for.
     pub(crate) gathering: Budget,
+    /// How many each OSD has yet to answer, of reads that are over.
+    pub(crate) overdue_pulls: BTreeMap<OsdId, Budget>,
     pub(crate) space: Space,
     pub(crate) wishes: Wishes,
     /// PGs to look at again at a set time.

@@ -13,12 +13,9 @@ use shoal_store_model::{StoreOp, Transaction};
 use super::Group;
 use crate::error::{Result, StoreError};
 use crate::keys::{self, Key, Kind, NUMBER_PREFIX_BYTES};
-use crate::manifest::{Extent, ExtentId, Manifest, Piece, Source, length_of};
+use crate::manifest::{Extent, ExtentId, LOST_EXTENT, Manifest, Piece, Source, length_of};
 use crate::records::{Named, seal};
 use crate::view::{State, Stored};
-
-/// No value has this number, so a piece that names it reads as damaged.
-const LOST_EXTENT: ExtentId = ExtentId::Value(u64::MAX);
 
 impl Group<'_> {
     /// Copies a part of a shared omap that the transaction would change, so that no group grows with
@@ -209,11 +206,14 @@ impl Group<'_> {
     fn copy_omap(&mut self, manifest: &mut Manifest, max_bytes: usize) -> Result<bool> {
         let old = manifest.omap.expect("it shares one");
         let all = keys::under(Kind::Omap.numbered(old));
-        let (new, start) = self
-            .ledger
-            .copying
-            .take()
-            .unwrap_or_else(|| (self.next_number(), Kind::Omap.numbered(old)));
+        let (new, start) = match self.ledger.copying.take() {
+            Some((new, start)) if start.starts_with(&Kind::Omap.numbered(old)) => (new, start),
+            // That of an object whose manifest has become unreadable.
+            stale => {
+                self.garbage.omaps.extend(stale.map(|(new, _)| new));
+                (self.next_number(), Kind::Omap.numbered(old))
+            }
+        };
         let pending: Vec<Key> =
             self.changes.range(all.clone()).map(|(key, _)| key.clone()).collect();
         pending.iter().try_for_each(|key| self.copy_entry(key, new))?;

@@ -32,8 +32,11 @@ fn the_store_answers_as_the_model_does() {
 }
 
 fn run(seed: u64) {
-    let mut world =
-        World { rng: Rng::with_seed(seed), has_families: seed % 3 > 0, ..World::default() };
+    let mut world = World {
+        rng: Rng::with_seed(seed),
+        has_families: !seed.is_multiple_of(3),
+        ..World::default()
+    };
     let mut fixture = Fixture::open(TempDir::new().unwrap(), TINY);
     let records =
         COPIES.map(|(copy, hashes)| world.apply(copy, vec![StoreOp::SetRecord(record(hashes))]).0);

@@ -48,3 +48,26 @@ fn a_copy_of_what_is_not_there_is_damaged_rather_than_wrong() {
     damaged.sort();
     assert_eq!(damaged, ["absent", "unkept"]);
 }
+
+#[test]
+fn a_hole_is_shared_too() {
+    let (source, target) = (Fixture::new(TINY), Fixture::new(TINY));
+    source.commit([write_at("a", 900, noise(1, 100))]);
+    source.commit([clone_of("a", 5), write_at("a", 500, noise(2, 10))]);
+    let clone = Wanted::new(object("a").relative(SnapshotId(5)), VERSION);
+    let head = chunk(&source, Wanted::new(object("a"), VERSION)).unwrap();
+    let rest =
+        chunk(&source, Wanted { same_family_but: Some(Vec::new()), ..clone.clone() }).unwrap();
+    assert!(rest.data.len() <= 110, "{} bytes are sent", rest.data.len());
+    target.commit([StoreOp::Receive(head), StoreOp::Receive(rest)]);
+    assert_eq!(chunk(&target, clone.clone()), chunk(&source, clone));
+}
+
+#[test]
+fn what_two_relatives_have_both_lost_is_not_shared() {
+    use crate::manifest::{LOST_EXTENT, Manifest, Piece, Source};
+
+    let pieces = vec![Piece { offset: 0, source: Source::Extent(LOST_EXTENT, 0..10) }];
+    let lost = Manifest { size: 10, pieces, ..Manifest::default() };
+    assert_eq!(lost.shared_with(&lost), []);
+}

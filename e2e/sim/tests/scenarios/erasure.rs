@@ -1,13 +1,15 @@
 //! Erasure-coded pools.
 
-use shoal_client_core::CallError;
+use std::time::Duration;
+
+use shoal_client_core::{Call, CallError};
 use shoal_map::{Erasure, Flag};
 use shoal_osd_core::{Notice, Rare};
 use shoal_protocol::api::Cause;
 use shoal_protocol::client::{Op, Patch, Position, Refusal, Write};
 use shoal_protocol::object::OmapUpdate;
 use shoal_protocol::pg::{LostMode, PgAction, PgActionError, RecoveryKind};
-use shoal_sim::{Cluster, Node, Setup, append, delete, put};
+use shoal_sim::{Cluster, Node, POOL, Setup, append, delete, put, read};
 
 use crate::explanations::expect;
 use crate::{A_WHILE, PG, SHORT_LOG, scenario};
@@ -178,5 +180,25 @@ fn a_stray_shard_stays_until_k_members_have_read_theirs() {
         cluster.place(PG, &[0, 1, 3]);
         cluster.wait_clean();
         assert_eq!(cluster.received(1, RecoveryKind::Recovery).objects, 1);
+    });
+}
+
+#[test]
+fn reads_go_round_a_stalled_disk_once_one_has_timed_out() {
+    scenario(coded(2, 2), ON, |cluster| {
+        cluster.write("object", put(text(1000)));
+        cluster.stall_disk(1, true);
+        let timeout = Some(Duration::from_millis(100));
+        let first = cluster.begin_call(0, Call { timeout, ..Call::new(POOL, read("object")) });
+        assert!(cluster.finish(first).is_err());
+        cluster.run_for(A_WHILE);
+        assert_eq!(cluster.get("object").unwrap(), text(1000));
+
+        // It is asked again once it has answered.
+        cluster.stall_disk(1, false);
+        cluster.damage(1, "object");
+        cluster.run_for(A_WHILE);
+        assert_eq!(cluster.get("object").unwrap(), text(1000));
+        assert!(has_reached(cluster, 0, Rare::ReadAroundDamage));
     });
 }

@@ -225,7 +225,7 @@ impl Active {
                 self.on_read_back(cx, from, page)
             }
             ToPrimary::Digests { round, page } => self.on_digests(from, round, page),
-            ToPrimary::Pulled { rop, chunks } if self.requests.gathers.contains_key(&rop) => {
+            ToPrimary::Pulled { rop, chunks } if self.is_gathered(from, rop) => {
                 self.on_gathered(cx, from, rop, chunks)
             }
             ToPrimary::Pulled { rop, chunks } => self.on_pulled(cx, from, rop, chunks),

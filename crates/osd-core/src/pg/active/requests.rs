@@ -2,14 +2,14 @@
 
 use std::collections::BTreeMap;
 
-use shoal_map::{Holder, Time};
+use shoal_map::Holder;
 use shoal_protocol::client::{Op, Outcome, Refusal, Write};
 use shoal_protocol::object::{ObjectId, SnapshotId};
 
 use super::Active;
 use super::gather::Gather;
 use super::reads::Reading;
-use crate::budget::Budget;
+use crate::budget::{Budget, Share};
 use crate::pg::Context;
 use crate::shared::{Admitted, Caller, Parked, Wait};
 
@@ -23,12 +23,14 @@ pub(super) struct Requests {
     /// Oldest first.
     pub(super) gathers: BTreeMap<u64, Gather>,
     pub(super) gathering: Budget,
+    /// The pulls that have outlived their gathers, each counted against its OSD.
+    pub(super) overdue: BTreeMap<(u64, Holder), Share>,
 }
 
 impl Requests {
     pub(super) fn new(parked: Vec<Parked>) -> Self {
-        let (blocked, reading, gathers, gathering) = Default::default();
-        Self { parked, blocked, reading, gathers, gathering }
+        let (blocked, reading, gathers, gathering, overdue) = Default::default();
+        Self { parked, blocked, reading, gathers, gathering, overdue }
     }
 
     pub(super) fn waits_for_family(&self, object: &ObjectId) -> bool {
@@ -58,13 +60,14 @@ impl Active {
         }
     }
 
-    pub(in crate::pg) fn expire_requests(&mut self, now: Time) {
+    pub(in crate::pg) fn expire_requests(&mut self, cx: &mut Context<'_>) {
+        let now = cx.now;
         self.requests.parked.retain(|parked| parked.still_waits(now));
         self.requests.blocked.retain(|_, blocked| {
             blocked.retain(|parked| parked.still_waits(now));
             !blocked.is_empty()
         });
-        self.requests.gathers.retain(|_, gather| gather.reading.request.caller.still_waits(now));
+        self.expire_gathers(cx);
         self.replies.expire(now);
     }
 
