@@ -52,6 +52,7 @@ fn a_copy_of_what_is_not_there_is_damaged_rather_than_wrong() {
 #[test]
 fn a_hole_is_shared_too() {
     let (source, target) = (Fixture::new(TINY), Fixture::new(TINY));
+    source.commit([put("a", Bytes::new())]);
     source.commit([write_at("a", 900, noise(1, 100))]);
     source.commit([clone_of("a", 5), write_at("a", 500, noise(2, 10))]);
     let clone = Wanted::new(object("a").relative(SnapshotId(5)), VERSION);

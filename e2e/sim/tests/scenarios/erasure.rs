@@ -191,7 +191,8 @@ fn reads_go_round_a_stalled_disk_once_one_has_timed_out() {
         let timeout = Some(Duration::from_millis(100));
         let first = cluster.begin_call(0, Call { timeout, ..Call::new(POOL, read("object")) });
         assert!(cluster.finish(first).is_err());
-        cluster.run_for(A_WHILE);
+        // The OSD notices at its next beat.
+        cluster.run_for(3 * A_WHILE);
         assert_eq!(cluster.get("object").unwrap(), text(1000));
 
         // It is asked again once it has answered.

@@ -26,7 +26,8 @@ async fn bad_requests_get_their_status_and_change_nothing() {
         (400, "PUT /v1/pools/new", r#"{"sise": 3}"#),
         (400, "PUT /v1/pools/new", r#"{"size": 300}"#),
         (400, "PUT /v1/pools/new", r#"{"size": 2, "min_size": 3}"#),
-        (400, "PUT /v1/pools/new", r#"{"erasure": {"k": 2, "m": 1}}"#),
+        (400, "PUT /v1/pools/new", r#"{"erasure": {"k": 1, "m": 1}}"#),
+        (400, "PUT /v1/pools/new", r#"{"erasure": {"k": 2, "m": 0}}"#),
         (400, "GET /v1/osdmap?epoch=x", ""),
         (400, "GET /v1/pgs/x", ""),
         (400, "GET /v1/pools/data/locate/", ""),
@@ -55,7 +56,8 @@ async fn pools_flags_and_options_are_set_and_cleared() {
     let monitors = Monitors::formed(1).await;
     let ok = async |request, body| monitors.ok(0, request, body).await;
     let pool = json!({
-        "id": 1, "name": "data", "size": 3, "min_size": 2, "pg_num": 32, "recovery_priority": 0
+        "id": 1, "name": "data", "size": 3, "min_size": 2, "pg_num": 32, "recovery_priority": 0,
+        "erasure": null, "snapshots": []
     });
     assert_eq!(ok("PUT /v1/pools/data", "").await, pool);
     assert_eq!(ok("GET /v1/pools/data", "").await, pool);
