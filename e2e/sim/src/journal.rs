@@ -48,6 +48,10 @@ impl Journal {
         self.removed.get(object).is_some_and(|&version| self.newest(object) == Some(version))
     }
 
+    pub(crate) fn forget_removal(&mut self, object: &ObjectId) {
+        self.removed.remove(object);
+    }
+
     pub(crate) fn record_request(&mut self, Request { attempt, op, pg, .. }: &Request) {
         self.asked.extend(op.name().map(|name| (*attempt, (name.clone(), *pg))));
     }

@@ -62,6 +62,10 @@ impl Run {
         let family = self.cluster.stored_objects(osd, pg).into_values().map(|it| it.object);
         let family: Vec<_> = family.filter(|it| it.name == id.name).collect();
         let Some(id) = self.rng.choice(family) else { return };
+        if self.erasure(pg).is_none() && self.has_good_copy(object) {
+            // No removal so far can be what takes the last one.
+            self.cluster.world.journal.forget_removal(&id);
+        }
         if !self.cluster.osds[osd as usize].disk.store.damage(copy.id, &id) {
             return;
         }

@@ -9,6 +9,8 @@ const ONCE_FAILED: &[&[u64]] = &[
     &[7, 51, 64],
     // A resent write was acknowledged after the operator had given it up.
     &[26, 41, 48],
+    // Damage to every copy at once was blamed on the earlier removal of a stray.
+    &[3851, 9248],
     // A revert brought back a deleted object.
     &[985, 2403],
     // A PG started empty while a backfill target that had everything was down.
