@@ -56,7 +56,7 @@ impl Interval {
     }
 
     pub fn has_min_size(&self) -> bool {
-        self.sets.acting.len() >= self.min_size.max(1).into()
+        self.sets.acting.count_osds() >= self.min_size.max(1).into()
     }
 
     /// Whether `map` records that the primary was alive in this interval. It serves nothing before.

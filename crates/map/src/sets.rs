@@ -65,6 +65,11 @@ impl Holder {
 }
 
 impl OsdSet {
+    /// An OSD with several shards counts once, since they would be lost together.
+    pub fn count_osds(&self) -> usize {
+        self.osds.iter().enumerate().filter(|&(at, osd)| !self.osds[..at].contains(osd)).count()
+    }
+
     pub fn positions(&self) -> impl Iterator<Item = Option<OsdId>> + Clone {
         let mut osds = self.osds.iter().copied();
         (0..self.width()).map(move |at| if self.holes.contains(&at) { None } else { osds.next() })

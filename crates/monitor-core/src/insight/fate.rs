@@ -36,6 +36,8 @@ impl Insight<'_> {
         let is_in = |state| pg.state.contains(state);
         let is_blocked = is_in(PgState::DOWN) || is_in(PgState::INCOMPLETE);
         let acting = pg.sets.acting.iter().copied().filter(stays).count();
+        let staying = pg.sets.acting.keeping(false, |osd| stays(&osd));
+        let is_below_min_size = staying.count_osds() < min_size;
 
         let mut whole = match pg.whole_copies() {
             _ if is_blocked => Vec::new(),
@@ -55,7 +57,7 @@ impl Insight<'_> {
         let danger = match () {
             () if stopping.is_empty() => None,
             () if is_concerned && is_lost && !is_blocked => Some(Danger::Lost),
-            () if loses_member && acting < min_size => Some(Danger::BelowMinSize),
+            () if loses_member && is_below_min_size => Some(Danger::BelowMinSize),
             () if loses_member && !is_in(PgState::ACTIVE) => Some(Danger::Unsettled),
             // It may be asking any OSD that once held it.
             () if is_in(PgState::PEERING) => Some(Danger::Unsettled),
@@ -63,7 +65,7 @@ impl Insight<'_> {
         };
         let was_degraded = is_in(PgState::DEGRADED);
         Fate {
-            is_inactive: is_blocked || acting < min_size,
+            is_inactive: is_blocked || is_below_min_size,
             is_degraded: !is_blocked
                 && acting > 0
                 && (acting < size || was_degraded && copies < size),

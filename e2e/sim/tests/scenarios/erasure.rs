@@ -203,3 +203,22 @@ fn reads_go_round_a_stalled_disk_once_one_has_timed_out() {
         assert!(has_reached(cluster, 0, Rare::ReadAroundDamage));
     });
 }
+
+#[test]
+fn two_shards_on_one_osd_count_once_towards_min_size() {
+    scenario(coded(2, 2), ON, |cluster| {
+        cluster.write("object", put(text(1000)));
+        [3, 4].into_iter().for_each(|osd| cluster.kill_and_wait_down(osd));
+        cluster.place(PG, &[4, 1, 2, 0]);
+        cluster.wait_for("osd.0 to act twice", |it| it.sets(PG).1 == [0, 1, 2, 0]);
+        assert_eq!(cluster.get("object").unwrap(), text(1000));
+
+        // A write taken now would go with osd.0 alone.
+        cluster.kill_and_wait_down(1);
+        cluster.wait_for("the PG to stop serving", |it| it.state(PG).contains("peered"));
+        assert_eq!(cluster.sets(PG).1, [0, 2, 0]);
+        [1, 4].into_iter().for_each(|osd| cluster.start(osd));
+        cluster.wait_clean();
+        assert_eq!(cluster.get("object").unwrap(), text(1000));
+    });
+}

@@ -145,7 +145,7 @@ impl Insight<'_> {
         match pg.state.contains(PgState::ACTIVE) {
             true if is_held_up => format!("its requests may be held up; {copies}"),
             true => format!("it serves reads and writes; {copies}"),
-            false if pg.sets.acting.len() < min_size => {
+            false if pg.sets.acting.count_osds() < min_size => {
                 format!("it serves nothing until {min_size} OSDs act, its min_size; {copies}")
             }
             false => format!("it serves nothing until it is active; {copies}"),

@@ -299,7 +299,7 @@ fn priority_of(cx: &Context<'_>, kind: RecoveryKind) -> u8 {
 
 /// Work that restores service comes first, then work that restores copies.
 fn priority(kind: RecoveryKind, interval: &Interval, pool_priority: i8) -> u8 {
-    let below_min_size = interval.min_size.saturating_sub(interval.sets.acting.len() as u8);
+    let below_min_size = interval.min_size.saturating_sub(interval.sets.acting.count_osds() as u8);
     let (band, urgency) = match (kind, copies_short(interval)) {
         _ if below_min_size > 0 => (220..=253, below_min_size),
         (RecoveryKind::Recovery, _) => (180..=219, 0),
