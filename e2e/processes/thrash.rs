@@ -29,7 +29,7 @@ pub(crate) use self::limits::most;
 pub(crate) use self::network::{Cut, Node};
 pub(crate) use self::rig::Rig;
 use self::workload::Workload;
-use crate::harness::{Cluster, POOL, eventually};
+use crate::harness::{Cluster, POOL, eventually, only_if};
 
 const MONITORS: usize = 3;
 const OSDS: usize = 5;
@@ -73,6 +73,7 @@ async fn thrash(erasure: Option<Erasure>) {
         faults.set_log_length(&mut rng).await;
         join_all(LANES.map(|role| faults.run(role, rng.fork()))).await;
         let under_faults = workload.tally.borrow().clone();
+        shorten_logs(&rig, &workload).await;
         note(format_args!("the faults are over, and osd-{dead} dies for good"));
         rig.change("DELETE /v1/config/osd_heartbeat_grace", "").await;
         rig.kill(Node::Osd(dead));
@@ -120,6 +121,15 @@ async fn thrash(erasure: Option<Erasure>) {
     assert!(workload.tally.borrow().contains_key("read in a snapshot"), "no snapshot was read");
     assert!(held > 0 && refused > 0, "the partitions cut nothing");
     assert!(peaks.samples > 0 && peaks.backfilled > 0, "no backfill was seen");
+}
+
+/// So that the last loss is healed by backfill, however few writes the faults let through.
+async fn shorten_logs(rig: &Rig, workload: &Workload) {
+    rig.set("osd_min_pg_log_entries", 3).await;
+    rig.set("osd_max_pg_log_entries", 3).await;
+    let appends = || workload.tally.borrow().get("append").copied().unwrap_or(0);
+    let enough = appends() + 50;
+    eventually("writes to trim the logs", async || only_if(appends(), |&it| it >= enough)).await;
 }
 
 /// A number from the environment.
