@@ -1,8 +1,8 @@
 //! What has ever been synced to any disk or said to any client, kept when the OSD is gone.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
-use shoal_map::{Epoch, PgId, Version};
+use shoal_map::{Epoch, OsdMap, PgId, Version};
 use shoal_protocol::client::{Answer, Attempt, Outcome, Refusal, Request};
 use shoal_protocol::object::{ByteRange, Mutation, ObjectId, ObjectMeta, ObjectName};
 use shoal_protocol::pg::{CopyId, Cursor, LogEntry, LogOp};
@@ -21,6 +21,8 @@ pub(crate) struct Journal {
     removed: BTreeMap<ObjectId, Version>,
     /// The version that each rollback has copied.
     pub(crate) restored: BTreeMap<(ObjectId, Version), Version>,
+    /// The disks that have ever synced each entry.
+    synced_on: BTreeMap<(PgId, Version), BTreeSet<u32>>,
     /// The object that each request names.
     asked: BTreeMap<Attempt, (ObjectName, PgId)>,
 }
@@ -71,6 +73,22 @@ impl Journal {
         }
     }
 
+    /// A write must outlive the loss of any `min_size - k` disks, however many shards each has.
+    pub(crate) fn check_reply(&self, attempt: Attempt, outcome: &Outcome, map: Option<&OsdMap>) {
+        if let Outcome::Done(Answer::Written { version, .. }) = outcome
+            && let Some(&(_, pg)) = self.asked.get(&attempt)
+            // An older write may have been made under another `min_size`.
+            && let Some(map) = map.filter(|map| map.epoch() == version.epoch)
+            && let Some(pool) = map.pool_of(pg)
+        {
+            let disks = self.synced_on.get(&(pg, *version)).map_or(0, BTreeSet::len);
+            assert!(
+                disks >= pool.min_size.into(),
+                "a write is acknowledged on fewer disks than min_size: {version} of {pg}, on {disks}"
+            );
+        }
+    }
+
     pub(crate) fn record_reply(&mut self, attempt: Attempt, outcome: &Outcome) {
         let mut tell = |name, told| {
             let newest = self.told.entry(name).or_default();
@@ -95,12 +113,13 @@ impl Journal {
     }
 
     /// `store` is as it was before the transaction.
-    pub(crate) fn record(&mut self, store: &MemoryStore, transaction: &Transaction) {
+    pub(crate) fn record(&mut self, disk: u32, store: &MemoryStore, transaction: &Transaction) {
         let pg = transaction.copy.pg;
         for op in &transaction.ops {
             match op {
                 StoreOp::PutLogEntry(entry) => {
                     raise(&mut self.newest, &entry.object, entry.version);
+                    self.synced_on.entry((pg, entry.version)).or_default().insert(disk);
                     let known = self.entries.entry((pg, entry.version));
                     assert_eq!(
                         known.or_insert_with(|| entry.clone()),

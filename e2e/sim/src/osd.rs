@@ -107,7 +107,7 @@ impl OsdNode {
         let Some(process) = self.process.take() else { return };
         let most = if process.is_disk_stalled { 0 } else { process.unsynced.len() };
         for (transaction, _) in process.unsynced.into_iter().take(world.rng.usize(..=most)) {
-            self.disk.commit(world, transaction);
+            self.disk.commit(self.index, world, transaction);
         }
         world.trace(self.node(), "crashed");
         self.disk.store.discard_partial();
@@ -138,7 +138,7 @@ impl OsdNode {
                 process.is_syncing = false;
                 let count = if process.is_disk_stalled { 0 } else { count };
                 for (transaction, after) in process.unsynced.drain(..count) {
-                    let usage = self.disk.commit(world, transaction);
+                    let usage = self.disk.commit(self.index, world, transaction);
                     // Reads see the transaction a little before the OSD hears of it.
                     world.deliver(me, me, Lane::Data, Input::Osd(Event::Committed(after, usage)));
                 }
@@ -183,6 +183,8 @@ impl OsdNode {
                 },
                 Effect::Client(session, message) => {
                     if let OsdToClient::Reply { attempt, outcome } = &message {
+                        let map = process.core.map().map(|map| &**map);
+                        world.journal.check_reply(*attempt, outcome, map);
                         world.journal.record_reply(*attempt, outcome);
                     }
                     let over = process.sessions[&session];
@@ -237,8 +239,8 @@ impl Disk {
         self.used_bytes = self.store.usage().bytes + self.store.partial_bytes();
     }
 
-    fn commit(&mut self, world: &mut World, transaction: Transaction) -> Usage {
-        world.journal.record(&self.store, &transaction);
+    fn commit(&mut self, index: u32, world: &mut World, transaction: Transaction) -> Usage {
+        world.journal.record(index, &self.store, &transaction);
         let before = self.used_bytes;
         let usage = self.store.commit(transaction).expect("the store's invariants hold");
         self.measure();
