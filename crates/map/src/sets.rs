@@ -62,6 +62,25 @@ impl Holder {
         }
         whole + shards.count_ones() as usize
     }
+
+    /// As many of them as can be had with no shard and no OSD twice. Earlier ones are preferred.
+    pub fn spread(holders: impl IntoIterator<Item = Self>) -> Vec<Self> {
+        let (all, mut chosen) = (Vec::from_iter(holders), Vec::<Self>::new());
+        let lacks = |chosen: &[Self], shard| {
+            shard == Shard::WHOLE || chosen.iter().all(|it| it.shard != shard)
+        };
+        for &holder in &all {
+            if lacks(&chosen, holder.shard) && chosen.iter().all(|it| it.osd != holder.osd) {
+                chosen.push(holder);
+            }
+        }
+        for holder in all.iter().filter(|it| it.shard != Shard::WHOLE) {
+            if lacks(&chosen, holder.shard) {
+                make_room(holder.shard, &all, &mut chosen, &mut Vec::new());
+            }
+        }
+        chosen
+    }
 }
 
 impl OsdSet {
@@ -205,4 +224,26 @@ impl fmt::Debug for Holder {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         fmt::Display::fmt(self, f)
     }
+}
+
+/// Finds the shard an OSD of its own, if need be by moving others along an augmenting path.
+fn make_room(
+    shard: Shard,
+    all: &[Holder],
+    chosen: &mut Vec<Holder>,
+    tried: &mut Vec<OsdId>,
+) -> bool {
+    for &holder in all.iter().filter(|it| it.shard == shard) {
+        if tried.contains(&holder.osd) {
+            continue;
+        }
+        tried.push(holder.osd);
+        match chosen.iter().position(|it| it.osd == holder.osd) {
+            None => chosen.push(holder),
+            Some(at) if make_room(chosen[at].shard, all, chosen, tried) => chosen[at] = holder,
+            Some(_) => continue,
+        }
+        return true;
+    }
+    false
 }

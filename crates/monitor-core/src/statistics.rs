@@ -192,7 +192,7 @@ impl<'a> PgStatus<'a> {
     /// The members of its up and acting sets that have all of it, if it has peered.
     pub(crate) fn whole_copies(&self) -> Option<Vec<Holder>> {
         let lacking = &self.peered()?.lacking;
-        let is_whole = |member: &Holder| lacking.iter().all(|(osd, _)| *osd != member.osd);
+        let is_whole = |member: &Holder| lacking.iter().all(|(holder, _)| holder != member);
         let mut members: Vec<_> = self.sets.holders().filter(is_whole).collect();
         members.sort_unstable();
         Some(members)

@@ -72,7 +72,7 @@ pub struct PgReport {
     /// Of the primary's own copy, for a leader that knows no better.
     pub held: Usage,
     /// The members of the up and acting sets that are not whole, with what each has yet to get.
-    pub lacking: Vec<(OsdId, Usage)>,
+    pub lacking: Vec<(Holder, Usage)>,
     /// Copies of objects that should exist and do not.
     pub degraded: u64,
     /// Copies that exist, but not yet where placement wants them.

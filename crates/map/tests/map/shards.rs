@@ -1,5 +1,9 @@
 //! Positions in erasure-coded pools.
 
+use proptest::collection::vec;
+use proptest::proptest;
+use shoal_map::{Holder, Shard};
+
 use super::*;
 
 fn coded(sites: &[Site]) -> MapHistory {
@@ -63,4 +67,26 @@ fn the_positions_are_pinned() {
     let bytes: Vec<u8> =
         positions(&history).concat().iter().map(|osd| osd.unwrap().0 as u8).collect();
     assert_eq!(xxhash_rust::xxh3::xxh3_64(&bytes), 17_448_398_541_535_718_554);
+}
+
+fn are_apart(some: &[Holder]) -> bool {
+    let differ = |one: &Holder, other: &Holder| one.osd != other.osd && one.shard != other.shard;
+    (0..some.len()).all(|at| some[..at].iter().all(|earlier| differ(earlier, &some[at])))
+}
+
+fn subsets(all: &[Holder]) -> impl Iterator<Item = Vec<Holder>> {
+    let picked = |mask: u32| (0..all.len()).filter(move |at| mask >> at & 1 == 1);
+    (0..1 << all.len()).map(move |mask| picked(mask).map(|at| all[at]).collect())
+}
+
+proptest! {
+    #[test]
+    fn a_spread_is_the_largest_with_no_shard_or_osd_twice(pairs in vec((0..5_u32, 0..5_u8), 0..10)) {
+        let holder = |(osd, shard)| Holder { osd: OsdId(osd), shard: Shard(shard) };
+        let all = Vec::from_iter(pairs.into_iter().map(holder));
+        let most = subsets(&all).filter(|some| are_apart(some)).map(|some| some.len()).max();
+        let spread = Holder::spread(all.clone());
+        assert!(are_apart(&spread) && spread.iter().all(|it| all.contains(it)));
+        assert_eq!(Some(spread.len()), most);
+    }
 }

@@ -45,6 +45,7 @@ impl Insight<'_> {
         };
         whole.retain(|holder| stays(&holder.osd));
         let copies = Holder::count(whole.iter().copied());
+        let apart = Holder::spread(whole.iter().copied()).len();
         // A member has every write since it joined, and a source has what came before.
         let sources = pg.peered().into_iter().flat_map(|report| &report.sources);
         let sources = sources.filter(|source| stays(&source.osd));
@@ -61,14 +62,14 @@ impl Insight<'_> {
             () if loses_member && !is_in(PgState::ACTIVE) => Some(Danger::Unsettled),
             // It may be asking any OSD that once held it.
             () if is_in(PgState::PEERING) => Some(Danger::Unsettled),
-            () => (is_concerned && !is_blocked && copies < min_size).then_some(Danger::Thin),
+            () => (is_concerned && !is_blocked && apart < min_size).then_some(Danger::Thin),
         };
         let was_degraded = is_in(PgState::DEGRADED);
         Fate {
             is_inactive: is_blocked || is_below_min_size,
             is_degraded: !is_blocked
                 && acting > 0
-                && (acting < size || was_degraded && copies < size),
+                && (staying.count_osds() < size || was_degraded && apart < size),
             whole,
             is_lost,
             danger,

@@ -115,9 +115,10 @@ impl Insight<'_> {
                 unsure += 1;
                 continue;
             }
-            let copies = self.copies(pg);
-            short += usize::from(copies < self.sizes(pg.id).0);
-            let copies = (copies + 1).saturating_sub(pg.needed);
+            let apart = self.copies_apart(pg);
+            short += usize::from(apart < self.sizes(pg.id).0);
+            let is_readable = self.copies(pg) >= pg.needed;
+            let copies = (apart + 1).saturating_sub(pg.needed).max(is_readable.into());
             fewest = Some(fewest.map_or(copies, |fewest| fewest.min(copies)));
             unreachable += usize::from(pg.peered().is_none());
             unfound = unfound.saturating_add(pg.count(|report| report.unfound));
@@ -150,7 +151,8 @@ impl Insight<'_> {
             summary += &format!(", apart from {} not heard from or peering", counted(unsure, "PG"));
         }
         if fewest.is_some() && pgs.iter().any(|pg| pg.sets.is_coded) {
-            summary += " (k shards count as one copy, and each further shard as another)";
+            summary +=
+                " (k shards count as one copy, and each further OSD with a shard as another)";
         }
         let damaged = sum(pgs.iter().map(|pg| pg.count(|report| report.scrub_errors)));
         if damaged > 0 {
@@ -167,6 +169,15 @@ impl Insight<'_> {
 
     /// How many copies or different shards each of its objects has on running OSDs, at least.
     pub(super) fn copies(&self, pg: &PgStatus<'_>) -> usize {
+        self.fewest(pg, Holder::count)
+    }
+
+    /// The same, with one at most for each OSD.
+    pub(super) fn copies_apart(&self, pg: &PgStatus<'_>) -> usize {
+        self.fewest(pg, |holders| Holder::spread(holders).len())
+    }
+
+    fn fewest(&self, pg: &PgStatus<'_>, count: fn(Vec<Holder>) -> usize) -> usize {
         if pg.peered().is_some_and(|report| report.unfound > 0) {
             return 0;
         }
@@ -175,7 +186,7 @@ impl Insight<'_> {
         let whole = pg.whole_copies().unwrap_or_default();
         let members =
             whole.iter().copied().chain(pg.sets.acting_holders().filter(|it| !whole.contains(it)));
-        Holder::count(members).min(Holder::count(whole.iter().chain(sources).copied()))
+        count(members.collect()).min(count([&whole, sources].concat()))
     }
 }
 

@@ -156,7 +156,7 @@ impl Insight<'_> {
         let all = pg.usage();
         let lacks = |holder: Holder| match pg.peered() {
             Some(report) if pg.sets.holders().any(|member| member == holder) => {
-                report.lacking.iter().filter(|it| it.0 == holder.osd).map(|it| it.1).sum()
+                report.lacking.iter().filter(|it| it.0 == holder).map(|it| it.1).sum()
             }
             None if pg.sets.acts(holder) => Usage::default(),
             _ => all,

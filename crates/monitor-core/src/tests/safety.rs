@@ -36,7 +36,9 @@ fn a_healing_pg_must_keep_min_size_whole_copies_and_an_unreported_one_everything
     let mut rig = Rig::with_pg("abcd", &[0, 1, 2]);
     assert!(!rig.may_stop(&[0]) && !rig.may_stop(&[3]));
     let recovering = |rig: &Rig, osds: &[u32]| PgReport {
-        lacking: ids(osds).into_iter().map(|osd| (osd, Usage { objects: 1, bytes: 1 })).collect(),
+        lacking: (ids(osds).into_iter())
+            .map(|osd| (shoal_map::Holder::whole(osd), Usage { objects: 1, bytes: 1 }))
+            .collect(),
         ..rig.pg_report(PgState::ACTIVE | PgState::RECOVERING)
     };
     let stray = ids(&[3]);

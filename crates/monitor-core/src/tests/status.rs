@@ -151,7 +151,7 @@ fn progress_follows_the_reports_and_starts_again_after_a_lull() {
     let mut rig = Rig::healthy();
     let lacks = |rig: &mut Rig, bytes| {
         let wait = Wait::Healing { kind: RecoveryKind::Recovery, priority: 190, slot: None };
-        let lacking = vec![(OsdId(1), Usage { objects: 0, bytes })];
+        let lacking = vec![(shoal_map::Holder::whole(OsdId(1)), Usage { objects: 0, bytes })];
         let pgs = vec![PgReport { wait, lacking, ..rig.pg_report(PgState::ACTIVE) }];
         let pace = Pace { work: 4000, busy: Duration::from_secs(4) };
         let receiving = Usage { objects: 10, bytes: 1000 };

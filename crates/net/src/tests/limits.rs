@@ -57,7 +57,7 @@ fn the_largest_real_requests_fit_with_room_to_spare() {
         wait: Wait::Unfound,
         waited: Duration::from_secs(many),
         lag: Some(Lag { age: Duration::from_secs(1), is_write: true, osds: vec![OsdId(9999); 3] }),
-        lacking: vec![(OsdId(9999), Usage { objects: many, bytes: many })],
+        lacking: vec![(Holder::whole(OsdId(9999)), Usage { objects: many, bytes: many })],
         sources: vec![Holder::whole(OsdId(9999)); 3],
         settled: Epoch(many),
         last_epoch_clean: Epoch(many),

@@ -31,7 +31,7 @@ pub struct Status {
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct Redundancy {
     /// The fewest whole copies on running OSDs that any PG has. Null if no PG has peered.
-    /// In a coded pool k shards count as one copy, and each further shard as another.
+    /// In a coded pool k shards count as one copy, and each further OSD with a shard as another.
     pub fewest_copies: Option<usize>,
     pub summary: String,
 }

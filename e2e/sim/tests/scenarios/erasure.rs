@@ -212,13 +212,62 @@ fn two_shards_on_one_osd_count_once_towards_min_size() {
         cluster.place(PG, &[4, 1, 2, 0]);
         cluster.wait_for("osd.0 to act twice", |it| it.sets(PG).1 == [0, 1, 2, 0]);
         assert_eq!(cluster.get("object").unwrap(), text(1000));
+        cluster.wait_for("the report", |it| it.status().redundancy.fewest_copies == Some(2));
+        assert!(cluster.state(PG).contains("degraded"));
 
         // A write taken now would go with osd.0 alone.
         cluster.kill_and_wait_down(1);
         cluster.wait_for("the PG to stop serving", |it| it.state(PG).contains("peered"));
         assert_eq!(cluster.sets(PG).1, [0, 2, 0]);
+        cluster.wait_for("the report", |it| it.status().redundancy.fewest_copies == Some(1));
         [1, 4].into_iter().for_each(|osd| cluster.start(osd));
         cluster.wait_clean();
         assert_eq!(cluster.get("object").unwrap(), text(1000));
+    });
+}
+
+#[test]
+fn a_misplaced_shard_goes_on_acting_rather_than_have_an_osd_act_twice() {
+    scenario(coded(2, 1), &[0, 1, 2], |cluster| {
+        cluster.write("object", put(text(1000)));
+        cluster.kill_and_wait_down(3);
+        cluster.place(PG, &[3, 1, 0]);
+        cluster.wait_for("its recovery", |it| it.received(0, RecoveryKind::Recovery).objects == 1);
+        cluster.run_for(A_WHILE);
+        assert_eq!(cluster.sets(PG).1, [0, 1, 2]);
+
+        // The shard that waits to act has every write, and is not sent again.
+        cluster.write("late", put(text(500)));
+        cluster.start(3);
+        cluster.wait_clean();
+        assert_eq!(cluster.received(0, RecoveryKind::Recovery).objects, 1);
+        assert_eq!(cluster.get("late").unwrap(), text(500));
+    });
+}
+
+#[test]
+fn a_pg_that_a_doubled_osd_keeps_from_serving_heals_despite_norebalance() {
+    scenario(Setup { options: SHORT_LOG, ..coded(2, 1) }, &[0, 1, 2], |cluster| {
+        cluster.fill("object", 20, &text(500));
+        [2, 3].into_iter().for_each(|osd| cluster.kill_and_wait_down(osd));
+        cluster.place(PG, &[3, 1, 0]);
+        cluster.wait_for("osd.0 to act twice", |it| it.sets(PG).1 == [0, 1, 0]);
+        cluster.wait_for("the PG to peer", |it| it.state(PG).contains("peered"));
+        cluster.set_flag(Flag::NoRebalance, true);
+        cluster.start(3);
+        assert_eq!(cluster.get("object7").unwrap(), text(500));
+    });
+}
+
+#[test]
+fn shards_that_act_count_as_whole_while_their_osds_receive_others() {
+    scenario(Setup { options: SHORT_LOG, ..coded(2, 2) }, ON, |cluster| {
+        cluster.fill("object", 20, &text(500));
+        cluster.set_flag(Flag::NoBackfill, true);
+        cluster.place(PG, &[1, 0, 3, 2]);
+        cluster.run_for(A_WHILE);
+        assert_eq!(cluster.status().redundancy.fewest_copies, Some(3));
+        cluster.set_flag(Flag::NoBackfill, false);
+        cluster.wait_clean();
     });
 }

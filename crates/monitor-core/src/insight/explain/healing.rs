@@ -2,7 +2,7 @@
 
 use shoal_map::{Flag, OsdId};
 use shoal_protocol::api::{Cause, SlotWait};
-use shoal_protocol::pg::{RecoveryKind, ReserverKind};
+use shoal_protocol::pg::{RecoveryKind, ReserverKind, Usage};
 use shoal_protocol::report::{Claim, PgReport, Wait};
 
 use super::Finding;
@@ -68,7 +68,8 @@ impl Insight<'_> {
     }
 
     pub(super) fn moving(&self, report: &PgReport, kind: RecoveryKind, primary: OsdId) -> Finding {
-        let osds: Vec<_> = report.lacking.iter().map(|&(osd, _)| osd).collect();
+        let mut osds: Vec<_> = report.lacking.iter().map(|(holder, _)| holder.osd).collect();
+        osds.dedup();
         let (cause, doing) = match kind {
             RecoveryKind::Recovery => (Cause::Recovering, "recovering from its log"),
             RecoveryKind::Backfill => (Cause::Backfilling, "backfilling"),
@@ -89,7 +90,7 @@ impl Insight<'_> {
     }
 
     pub(super) fn paused(&self, pg: &PgStatus<'_>, kind: RecoveryKind) -> Finding {
-        let has_all_copies = pg.sets.acting.len() >= self.sizes(pg.id).0;
+        let has_all_copies = pg.sets.acting.count_osds() >= self.sizes(pg.id).0;
         let flags = match kind {
             RecoveryKind::Recovery => &[Flag::NoRecover][..],
             RecoveryKind::Backfill if has_all_copies => &[Flag::NoBackfill, Flag::NoRebalance],
@@ -122,7 +123,8 @@ impl Insight<'_> {
             RecoveryKind::Recovery => (Cause::RecoveryTooFull, "full_ratio", options.full_ratio),
         };
         let lighter = self.map.osd(osd).map_or(1.0, |it| crate::views::osd(it).reweight) * 0.8;
-        let needs = report.lacking.iter().find(|it| it.0 == osd).map_or(0, |it| it.1.bytes);
+        let needs =
+            report.lacking.iter().filter(|it| it.0.osd == osd).map(|it| it.1).sum::<Usage>().bytes;
         let use_of = self.statistics.osd(osd).map(|disk| {
             let (used, capacity) = (percent(disk.used_ratio()), size(disk.capacity_bytes));
             format!("{osd} uses {used} of {capacity}, and this PG needs {} more there", size(needs))

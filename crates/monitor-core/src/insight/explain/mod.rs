@@ -133,6 +133,12 @@ impl Insight<'_> {
                     counted(report.scrub_errors, "object")
                 )
             }
+            0 if self.copies_apart(pg) < self.copies(pg) => format!(
+                "each object has at least {} of {size} shards, though on as few as {}, and needs {}",
+                self.copies(pg),
+                counted(self.copies_apart(pg), "OSD"),
+                pg.needed
+            ),
             0 if pg.sets.is_coded => format!(
                 "each object has at least {} of {size} shards, and needs {}",
                 self.copies(pg),

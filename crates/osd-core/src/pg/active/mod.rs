@@ -33,7 +33,7 @@ mod writes;
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use shoal_map::{Epoch, Holder, Version};
+use shoal_map::{Epoch, Holder, OsdSet, Version};
 use shoal_protocol::api::Inconsistency;
 use shoal_protocol::object::{ObjectId, Page};
 use shoal_protocol::peer::{Activation, ToPrimary, ToReplica};
@@ -62,7 +62,7 @@ use crate::completion::{Committed, ReadFor};
 #[derive(Debug)]
 pub(super) struct Active {
     phase: Phase,
-    /// Every participant has stored its activation, and there are `min_size` acting members.
+    /// Every participant has stored its activation, and `min_size` OSDs act.
     is_serving: bool,
     /// The acting members and backfill targets, but for the primary.
     replicas: BTreeMap<Holder, Participant>,
@@ -342,7 +342,7 @@ impl Active {
         let has_work = self.needs(cx.copy, RecoveryKind::Backfill)
             || (self.has_missing(cx.copy) && self.can_recover_any());
         let is_healed = !has_work && !matches!(self.phase, Phase::Activating { .. });
-        if !is_healed && present.len() >= cx.interval().size.into() {
+        if !is_healed && slots::copies_short(cx.interval()) == 0 {
             return;
         }
         // Peering has judged the history, which after a loss may be ahead of every copy.
@@ -355,7 +355,8 @@ impl Active {
             .collect();
         let is_better = |plan: &Plan| {
             let is_later = infos[&plan.authoritative].last_epoch_started > own.last_epoch_started;
-            is_healed || is_later || plan.acting.len() > present.len()
+            let breadth = |set: &OsdSet| (set.count_osds(), set.len());
+            is_healed || is_later || breadth(&plan.acting) > breadth(present)
         };
         let wanted = choose::plan(&infos, cx.interval()).filter(is_better).map(|plan| plan.acting);
         if !is_healed && wanted.is_some() {

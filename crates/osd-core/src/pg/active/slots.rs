@@ -284,8 +284,9 @@ impl Healing {
     }
 }
 
+/// A second shard on one OSD is as good as absent.
 pub(super) fn copies_short(interval: &Interval) -> u8 {
-    interval.size.saturating_sub(interval.sets.acting.len() as u8)
+    interval.size.saturating_sub(interval.sets.acting.count_osds() as u8)
 }
 
 fn priority_of(cx: &Context<'_>, kind: RecoveryKind) -> u8 {

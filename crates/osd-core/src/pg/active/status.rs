@@ -114,9 +114,10 @@ impl Active {
         // A target either makes up for an absent copy, or replaces one that is in the wrong place.
         let mut absent = u64::from(copies_short(interval));
         let sets = &interval.sets;
-        let mut misplaced =
-            sets.acting_holders().filter(|&peer| sets.up_holders().all(|up| up != peer)).count()
-                as u64;
+        let elsewhere =
+            sets.acting_holders().filter(|&peer| sets.up_holders().all(|up| up != peer));
+        let doubled = sets.acting.len() - sets.acting.count_osds();
+        let mut misplaced = elsewhere.count().saturating_sub(doubled) as u64;
         for (&peer, target) in self.replicas.iter().filter(|(peer, _)| !sets.acts(**peer)) {
             let left = target.left_to_backfill(total, copy.hashes);
             if target.needs_backfill {
@@ -131,7 +132,7 @@ impl Active {
         }
         report.degraded += absent * total.objects;
         report.misplaced += misplaced * total.objects;
-        report.lacking = lacking.into_iter().map(|(peer, lacks)| (peer.osd, lacks)).collect();
+        report.lacking = lacking.into_iter().collect();
     }
 
     pub(in crate::pg) fn describe(

@@ -3,7 +3,7 @@
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
-use shoal_map::{Holder, Interval, OsdSet, Shard, Version};
+use shoal_map::{Holder, Interval, OsdSet, PgSets, Shard, Version};
 use shoal_protocol::pg::PgInfo;
 
 use crate::pg::scheme::Scheme;
@@ -32,12 +32,26 @@ pub(in crate::pg) fn plan(infos: &Infos, interval: &Interval) -> Option<Plan> {
         (sets.up_holders().chain(sets.acting_holders()).chain(strays.map(|(peer, _)| *peer)))
             .filter(can_act);
     let acting = if sets.is_coded {
-        (0..size).map(|shard| Some(able.clone().find(|it| it.shard == Shard(shard))?.osd)).collect()
+        acting_shards(&Vec::from_iter(able), sets, size)
     } else {
         let primary = sets.up_holders().next().filter(can_act).unwrap_or(authoritative);
         osds([primary].into_iter().chain(able)).into_iter().take(size.into()).collect()
     };
     Some(Plan { authoritative, acting })
+}
+
+/// An OSD acts for two shards only where no other can take one. The present set stays unless the new
+/// one is better, so that choices of equal merit never take turns.
+fn acting_shards(able: &[Holder], sets: &PgSets, size: u8) -> OsdSet {
+    let apart = Holder::spread(able.iter().copied());
+    let holder_of = |shard| apart.iter().chain(able).find(|it| it.shard == Shard(shard));
+    let chosen: OsdSet = (0..size).map(|shard| Some(holder_of(shard)?.osd)).collect();
+    let merit = |set: &OsdSet| {
+        let in_place = set.holders(true).filter(|it| sets.up_holders().any(|up| up == *it));
+        (set.count_osds(), set.len(), in_place.count())
+    };
+    let may_stay = sets.acting_holders().all(|it| able.contains(&it));
+    if may_stay && merit(&sets.acting) >= merit(&chosen) { sets.acting.clone() } else { chosen }
 }
 
 /// For when no copy of the latest start is left. An older whole copy shows the PG as it once
