@@ -271,3 +271,17 @@ fn shards_that_act_count_as_whole_while_their_osds_receive_others() {
         cluster.wait_clean();
     });
 }
+
+#[test]
+fn a_second_holder_of_one_shard_makes_up_for_no_other() {
+    scenario(Setup { osds: 6, ..coded(2, 2) }, ON, |cluster| {
+        cluster.write("object", put(text(1000)));
+        [3, 4, 5].into_iter().for_each(|osd| cluster.kill_and_wait_down(osd));
+        cluster.place(PG, &[4, 1, 0, 5]);
+        cluster.run_for(A_WHILE);
+        assert_eq!(cluster.sets(PG), (vec![1, 0], vec![0, 1, 2]));
+        assert_eq!(cluster.status().objects.degraded, 1);
+        [4, 5].into_iter().for_each(|osd| cluster.start(osd));
+        cluster.wait_clean();
+    });
+}

@@ -64,7 +64,7 @@ pub(super) struct Active {
     phase: Phase,
     /// Every participant has stored its activation, and `min_size` OSDs act.
     is_serving: bool,
-    /// The acting members and backfill targets, but for the primary.
+    /// The members of the acting and up sets, but for the primary.
     replicas: BTreeMap<Holder, Participant>,
     /// The other running OSDs that hold a copy.
     strays: BTreeMap<Holder, Answer>,

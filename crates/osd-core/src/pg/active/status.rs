@@ -123,7 +123,10 @@ impl Active {
             if target.needs_backfill {
                 lacking.insert(peer, lacking.get(&peer).copied().unwrap_or_default() + left);
             }
-            if absent > 0 {
+            let is_spare = sets.is_coded
+                && !target.needs_backfill
+                && sets.acting_holders().any(|acting| acting.shard == peer.shard);
+            if absent > 0 && !is_spare {
                 (absent, report.degraded) = (absent - 1, report.degraded + left.objects);
             } else {
                 (misplaced, report.misplaced) =

@@ -14,7 +14,7 @@ pub(in crate::pg) type Infos = BTreeMap<Holder, PgInfo>;
 #[derive(Debug, PartialEq, Eq)]
 pub(in crate::pg) struct Plan {
     pub(in crate::pg) authoritative: Holder,
-    /// The members of the up set that are left out of it are the backfill targets.
+    /// A member of the up set is left out if it needs backfill, or its OSD acts for another shard.
     pub(in crate::pg) acting: OsdSet,
 }
 

@@ -165,8 +165,8 @@ impl Active {
         let logged = cx.copy.log.after(Version::ZERO).rfind(|entry| entry.object == object);
         let held: Vec<Held> = copies.values().copied().collect();
         let is_enough = |truth: &Held| {
-            *truth == Held::Absent
-                || held.iter().filter(|it| *it == truth).count() >= cx.scheme().needed()
+            let agreeing = copies.iter().filter(|(_, it)| *it == truth).map(|(peer, _)| *peer);
+            *truth == Held::Absent || Holder::count(agreeing) >= cx.scheme().needed()
         };
         let truth = judge(&held, logged.map(|entry| entry.object_version())).filter(is_enough);
         // Unasked, a scrub overrules no copy whose checksums hold.
