@@ -42,7 +42,7 @@ impl<T> At<T> for io::Result<T> {
 }
 
 impl StoreError {
-    fn of_engine_io(cause: io::Error) -> Self {
+    pub(crate) fn of_engine_io(cause: io::Error) -> Self {
         match Errno::from_io_error(&cause) {
             Some(Errno::NOSPC | Errno::DQUOT | Errno::NOMEM | Errno::MFILE | Errno::NFILE) => {
                 Self::Exhausted(cause)

@@ -19,6 +19,7 @@ use xxhash_rust::xxh3::xxh3_64_with_seed as hash;
 use crate::direct::{self, ALIGNMENT, Staged};
 use crate::error::{At, Result, StoreError};
 use crate::folder::sync_folder;
+use crate::kernel_cache::evict;
 use crate::manifest::Extent;
 
 pub(crate) const PAGE_BYTES: u64 = 4096;
@@ -197,18 +198,6 @@ impl Unsynced {
 pub(crate) fn bytes_on_disk(extent: &Extent) -> u64 {
     extent.length.next_multiple_of(PAGE_BYTES)
 }
-
-/// Asks the kernel to forget these synced bytes, so that the next read goes to the disk.
-#[cfg(target_os = "linux")]
-pub(crate) fn evict(file: &File, range: Range<u64>) {
-    let start = range.start - range.start % PAGE_BYTES;
-    let length = std::num::NonZeroU64::new(range.end.next_multiple_of(PAGE_BYTES) - start);
-    // It is only advice, and the read is verified either way.
-    let _ = rustix::fs::fadvise(file, start, length, rustix::fs::Advice::DontNeed);
-}
-
-#[cfg(not(target_os = "linux"))]
-pub(crate) fn evict(_: &File, _: Range<u64>) {}
 
 fn fill(path: &Path, data: &[u8], stage: &mut Option<Buffer>) -> io::Result<File> {
     if data.len() < DIRECT_BYTES {

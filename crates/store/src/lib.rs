@@ -18,6 +18,7 @@ mod folder;
 mod group;
 mod janitor;
 mod journal;
+mod kernel_cache;
 mod keys;
 mod manifest;
 mod names;

@@ -4,7 +4,7 @@ use std::sync::{Arc, PoisonError, RwLock};
 
 use shoal_map::{HashRange, Version};
 use shoal_protocol::client::KeyRange;
-use shoal_protocol::object::{MAX_OMAP_BATCH_BYTES, ObjectId, OmapEntry, Page};
+use shoal_protocol::object::{ByteRange, MAX_OMAP_BATCH_BYTES, ObjectId, OmapEntry, Page};
 use shoal_protocol::pg::{CopyId, Cursor};
 use shoal_store_model::{Read, ReadError, ReadResult};
 
@@ -12,7 +12,7 @@ use crate::courtesy::Courtesy;
 use crate::error::Result;
 use crate::keys::{self, Kind, NUMBER_PREFIX_BYTES};
 use crate::manifest::{ExtentId, Manifest, length_of};
-use crate::view::{Entry, State, View};
+use crate::view::{Entry, Prompt, State, View};
 
 /// Reads the store from any thread, and is cheap to clone. Its calls block on the disk, but never
 /// wait for a commit or for each other. They see only what has been synced.
@@ -46,21 +46,16 @@ impl Reader {
         read: &Read,
         max_bytes: usize,
     ) -> std::result::Result<Limited, ReadError> {
-        self.view().read(copy, read, max_bytes, true)
+        self.view().read(copy, read, max_bytes)
     }
 
-    /// As [`Self::read_at_most`], or `None` for a read that would open an extent's file, or could
-    /// wait for a flush or a compaction to sync. It may still wait for a block that no cache has.
-    pub fn try_read(
-        &self,
-        copy: CopyId,
-        read: &Read,
-        max_bytes: usize,
-    ) -> Option<std::result::Result<Limited, ReadError>> {
-        let view = self.view();
-        let listing = &view.snapshot.engine.listing;
-        let result = listing.unless_changing(|| view.read(copy, read, max_bytes, false));
-        result.filter(|result| !matches!(result, Ok(Limited::Needs(bytes)) if *bytes <= max_bytes))
+    /// As [`Self::read_at_most`], for an object that is at hand. `None` for any other read, for one
+    /// that fails, and for one that would open an extent's file or fetch a value from the disk. It
+    /// may still wait for a block of keys that no cache has.
+    pub fn try_read(&self, copy: CopyId, read: &Read, max_bytes: usize) -> Option<Limited> {
+        let Read::Object { object, range } = read else { return None };
+        let result = read_object(&Prompt(&self.view()), copy, object, *range, max_bytes, false);
+        result.ok().filter(|result| !matches!(result, Limited::Needs(bytes) if *bytes <= max_bytes))
     }
 
     pub(crate) fn new(view: Arc<View>) -> Self {
@@ -82,9 +77,8 @@ impl View {
         copy: CopyId,
         read: &Read,
         max_bytes: usize,
-        may_open_files: bool,
     ) -> std::result::Result<Limited, ReadError> {
-        self.answer(copy, read, max_bytes, may_open_files).map_err(|error| {
+        self.answer(copy, read, max_bytes).map_err(|error| {
             let version = match read {
                 Read::Object { object, .. } | Read::Omap { object, .. } => {
                     self.named(copy, object).ok().map(|named| named.version)
@@ -95,25 +89,10 @@ impl View {
         })
     }
 
-    fn answer(
-        &self,
-        copy: CopyId,
-        read: &Read,
-        max_bytes: usize,
-        may_open_files: bool,
-    ) -> Result<Limited> {
+    fn answer(&self, copy: CopyId, read: &Read, max_bytes: usize) -> Result<Limited> {
         Ok(Limited::Read(match read {
             Read::Object { object, range } => {
-                let Some(manifest) = self.manifest(copy, object)? else {
-                    return Ok(Limited::Read(ReadResult::Object(None)));
-                };
-                let range = range.within(manifest.size);
-                let bytes = length_of(&range) as usize;
-                let has_files = manifest.extents.keys().any(|id| matches!(id, ExtentId::File(_)));
-                if bytes > max_bytes || (bytes > 0 && has_files && !may_open_files) {
-                    return Ok(Limited::Needs(bytes));
-                }
-                ReadResult::Object(Some((manifest.meta(), self.data(&manifest, range)?.into())))
+                return read_object(self, copy, object, *range, max_bytes, true);
             }
             Read::Omap { object, keys } => {
                 let Some(manifest) = self.manifest(copy, object)? else {
@@ -202,6 +181,27 @@ impl View {
         }
         Ok(page)
     }
+}
+
+fn read_object(
+    state: &impl State,
+    copy: CopyId,
+    object: &ObjectId,
+    range: ByteRange,
+    max_bytes: usize,
+    may_open_files: bool,
+) -> Result<Limited> {
+    let Some(manifest) = state.record::<Manifest>(&keys::object(copy, object))? else {
+        return Ok(Limited::Read(ReadResult::Object(None)));
+    };
+    let range = range.within(manifest.size);
+    let bytes = length_of(&range) as usize;
+    let has_files = manifest.extents.keys().any(|id| matches!(id, ExtentId::File(_)));
+    if bytes > max_bytes || (bytes > 0 && has_files && !may_open_files) {
+        return Ok(Limited::Needs(bytes));
+    }
+    let data = state.data(&manifest, range)?;
+    Ok(Limited::Read(ReadResult::Object(Some((manifest.meta(), data.into())))))
 }
 
 pub(crate) fn page<T>(

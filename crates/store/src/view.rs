@@ -11,7 +11,7 @@ use shoal_buffers::Buffer;
 use shoal_protocol::object::ObjectId;
 use shoal_protocol::pg::CopyId;
 
-use crate::engine::Snapshot;
+use crate::engine::{Snapshot, Via};
 use crate::error::{Result, StoreError};
 use crate::files::Files;
 use crate::keys::{self, Key, Kind, Span};
@@ -25,6 +25,9 @@ pub(crate) struct View {
     /// What it names stays on disk until this is set.
     pub dropped: Arc<OnceLock<()>>,
 }
+
+/// A view whose reads of blob files fail rather than wait for the disk.
+pub(crate) struct Prompt<'a>(pub &'a View);
 
 /// What can be told of an object.
 pub(crate) enum Stored {
@@ -112,6 +115,12 @@ impl View {
     pub(crate) fn entries(&self, span: Option<Span>) -> impl Iterator<Item = Entry> + use<> {
         span.map(|span| self.snapshot.range(span)).into_iter().flatten().map(Entry)
     }
+
+    fn value_via(&self, key: &[u8], via: Via) -> Result<Option<Bytes>> {
+        let Some(mut value) = self.snapshot.get(key, via)? else { return Ok(None) };
+        value.truncate(unseal(key, &value)?.len());
+        Ok(Some(value))
+    }
 }
 
 impl Drop for View {
@@ -122,11 +131,21 @@ impl Drop for View {
 
 impl State for View {
     fn value(&self, key: &[u8]) -> Result<Option<Bytes>> {
-        self.snapshot.get(key)?.map(|sealed| verified(key, sealed)).transpose()
+        self.value_via(key, Via::Either)
     }
 
     fn files(&self) -> &Files {
         &self.files
+    }
+}
+
+impl State for Prompt<'_> {
+    fn value(&self, key: &[u8]) -> Result<Option<Bytes>> {
+        self.0.value_via(key, Via::Memory)
+    }
+
+    fn files(&self) -> &Files {
+        &self.0.files
     }
 }
 

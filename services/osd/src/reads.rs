@@ -65,11 +65,14 @@ impl Reads {
             if matches!(request.1, Read::Object { .. })
                 && let began = Instant::now()
                 && cached.is_likely(began)
-                && let Some(read) = self.reader.try_read(request.0, &request.1, SMALL_BYTES)
             {
+                let read = self.reader.try_read(request.0, &request.1, SMALL_BYTES);
+                // One that gave up may have waited for its keys.
                 cached.note(began, Instant::now());
-                finished.extend(self.conclude(request, read, None));
-                continue;
+                if let Some(read) = read {
+                    finished.extend(self.conclude(request, Ok(read), None));
+                    continue;
+                }
             }
             match request.1 {
                 Read::Object { .. } | Read::Omap { .. } | Read::ClonesOf(_) => small.push(request),

@@ -76,6 +76,7 @@ impl Committer {
     }
 
     fn flush_if_due(&mut self) -> Result<()> {
+        self.writer.hurry_flush_if_behind(self.tuning.memtable_bytes);
         if !self.writer.is_due_to_flush(self.tuning.memtable_bytes) {
             return Ok(());
         }

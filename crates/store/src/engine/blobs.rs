@@ -6,17 +6,20 @@
 
 use std::collections::BTreeMap;
 use std::fs::{self, File};
+use std::io;
 use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use bytes::{Buf, Bytes};
-use lsm_tree::ValueType;
+use lsm_tree::{AbstractTree, ValueType};
 use serde::Deserialize;
 use xxhash_rust::xxh3::xxh3_128;
 
 use super::{Snapshot, Tables};
-use crate::error::{At, Result};
-use crate::files::{PAGE_BYTES, evict};
+use crate::error::{At, Result, StoreError};
+use crate::files::PAGE_BYTES;
+use crate::kernel_cache::{evict, read_cached};
 use crate::keys::{Key, NUMBER_PREFIX_BYTES};
 use crate::records::damaged;
 
@@ -48,10 +51,19 @@ pub(crate) struct BlobFile {
 
 /// What a table holds in the place of such a value.
 #[derive(Deserialize)]
-struct Pointer {
+pub(super) struct Pointer {
     offset: u64,
     file: u64,
     value_bytes: u32,
+}
+
+/// Where a value in a blob file may come from.
+#[derive(Clone, Copy)]
+pub(crate) enum Via {
+    Either,
+    /// The read fails if the kernel's cache lacks it.
+    Memory,
+    Disk,
 }
 
 struct Blob<'a> {
@@ -132,17 +144,50 @@ impl Snapshot {
 
     /// The sealed value from the disk itself, if it is in a blob file.
     pub(crate) fn read_uncached(&self, key: &[u8]) -> Result<Option<Bytes>> {
-        let Some(pointer) = self.pointer(key)? else { return Ok(None) };
-        let path = self.blob_path(pointer.file);
-        let file = File::open(&path).at(&path)?;
+        self.pointer(key)?.map(|pointer| self.read_blob(key, &pointer, Via::Disk)).transpose()
+    }
+
+    /// The tree's own read would take its locks, and push blocks of keys out of its cache.
+    pub(super) fn read_blob(&self, key: &[u8], pointer: &Pointer, via: Via) -> Result<Bytes> {
         let mut stored = vec![0; HEADER_BYTES + key.len() + pointer.value_bytes as usize];
-        evict(&file, pointer.offset..pointer.offset + stored.len() as u64);
-        file.read_exact_at(&mut stored, pointer.offset).at(&path)?;
+        self.fetch(pointer, &mut stored, via).map_err(|cause| {
+            match StoreError::of_engine_io(cause) {
+                StoreError::Engine(cause) => {
+                    StoreError::Engine(format!("{:?}: {cause}", self.blob_path(pointer.file)))
+                }
+                exhausted => exhausted,
+            }
+        })?;
         let checksum = xxh3_128(&stored[HEADER_BYTES..]);
         parse_blob(&stored)
             .filter(|blob| blob.key == key && blob.checksum == checksum)
             .ok_or_else(|| damaged(key, "fails its checksum"))?;
-        Ok(Some(Bytes::from(stored).slice(HEADER_BYTES + key.len()..)))
+        Ok(Bytes::from(stored).slice(HEADER_BYTES + key.len()..))
+    }
+
+    fn fetch(&self, pointer: &Pointer, out: &mut [u8], via: Via) -> io::Result<()> {
+        let Pointer { file: number, offset, .. } = *pointer;
+        match via {
+            Via::Either => self.blob_file(number)?.read_exact_at(out, offset),
+            Via::Memory => read_cached(&*self.blob_file(number)?, out, offset),
+            Via::Disk => {
+                // An older descriptor would still read a file that has been removed.
+                let file = File::open(self.blob_path(number))?;
+                evict(&file, offset..offset + out.len() as u64);
+                file.read_exact_at(out, offset)
+            }
+        }
+    }
+
+    /// From the tree's own stock of descriptors, which lets go of a file when that is removed.
+    fn blob_file(&self, number: u64) -> io::Result<Arc<File>> {
+        let (descriptors, id) = (&self.engine.descriptors, (self.engine.tree.id(), number).into());
+        if let Some(file) = descriptors.access_for_blob_file(&id) {
+            return Ok(file);
+        }
+        let file = Arc::new(File::open(self.blob_path(number))?);
+        descriptors.insert_for_blob_file(id, file.clone());
+        Ok(file)
     }
 
     fn pointer(&self, key: &[u8]) -> Result<Option<Pointer>> {
@@ -151,8 +196,7 @@ impl Snapshot {
         }
         let entry = self.tables.get(key, self.sequence)?;
         let entry = entry.filter(|entry| entry.key.value_type == ValueType::Indirection);
-        let pointer = entry.map(|entry| postcard::from_bytes(&entry.value)).transpose();
-        pointer.map_err(|_| damaged(key, "has a malformed pointer"))
+        entry.map(|entry| Pointer::parse(key, &entry.value)).transpose()
     }
 
     fn blob_path(&self, file: u64) -> PathBuf {
@@ -161,6 +205,10 @@ impl Snapshot {
 }
 
 impl Pointer {
+    pub(super) fn parse(key: &[u8], value: &[u8]) -> Result<Self> {
+        postcard::from_bytes(value).map_err(|_| damaged(key, "has a malformed pointer"))
+    }
+
     fn is_to(&self, file: u64, offset: usize, value_bytes: usize) -> bool {
         (self.file, self.offset, self.value_bytes as usize) == (file, offset as u64, value_bytes)
     }

@@ -1,8 +1,7 @@
 //! Takes turns at the tree's list of files.
 //!
-//! The tree syncs that list while it holds a lock that every read takes, so a read that must not
-//! wait asks here first. And a change that failed may have left its list as the current one, which
-//! the next would write over in place.
+//! A change that failed may have left its list as the current one, which the next would write over
+//! in place.
 
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::thread::{self, ThreadId};
@@ -39,12 +38,6 @@ impl Listing {
             return Err(StoreError::Engine(EARLIER_FAILURE.into()));
         }
         Ok(change().inspect(|_| ending.has_failed = false)?)
-    }
-
-    /// No change begins until `read` has returned.
-    pub(crate) fn unless_changing<T>(&self, read: impl FnOnce() -> T) -> Option<T> {
-        let turn = self.0.0.try_lock().ok()?;
-        turn.holder.is_none().then(read)
     }
 
     /// False if an earlier turn has failed.
@@ -102,17 +95,17 @@ mod tests {
     use crate::engine::{Engine, Recent};
 
     #[test]
-    fn a_change_turns_reads_away_and_one_that_fails_is_the_last() {
+    fn each_change_ends_its_turn_and_one_that_fails_is_the_last() {
         let folder = tempfile::tempdir().unwrap();
         let engine = Engine::open_or_create(folder.path()).unwrap();
-        let is_open = || engine.listing.unless_changing(|| ()).is_some();
+        let is_open = || engine.listing.turn().holder.is_none();
         assert!(!engine.listing.change(|| Ok(is_open())).unwrap());
         for sequence in 1..3 {
             let recent = Recent::new(engine.tree.active_memtable());
             recent.add(vec![("key".into(), Some("value".into()))], sequence);
             recent.prepare_scan(b'k', sequence + 1);
             engine.tree.rotate_memtable().unwrap();
-            engine.flush(&recent).unwrap();
+            engine.flush(&recent, engine.pace().0).unwrap();
         }
         engine.compact_all(3).unwrap();
         assert_eq!(engine.tree.table_count(), 1);

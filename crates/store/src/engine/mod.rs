@@ -5,6 +5,7 @@
 mod blobs;
 mod job;
 mod listing;
+mod pace;
 mod recent;
 mod snapshot;
 mod tables;
@@ -21,13 +22,15 @@ use bytes::Buf;
 use lsm_tree::compaction::Leveled;
 use lsm_tree::config::PinningPolicy;
 use lsm_tree::{
-    AbstractTree, AnyTree, Cache, Config, KvSeparationOptions, SeqNo, SequenceNumberCounter,
+    AbstractTree, AnyTree, Cache, CompressionType, Config, DescriptorTable, InternalValue,
+    KvSeparationOptions, SeqNo, SequenceNumberCounter,
 };
 use xxhash_rust::xxh3::xxh3_128;
 
-pub(crate) use self::blobs::{BlobFile, Census};
+pub(crate) use self::blobs::{BlobFile, Census, Via};
 pub(crate) use self::job::{Job, Waker};
 use self::listing::Listing;
+use self::pace::{Pace, Patience};
 use self::recent::Recent;
 pub(crate) use self::snapshot::Snapshot;
 pub(crate) use self::tables::Tables;
@@ -37,6 +40,7 @@ use crate::error::{At, Result, StoreError};
 use crate::folder::{missing, sync_folder};
 
 const CACHE_BYTES: u64 = 8 << 20;
+const OPEN_FILES: usize = 256;
 /// Small tables keep each compaction short.
 const TABLE_BYTES: u64 = 2 << 20;
 /// A flush spans all keys, so each compaction of flushes rewrites the whole next level.
@@ -51,8 +55,9 @@ pub(crate) struct Engine(Arc<Shared>);
 
 pub(crate) struct Shared {
     pub tree: AnyTree,
-    pub listing: Listing,
+    listing: Listing,
     path: PathBuf,
+    descriptors: Arc<DescriptorTable>,
     /// Numbers both the commits and the tree's own versions.
     sequence: SequenceNumberCounter,
     is_checkpoint_wished: AtomicBool,
@@ -111,11 +116,20 @@ impl Engine {
         entries.filter_map(|entry| entry.metadata().ok()).map(|file| file.blocks() * 512).sum()
     }
 
+    fn pace(&self) -> (Pace, Patience) {
+        Pace::new(self.path.join("blobs"))
+    }
+
     /// The tree's own flush lists new blob files without having synced their folder.
-    fn flush(&self, recent: &Recent) -> Result<Arc<Tables>> {
+    fn flush(&self, recent: &Recent, mut pace: Pace) -> Result<Arc<Tables>> {
         let mut courtesy = Courtesy::new();
-        let written = recent
-            .sorted(|all| self.tree.flush_to_tables(all.inspect(|_| courtesy.step()).map(Ok)))?;
+        let step = |entry: &InternalValue| {
+            courtesy.step();
+            if entry.value.len() >= SEPARATE_VALUE_BYTES as usize {
+                pace.step(entry.value.len());
+            }
+        };
+        let written = recent.sorted(|all| self.tree.flush_to_tables(all.inspect(step).map(Ok)))?;
         if let Some((tables, blob_files)) = written {
             sync_folder(&self.path.join("blobs"))?;
             self.listing.change(|| {
@@ -130,11 +144,15 @@ impl Engine {
         let separation = KvSeparationOptions::default()
             .separation_threshold(SEPARATE_VALUE_BYTES)
             .file_target_size(BLOB_FILE_BYTES)
+            // `blobs` reads these files itself.
+            .compression(CompressionType::None)
             // The tree then copies no blob file.
             .age_cutoff(0.0);
         let (sequence, listing) = (SequenceNumberCounter::default(), Listing::default());
+        let descriptors = Arc::new(DescriptorTable::new(OPEN_FILES));
         let tree = Config::new(path, sequence.clone(), SequenceNumberCounter::default())
             .use_cache(Arc::new(Cache::with_capacity_bytes(CACHE_BYTES)))
+            .use_descriptor_table(Some(descriptors.clone()))
             // The deeper levels' are in parts, which the cache holds.
             .filter_block_pinning_policy(PinningPolicy::new([true, true, true, false]))
             .index_block_pinning_policy(PinningPolicy::new([true, true, true, false]))
@@ -147,6 +165,7 @@ impl Engine {
             tree,
             listing,
             path: path.into(),
+            descriptors,
             sequence,
             is_checkpoint_wished: false.into(),
         })))

@@ -3,11 +3,13 @@
 use std::ops::Bound::{Excluded, Included, Unbounded};
 use std::sync::Arc;
 
+use bytes::Bytes;
 use lsm_tree::{AbstractTree, IterGuardImpl, SeqNo, Slice, ValueType};
 
+use super::blobs::{Pointer, Via};
 use super::{Engine, Recent, Tables};
 use crate::error::Result;
-use crate::keys::{Kind, Span};
+use crate::keys::Span;
 
 pub(crate) struct Snapshot {
     pub engine: Engine,
@@ -20,19 +22,15 @@ pub(crate) struct Snapshot {
 
 impl Snapshot {
     /// The value is sealed.
-    pub(crate) fn get(&self, key: &[u8]) -> Result<Option<Slice>> {
+    pub(crate) fn get(&self, key: &[u8], via: Via) -> Result<Option<Bytes>> {
         if let Some(sealed) = self.unflushed(key) {
-            return Ok(sealed);
-        }
-        // Nearly all extents are blobs, which only the tree can fetch.
-        if key[0] == Kind::Extent as u8 {
-            return Ok(self.engine.tree.get(key, self.sequence)?);
+            return Ok(sealed.map(Bytes::from_owner));
         }
         match self.tables.get(key, self.sequence)? {
             Some(found) if found.key.value_type == ValueType::Indirection => {
-                Ok(self.engine.tree.get(key, self.sequence)?)
+                self.read_blob(key, &Pointer::parse(key, &found.value)?, via).map(Some)
             }
-            found => Ok(found.map(|found| found.value)),
+            found => Ok(found.map(|found| Bytes::from_owner(found.value))),
         }
     }
 

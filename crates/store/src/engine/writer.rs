@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use lsm_tree::{AbstractTree, SeqNo};
 
-use super::{Engine, Job, Recent, Snapshot, Tables, Waker};
+use super::{Engine, Job, Patience, Recent, Snapshot, Tables, Waker};
 use crate::error::Result;
 use crate::journal::{Change, Journal};
 use crate::keys::Kind;
@@ -19,6 +19,8 @@ pub(crate) struct Writer {
     engine: Engine,
     journal: Journal,
     recent: Arc<Recent>,
+    /// It is dropped before the flush is waited for.
+    patience: Option<Patience>,
     flush: Option<(Job<Arc<Tables>>, Arc<Recent>)>,
     /// They have every commit that those two lack.
     tables: Arc<Tables>,
@@ -40,6 +42,7 @@ impl Writer {
             engine,
             journal,
             recent,
+            patience: None,
             flush: None,
             waker,
             journal_limit: 0,
@@ -77,6 +80,15 @@ impl Writer {
         self.journal.live_bytes() > self.journal_limit || self.recent.bytes() > most
     }
 
+    /// A flush takes its time only until the next is half due.
+    pub(crate) fn hurry_flush_if_behind(&mut self, memtable_bytes: u64) {
+        if self.journal.live_bytes() > self.journal_limit / 2
+            || self.recent.bytes() > memtable_bytes / 2
+        {
+            self.patience = None;
+        }
+    }
+
     /// Waits for the last flush, if that is still running.
     pub(crate) fn start_flush(&mut self) -> Result<()> {
         self.finish_flush()?;
@@ -85,8 +97,9 @@ impl Writer {
         }
         let (engine, recent) = (self.engine.clone(), self.seal_recent()?);
         let flushing = recent.clone();
-        let job = Job::start("store-flush", &self.waker, move || engine.flush(&flushing))?;
-        self.flush = Some((job, recent));
+        let (pace, patience) = engine.pace();
+        let job = Job::start("store-flush", &self.waker, move || engine.flush(&flushing, pace))?;
+        (self.flush, self.patience) = (Some((job, recent)), Some(patience));
         Ok(())
     }
 
@@ -104,7 +117,8 @@ impl Writer {
         self.finish_flush()?;
         if self.journal.unflushed_bytes() > 0 {
             let recent = self.seal_recent()?;
-            self.adopt(self.engine.flush(&recent)?);
+            let (pace, _) = self.engine.pace();
+            self.adopt(self.engine.flush(&recent, pace)?);
         }
         self.journal.release_all()
     }
@@ -115,6 +129,7 @@ impl Writer {
     }
 
     fn finish_flush(&mut self) -> Result<()> {
+        self.patience = None;
         if let Some((job, _)) = self.flush.take() {
             self.adopt(job.wait()?);
             self.journal.release_other(self.journal_limit)?;

@@ -131,8 +131,26 @@ fn a_read_that_must_not_wait_opens_no_file() {
         let range = ByteRange::From { offset: 0, length };
         fixture.store.reader().try_read(COPY, &Read::Object { object: object(name), range }, 1000)
     };
-    let is_read = |name, length| matches!(read(name, length), Some(Ok(crate::Limited::Read(_))));
-    eventually("no compaction is in the way", || is_read("small", 100) && is_read("large", 0));
+    let is_read = |name, length| matches!(read(name, length), Some(crate::Limited::Read(_)));
+    assert!(is_read("small", 100) && is_read("large", 0));
     assert_eq!(read("large", 100), None);
-    eventually("it asks for room", || read("large", 2000) == Some(Ok(crate::Limited::Needs(2000))));
+    assert_eq!(read("large", 2000), Some(crate::Limited::Needs(2000)));
+}
+
+#[test]
+fn a_read_that_must_not_wait_leaves_damage_to_one_that_may() {
+    let fixture = Fixture::new(Tuning { quiet_after: TINY.quiet_after, ..Tuning::DEFAULT });
+    fixture.commit([put("object", noise(1, 4096))]);
+    fixture.checkpoint();
+    let range = ByteRange::From { offset: 0, length: 4096 };
+    let (reader, read) = (fixture.store.reader(), Read::Object { object: object("object"), range });
+    eventually("it is at hand", || {
+        let whole = reader.read_at_most(COPY, &read, 4096).unwrap();
+        reader.try_read(COPY, &read, 4096) == Some(whole)
+    });
+
+    let [path] = &files_under(&fixture.root.path().join("engine/blobs"))[..] else { panic!() };
+    fs::File::options().write(true).open(path).unwrap().write_all_at(b"damage", 1000).unwrap();
+    assert_eq!(reader.try_read(COPY, &read, 4096), None);
+    assert!(reader.read(COPY, &read).unwrap_err().cause.contains("fails its checksum"));
 }

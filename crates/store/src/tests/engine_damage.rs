@@ -44,6 +44,17 @@ fn a_blob_with_a_zeroed_header_holds_back_no_space() {
 }
 
 #[test]
+fn a_deep_scrub_finds_that_a_blob_file_in_use_has_been_removed() {
+    let fixture = Fixture::new(PROMPT);
+    fixture.commit([put("a", noise(1, 4000))]);
+    fixture.checkpoint();
+    assert_eq!(fixture.get("a", ByteRange::ALL), Ok(Some(noise(1, 4000))));
+    let [path] = &files_under(&fixture.root.path().join("engine/blobs"))[..] else { panic!() };
+    fs::remove_file(path).unwrap();
+    assert_eq!(fixture.scrub(true), ["a"]);
+}
+
+#[test]
 fn a_deep_scrub_replaces_a_damaged_journal_from_memory() {
     let fixture = Fixture::new(PROMPT);
     fixture.commit([put("a", noise(1, 4000))]);
