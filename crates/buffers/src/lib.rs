@@ -11,7 +11,8 @@ use bytes::Bytes;
 use memmap2::MmapMut;
 
 pub const PAGE_BYTES: usize = 4096;
-const HUGE_PAGE_BYTES: usize = 2 << 20;
+/// A buffer of this size or more lies in huge pages, where the system gives them.
+pub const HUGE_PAGE_BYTES: usize = 2 << 20;
 /// A smaller buffer comes from the allocator.
 const MAPPED_BYTES: usize = 128 << 10;
 const MAX_STOCK_BYTES: usize = 20 << 20;

@@ -2,17 +2,19 @@
 //!
 //! Filling the cache costs far more processor time than the transfer itself, and data that must be
 //! synced at once gains nothing by it.
+//!
+//! A disk gets a transfer as a list of its contiguous parts, and a virtual one may pay more for each
+//! part than for its bytes. So writes are made from huge pages, even at the price of a copy.
 
 use std::fs::{File, OpenOptions};
 use std::io;
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::Path;
 
-use shoal_buffers::Buffer;
+use shoal_buffers::{Buffer, HUGE_PAGE_BYTES};
 
 /// Of every direct transfer's address, offset and length.
 pub(crate) const ALIGNMENT: usize = shoal_buffers::PAGE_BYTES;
-const STAGE_BYTES: usize = 1 << 20;
 
 /// Gathers bytes of any alignment, and writes them in whole blocks.
 pub(crate) struct Staged<'a> {
@@ -48,7 +50,7 @@ pub(crate) fn read(file: &File, out: &mut [u8], offset: u64) -> io::Result<usize
 
 /// For [`Staged`].
 pub(crate) fn stage() -> Buffer {
-    Buffer::new(STAGE_BYTES)
+    Buffer::new(HUGE_PAGE_BYTES)
 }
 
 impl<'a> Staged<'a> {
@@ -58,7 +60,8 @@ impl<'a> Staged<'a> {
     }
 
     pub(crate) fn put(&mut self, mut bytes: &[u8]) -> io::Result<()> {
-        if self.filled == 0 && bytes.as_ptr().align_offset(ALIGNMENT) == 0 {
+        let is_huge = bytes.len() >= HUGE_PAGE_BYTES;
+        if self.filled == 0 && is_huge && bytes.as_ptr().align_offset(ALIGNMENT) == 0 {
             let blocks;
             (blocks, bytes) = bytes.split_at(bytes.len() - bytes.len() % ALIGNMENT);
             self.file.write_all_at(blocks, self.offset)?;
