@@ -4,13 +4,14 @@
 //! synced at once gains nothing by it.
 //!
 //! A disk gets a transfer as a list of its contiguous parts, and a virtual one may pay more for each
-//! part than for its bytes. So writes are made from huge pages, even at the price of a copy.
+//! part than for its bytes. So transfers go through huge pages, even at the price of a copy.
 
 use std::fs::{File, OpenOptions};
 use std::io;
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::Path;
 
+use bytes::Bytes;
 use shoal_buffers::{Buffer, HUGE_PAGE_BYTES};
 
 /// Of every direct transfer's address, offset and length.
@@ -48,6 +49,18 @@ pub(crate) fn read(file: &File, out: &mut [u8], offset: u64) -> io::Result<usize
     Ok(length)
 }
 
+/// As [`read`], into memory of its own that is no larger than it need be.
+pub(crate) fn fetch(file: &File, length: usize, offset: u64) -> io::Result<Bytes> {
+    let mut huge = Buffer::new(length.next_multiple_of(HUGE_PAGE_BYTES));
+    let found = read(file, &mut huge[..length], offset)?;
+    if huge.len() == length {
+        return Ok(huge.freeze().slice(..found));
+    }
+    let mut fitting = Buffer::new(found);
+    fitting.copy_from_slice(&huge[..found]);
+    Ok(fitting.freeze())
+}
+
 /// For [`Staged`].
 pub(crate) fn stage() -> Buffer {
     Buffer::new(HUGE_PAGE_BYTES)
@@ -60,10 +73,9 @@ impl<'a> Staged<'a> {
     }
 
     pub(crate) fn put(&mut self, mut bytes: &[u8]) -> io::Result<()> {
-        let is_huge = bytes.len() >= HUGE_PAGE_BYTES;
-        if self.filled == 0 && is_huge && bytes.as_ptr().align_offset(ALIGNMENT) == 0 {
+        if self.filled == 0 && bytes.as_ptr().align_offset(ALIGNMENT) == 0 {
             let blocks;
-            (blocks, bytes) = bytes.split_at(bytes.len() - bytes.len() % ALIGNMENT);
+            (blocks, bytes) = bytes.split_at(bytes.len() - bytes.len() % HUGE_PAGE_BYTES);
             self.file.write_all_at(blocks, self.offset)?;
             self.offset += blocks.len() as u64;
         }
@@ -94,5 +106,33 @@ impl<'a> Staged<'a> {
         self.file.write_all_at(&self.stage[..self.filled], self.offset)?;
         self.offset += std::mem::take(&mut self.filled) as u64;
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn any_length_comes_back_whole_from_either_side_of_a_huge_page() {
+        let folder = tempfile::tempdir().unwrap();
+        let mut data = Buffer::new(3 * HUGE_PAGE_BYTES);
+        data.iter_mut().enumerate().for_each(|(at, byte)| *byte = (at % 251) as u8);
+        let near = |pages: usize| [-4096, -1, 0, 1].map(|by| (pages << 21).strict_add_signed(by));
+        for (start, length) in [0, 1].into_iter().flat_map(|start| {
+            [near(1), near(2)].into_iter().flatten().map(move |length| (start, length))
+        }) {
+            let (data, end) = (&data[start..][..length], length.next_multiple_of(ALIGNMENT));
+            let path = folder.path().join(format!("{start}-{length}"));
+            let file = open(File::options().read(true).write(true).create(true), &path).unwrap();
+            let mut stage = stage();
+            let mut out = Staged::new(&mut stage, &file, 0);
+            out.put(data).and_then(|()| out.finish(end as u64)).unwrap();
+            let padded = fetch(&file, end, 0).unwrap();
+            assert!(padded.len() == end && padded[..length] == *data);
+            assert!(padded[length..].iter().all(|byte| *byte == 0));
+            file.set_len(length as u64).unwrap();
+            assert!(fetch(&file, end, 0).unwrap() == data);
+        }
     }
 }

@@ -94,9 +94,9 @@ impl Files {
             part.start - part.start % block..part.end.next_multiple_of(block).min(extent.length);
         let pages =
             blocks.start - blocks.start % PAGE_BYTES..blocks.end.next_multiple_of(PAGE_BYTES);
-        let mut memory = Buffer::new((pages.end - pages.start) as usize);
-        let is_direct = self.is_uncached
-            || (memory.len() >= DIRECT_BYTES && !self.note_read(number, pages.start));
+        let length = (pages.end - pages.start) as usize;
+        let is_direct =
+            self.is_uncached || (length >= DIRECT_BYTES && !self.note_read(number, pages.start));
         let file = match is_direct {
             true => direct::open(File::options().read(true), &path).at(&path)?,
             false => File::open(&path).at(&path)?,
@@ -105,20 +105,26 @@ impl Files {
             // For a file system that has no direct reads.
             evict(&file, pages.clone());
         }
-        let length = direct::read(&file, &mut memory, pages.start).at(&path)?;
+        let memory = if is_direct {
+            direct::fetch(&file, length, pages.start).at(&path)?
+        } else {
+            let mut memory = Buffer::new(length);
+            let found = direct::read(&file, &mut memory, pages.start).at(&path)?;
+            memory.freeze().slice(..found)
+        };
         let within = |span: &Range<u64>| {
             (span.start - pages.start) as usize..(span.end - pages.start) as usize
         };
         let damaged =
             |problem| StoreError::Damaged(format!("{problem} of {path:?} fails its checksum"));
         let read =
-            memory[..length].get(within(&blocks)).ok_or_else(|| damaged("the end".to_owned()))?;
+            memory.get(within(&blocks)).ok_or_else(|| damaged("the end".to_owned()))?;
         for (index, block) in ((blocks.start / block) as usize..).zip(read.chunks(block as usize)) {
             if extent.checksums.get(index) != Some(&checksum(block)) {
                 return Err(damaged(format!("block {index}")));
             }
         }
-        Ok(memory.freeze().slice(within(&part)))
+        Ok(memory.slice(within(&part)))
     }
 
     /// Removes these files for good, and any folder that they leave empty and that will get no
