@@ -117,8 +117,7 @@ impl Files {
         };
         let damaged =
             |problem| StoreError::Damaged(format!("{problem} of {path:?} fails its checksum"));
-        let read =
-            memory.get(within(&blocks)).ok_or_else(|| damaged("the end".to_owned()))?;
+        let read = memory.get(within(&blocks)).ok_or_else(|| damaged("the end".to_owned()))?;
         for (index, block) in ((blocks.start / block) as usize..).zip(read.chunks(block as usize)) {
             if extent.checksums.get(index) != Some(&checksum(block)) {
                 return Err(damaged(format!("block {index}")));

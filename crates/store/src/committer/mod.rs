@@ -1,6 +1,7 @@
 //! The one thread that writes.
 
 mod tidy;
+mod vacate;
 mod views;
 
 use std::collections::VecDeque;
@@ -11,6 +12,7 @@ use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender};
 use shoal_protocol::pg::Usage;
 use shoal_store_model::Transaction;
 
+use self::vacate::Vacating;
 pub(crate) use self::views::Readers;
 use self::views::Views;
 use crate::engine::{Census, Engine, Job, Tables, Waker, Writer};
@@ -49,6 +51,13 @@ pub(crate) struct Committer {
     removed_files: Vec<u64>,
     /// It gives the tables if it changed any. With it are the dead bytes that it deals with.
     compaction: Option<(Job<Option<Arc<Tables>>>, u64)>,
+    /// A compaction of all tables waits for the flush of this commit, and deals with these dead bytes.
+    before_compaction: Option<(u64, u64)>,
+    vacating: Option<Vacating>,
+    /// What the last group put in the engine.
+    last_group_bytes: u64,
+    /// The journal is to be emptied at a pause in writes.
+    is_checkpoint_due: bool,
     /// Some level may be over its size.
     is_uneven: bool,
 }
@@ -95,6 +104,10 @@ impl Committer {
             room,
             census: Census::default(),
             compaction: None,
+            before_compaction: None,
+            vacating: None,
+            last_group_bytes: 0,
+            is_checkpoint_due: false,
             is_uneven: true,
         };
         committer.collect(garbage);
@@ -162,6 +175,7 @@ impl Committer {
                 self.dead_omaps.push_front((number, Some(next)));
             }
         }
+        self.last_group_bytes = group.engine_bytes() as u64;
         let mut garbage = Garbage::default();
         if !group.is_empty() {
             self.room.prepare_to_write();

@@ -31,21 +31,12 @@ enum Need {
 }
 
 impl Committer {
-    /// Takes one bounded step, and says whether another may follow at once.
+    /// Takes one short step, and says whether another may follow at once. Only a store that is short of
+    /// room makes its writes wait for longer ones.
     pub(super) fn tidy(&mut self, is_quiet: bool) -> Result<bool> {
         let has_flushed = self.writer.note_flush()?;
-        self.is_uneven |= has_flushed;
-        let is_long =
-            self.writer.journal_bytes() > IDLE_JOURNAL_BYTES.min(self.writer.journal_limit);
-        let may_flush = || self.writer.tables().uncompacted_flushes < MAX_UNCOMPACTED_FLUSHES;
-        if is_quiet && may_flush() && (self.engine.take_checkpoint_wish() || is_long) {
-            self.checkpoint()?;
-        }
-        self.flush_if_due()?;
-        if self.compaction.as_ref().is_some_and(|(job, _)| !job.is_done()) {
-            return Ok(false);
-        }
-        if self.finish_compaction()? || has_flushed {
+        if has_flushed {
+            self.is_uneven = true;
             self.measure(Next::Nothing)?;
         }
         let space = self.room.space;
@@ -54,20 +45,69 @@ impl Committer {
             true => Need::Quiet,
             false => Need::Busy,
         };
-        let dead_bytes = self.ledger.counters.dead_bytes + self.census.dead_file_bytes;
-        let is_due = self.is_worth_compacting(dead_bytes, need);
-        match self.census.stalest().filter(|file| self.is_worth_vacating(file, need)) {
-            // To vacate a file takes room, which only a compaction gives back.
-            Some(file) if !is_due || dead_bytes < space.left_bytes() / 2 => {
-                self.census.mark_stalest_vacated();
-                self.vacate(file)?;
-                return Ok(true);
-            }
-            _ if is_due => self.start_full_compaction()?,
-            _ if self.is_uneven && self.may_compact_a_level() => self.start_level_compaction()?,
-            _ => {}
+        if need == Need::Tight {
+            self.vacate_all()?;
         }
-        Ok(false)
+        let has_moved_values = self.vacate_some()?;
+        if is_quiet && self.vacating.is_none() {
+            self.empty_journal()?;
+        }
+        self.flush_if_due()?;
+        if self.compaction.as_ref().is_some_and(|(job, _)| !job.is_done()) {
+            return Ok(has_moved_values);
+        }
+        if self.finish_compaction()? {
+            self.measure(Next::Nothing)?;
+        }
+        self.start_next_job(need)?;
+        Ok(has_moved_values)
+    }
+
+    fn start_next_job(&mut self, need: Need) -> Result<()> {
+        if self.vacating.is_none() && self.before_compaction.is_none() {
+            let dead_bytes = self.ledger.counters.dead_bytes + self.census.dead_file_bytes;
+            let is_due = self.is_worth_compacting(dead_bytes, need);
+            match self.census.stalest().filter(|file| self.is_worth_vacating(file, need)) {
+                // To vacate a file takes room, which only a compaction gives back.
+                Some(file) if !is_due || dead_bytes < self.room.space.left_bytes() / 2 => {
+                    self.census.mark_stalest_vacated();
+                    self.start_vacating(file)?;
+                }
+                _ if is_due => {
+                    self.before_compaction =
+                        Some((self.writer.last_commit(), self.ledger.counters.dead_bytes));
+                }
+                _ => {}
+            }
+        }
+        if let Some((commit, dead_bytes)) = self.before_compaction {
+            if need == Need::Tight {
+                self.checkpoint()?;
+            }
+            if self.flush_through(commit)? {
+                (self.before_compaction, self.is_checkpoint_due) = (None, true);
+                self.start_full_compaction(dead_bytes)?;
+            }
+        } else if self.is_uneven && self.may_compact_a_level() {
+            self.start_level_compaction()?;
+        }
+        Ok(())
+    }
+
+    fn empty_journal(&mut self) -> Result<()> {
+        let is_long =
+            self.writer.journal_bytes() > IDLE_JOURNAL_BYTES.min(self.writer.journal_limit);
+        self.is_checkpoint_due |= self.engine.take_checkpoint_wish() || is_long;
+        let may_flush = self.writer.tables().uncompacted_flushes < MAX_UNCOMPACTED_FLUSHES;
+        if self.is_checkpoint_due && may_flush && self.flush_through(self.writer.last_commit())? {
+            self.checkpoint()?;
+        }
+        Ok(())
+    }
+
+    fn flush_through(&mut self, commit: u64) -> Result<bool> {
+        self.room.prepare_to_write();
+        self.writer.flush_through(commit)
     }
 
     pub(super) fn journal_limit(&self) -> u64 {
@@ -75,7 +115,7 @@ impl Committer {
         by_room.max(MIN_JOURNAL_BYTES).min(self.tuning.journal_bytes)
     }
 
-    fn flush_if_due(&mut self) -> Result<()> {
+    pub(super) fn flush_if_due(&mut self) -> Result<()> {
         self.writer.hurry_flush_if_behind(self.tuning.memtable_bytes);
         if !self.writer.is_due_to_flush(self.tuning.memtable_bytes) {
             return Ok(());
@@ -118,33 +158,8 @@ impl Committer {
         file.dead_bytes * need.parts() >= file.bytes && needed < self.room.free_bytes
     }
 
-    fn vacate(&mut self, file: BlobFile) -> Result<()> {
-        let live = match self.writer.snapshot().live_values(file.id) {
-            Ok(live) => live,
-            Err(error) => {
-                tracing::error!("cannot get back the space of a file of small objects: {error}");
-                return Ok(());
-            }
-        };
-        self.ledger.counters.dead_bytes += file.bytes;
-        let mut live = live.into_iter().peekable();
-        while live.peek().is_some() {
-            let (mut batch, mut bytes) = (Vec::new(), 0);
-            while bytes < self.journal_limit()
-                && let Some((key, sealed)) = live.next()
-            {
-                bytes += sealed.len() as u64;
-                batch.push((key.into(), Some(sealed[..].into())));
-            }
-            self.writer.commit(batch)?;
-            self.flush_if_due()?;
-            self.measure(Next::Nothing)?;
-        }
-        Ok(())
-    }
-
-    fn start_full_compaction(&mut self) -> Result<()> {
-        self.checkpoint()?;
+    fn start_full_compaction(&mut self, dead_bytes: u64) -> Result<()> {
+        self.room.prepare_to_write();
         let older = self.views.so_far();
         self.measure(Next::Nothing)?;
         let (engine, oldest_snapshot) = (self.engine.clone(), self.reader.view().snapshot.sequence);
@@ -154,7 +169,7 @@ impl Committer {
             engine.compact_all(oldest_snapshot).map(Some)
         };
         let job = Job::start("store-compact", &self.waker, compact)?;
-        self.compaction = Some((job, self.ledger.counters.dead_bytes));
+        self.compaction = Some((job, dead_bytes));
         Ok(())
     }
 
@@ -181,7 +196,7 @@ impl Committer {
     fn checkpoint(&mut self) -> Result<()> {
         self.room.prepare_to_write();
         self.writer.checkpoint()?;
-        self.is_uneven = true;
+        (self.is_uneven, self.is_checkpoint_due) = (true, false);
         self.measure(Next::Nothing)
     }
 }

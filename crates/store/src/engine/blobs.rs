@@ -17,6 +17,7 @@ use serde::Deserialize;
 use xxhash_rust::xxh3::xxh3_128;
 
 use super::{Snapshot, Tables};
+use crate::courtesy::Courtesy;
 use crate::error::{At, Result, StoreError};
 use crate::files::PAGE_BYTES;
 use crate::kernel_cache::{evict, read_cached};
@@ -47,6 +48,14 @@ pub(crate) struct BlobFile {
     pub dead_bytes: u64,
     /// Its live values have been written anew, or it has none.
     is_vacated: bool,
+}
+
+pub(crate) struct LiveValue {
+    pub key: Key,
+    /// It is not verified, so that a damaged one moves with the checksum that gives it away.
+    pub sealed: Bytes,
+    file: u64,
+    offset: usize,
 }
 
 /// What a table holds in the place of such a value.
@@ -120,26 +129,33 @@ impl Census {
 }
 
 impl Snapshot {
-    /// The values are sealed and not verified, so that a damaged one moves with the checksum that
-    /// gives it away.
-    pub(crate) fn live_values(&self, file: u64) -> Result<Vec<(Key, Bytes)>> {
+    /// Blocks for as long as it takes to read the whole file.
+    pub(crate) fn live_values(&self, file: u64) -> Result<Vec<LiveValue>> {
         let path = self.blob_path(file);
         let content = Bytes::from(fs::read(&path).at(&path)?);
-        let (mut live, mut offset) = (Vec::new(), 0);
+        let (mut live, mut offset, mut courtesy) = (Vec::new(), 0, Courtesy::new());
         while offset < content.len() {
+            courtesy.step();
             // Past a damaged header, this searches for the next one.
             let Some(Blob { key, value_bytes, .. }) = parse_blob(&content[offset..]) else {
                 offset += 1;
                 continue;
             };
             let start = offset + HEADER_BYTES + key.len();
-            let pointer = self.pointer(key)?;
-            if pointer.is_some_and(|pointer| pointer.is_to(file, offset, value_bytes)) {
-                live.push((key.to_vec(), content.slice(start..start + value_bytes)));
+            let sealed = content.slice(start..start + value_bytes);
+            let value = LiveValue { key: key.to_vec(), sealed, file, offset };
+            if self.has(&value)? {
+                live.push(value);
             }
             offset = start + value_bytes;
         }
         Ok(live)
+    }
+
+    /// False once its key has been written or removed.
+    pub(crate) fn has(&self, value: &LiveValue) -> Result<bool> {
+        let LiveValue { key, sealed, file, offset } = value;
+        Ok(self.pointer(key)?.is_some_and(|pointer| pointer.is_to(*file, *offset, sealed.len())))
     }
 
     /// The sealed value from the disk itself, if it is in a blob file.

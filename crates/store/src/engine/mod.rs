@@ -27,7 +27,7 @@ use lsm_tree::{
 };
 use xxhash_rust::xxh3::xxh3_128;
 
-pub(crate) use self::blobs::{BlobFile, Census, Via};
+pub(crate) use self::blobs::{BlobFile, Census, LiveValue, Via};
 pub(crate) use self::job::{Job, Waker};
 use self::listing::Listing;
 use self::pace::{Pace, Patience};

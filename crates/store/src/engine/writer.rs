@@ -24,6 +24,9 @@ pub(crate) struct Writer {
     flush: Option<(Job<Arc<Tables>>, Arc<Recent>)>,
     /// They have every commit that those two lack.
     tables: Arc<Tables>,
+    /// The last commit that the tables have, and the last that a flush has taken up.
+    flushed: u64,
+    sealed: u64,
     waker: Waker,
     /// About how long each of the journal's files may grow.
     pub journal_limit: u64,
@@ -34,9 +37,10 @@ impl Writer {
         let key = Kind::Flushed.alone();
         let flushed = engine.tree.get(&key, SeqNo::MAX)?;
         let flushed = flushed.map(|sealed| decode(&key, unseal(&key, &sealed)?)).transpose()?;
+        let flushed = flushed.unwrap_or(0);
         let recent = Arc::new(Recent::new(engine.tree.active_memtable()));
         let apply = |changes| recent.add(changes, engine.sequence.next());
-        let journal = Journal::open(store, flushed.unwrap_or(0), apply)?;
+        let journal = Journal::open(store, flushed, apply)?;
         Ok(Self {
             tables: engine.tables(),
             engine,
@@ -44,6 +48,8 @@ impl Writer {
             recent,
             patience: None,
             flush: None,
+            flushed,
+            sealed: flushed,
             waker,
             journal_limit: 0,
         })
@@ -103,6 +109,18 @@ impl Writer {
         Ok(())
     }
 
+    pub(crate) fn last_commit(&self) -> u64 {
+        self.journal.commits()
+    }
+
+    /// Says whether the tables have this commit. If not, a flush is now under way.
+    pub(crate) fn flush_through(&mut self, commit: u64) -> Result<bool> {
+        if self.flushed < commit && self.flush.is_none() {
+            self.start_flush()?;
+        }
+        Ok(self.flushed >= commit)
+    }
+
     /// Says whether one had ended.
     pub(crate) fn note_flush(&mut self) -> Result<bool> {
         let has_ended = self.flush.as_ref().is_some_and(|(job, _)| job.is_done());
@@ -119,6 +137,7 @@ impl Writer {
             let recent = self.seal_recent()?;
             let (pace, _) = self.engine.pace();
             self.adopt(self.engine.flush(&recent, pace)?);
+            self.flushed = self.sealed;
         }
         self.journal.release_all()
     }
@@ -132,6 +151,7 @@ impl Writer {
         self.patience = None;
         if let Some((job, _)) = self.flush.take() {
             self.adopt(job.wait()?);
+            self.flushed = self.sealed;
             self.journal.release_other(self.journal_limit)?;
         }
         Ok(())
@@ -141,7 +161,8 @@ impl Writer {
     fn seal_recent(&mut self) -> Result<Arc<Recent>> {
         let Engine(shared) = &self.engine;
         let key = Kind::Flushed.alone();
-        let mark = seal(&key, &encode(&self.journal.commits()));
+        self.sealed = self.journal.commits();
+        let mark = seal(&key, &encode(&self.sealed));
         self.recent.add(vec![(key.into(), Some(mark))], shared.sequence.next());
         // The tree does not rotate an empty memtable.
         self.recent.prepare_scan(Kind::Flushed as u8, SeqNo::MAX);

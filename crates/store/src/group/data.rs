@@ -12,6 +12,9 @@ use crate::keys::{self, Kind};
 use crate::manifest::{Extent, ExtentId, MERGED_PIECES, Manifest, Piece, Source, length_of};
 use crate::view::State;
 
+/// Enough for 100,000 extents a second over 80 years.
+const COUNTER_BITS: u32 = 48;
+
 impl Group<'_> {
     pub(super) fn write(
         &mut self,
@@ -120,9 +123,17 @@ impl Group<'_> {
         Ok(())
     }
 
+    /// It starts as its object's hash does. So each flush lays extents out in the order in which
+    /// backfill and scrub will read them, and the kernel can read ahead.
+    fn next_extent_number(&mut self) -> u64 {
+        let count = self.next_number();
+        assert!(count >> COUNTER_BITS == 0, "the store has run out of numbers for extents");
+        u64::from(self.hash.0 >> (COUNTER_BITS - u32::BITS)) << COUNTER_BITS | count
+    }
+
     fn new_extent(&mut self, data: Bytes) -> Result<(ExtentId, Extent)> {
         if data.len() < self.tuning.file_bytes {
-            let number = self.next_number();
+            let number = self.next_extent_number();
             let extent =
                 Extent { length: data.len() as u64, block_bytes: 0, checksums: Vec::new() };
             self.put(Kind::Extent.numbered(number), &data);

@@ -11,6 +11,7 @@ use std::ops::Bound;
 use bytes::Bytes;
 use lsm_tree::Slice;
 use serde::Serialize;
+use shoal_map::ObjectHash;
 use shoal_protocol::pg::CopyId;
 use shoal_store_model::CopyRecord;
 
@@ -48,6 +49,8 @@ pub(crate) struct Group<'a> {
     garbage: Garbage,
     engine_bytes: usize,
     file_bytes: usize,
+    /// Of the object that is being written.
+    hash: ObjectHash,
 }
 
 /// What a group left unreferenced. Each has a key of its own until it has been collected, so that
@@ -70,6 +73,7 @@ impl<'a> Group<'a> {
             garbage: Garbage::default(),
             engine_bytes: 0,
             file_bytes: 0,
+            hash: ObjectHash(0),
         }
     }
 
@@ -80,6 +84,10 @@ impl<'a> Group<'a> {
     pub(crate) fn is_full(&self, max_engine_bytes: usize) -> bool {
         self.engine_bytes >= max_engine_bytes
             || self.engine_bytes + self.file_bytes >= self.tuning.group_bytes
+    }
+
+    pub(crate) fn engine_bytes(&self) -> usize {
+        self.engine_bytes
     }
 
     pub(crate) fn changed_keys(&self) -> usize {

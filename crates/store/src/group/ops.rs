@@ -38,10 +38,14 @@ impl Group<'_> {
                 }
             }
             StoreOp::Mutate { object, prior_version, version, mutation } => {
+                self.hash = object.hash;
                 self.mutate(copy, object, prior_version, version, mutation)?;
             }
             StoreOp::RemoveObject(object) => self.replace(copy, &object, None)?,
-            StoreOp::Receive(chunk) => self.receive(copy, chunk)?,
+            StoreOp::Receive(chunk) => {
+                self.hash = chunk.object.hash;
+                self.receive(copy, chunk)?;
+            }
             StoreOp::DiscardPartial => self.discard_partial(Kind::Partial.of_copy(copy))?,
             StoreOp::RemoveCopy => self.remove_copy(copy)?,
             StoreOp::KeepUndo(object, counter) => self.keep_undo(copy, &object, counter)?,

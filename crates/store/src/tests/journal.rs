@@ -15,6 +15,13 @@ fn a_journal_that_lost_synced_commits_is_refused() {
     assert_eq!(extent_files(root.path()).len(), 1);
 }
 
+/// After a checkpoint and a commit, only one is not empty.
+fn written_half(root: &Path) -> (PathBuf, Vec<u8>) {
+    let halves = ["journal/0", "journal/1"].map(|name| root.join(name));
+    let mut halves = halves.into_iter().map(|path| (path.clone(), fs::read(path).unwrap()));
+    halves.find(|(_, content)| !content.is_empty()).unwrap()
+}
+
 /// Commits the objects "first" and "last", and then loses a page of one of them from the journal.
 fn with_lost_page(of_last: bool, witness_lags: bool) -> TempDir {
     let fixture = Fixture::new(Tuning::DEFAULT);
@@ -73,13 +80,12 @@ fn a_commit_that_is_in_both_files_is_refused() {
 #[test]
 fn a_value_left_from_an_older_frame_in_the_same_place_is_not_believed() {
     let fixture = Fixture::new(Tuning::DEFAULT);
-    let path = fixture.root.path().join("journal/0");
     let write = |seed| {
         fixture.checkpoint();
         fixture.commit([put("a", noise(seed, 20_000))]);
-        fs::read(&path).unwrap()
+        written_half(fixture.root.path())
     };
-    let (old, mut new) = (write(1), write(2));
+    let ((_, old), (path, mut new)) = (write(1), write(2));
     let root = fixture.close();
     new[4096..].copy_from_slice(&old[4096..]);
     fs::write(&path, new).unwrap();

@@ -1,3 +1,5 @@
+use shoal_protocol::client::KeyRange;
+
 use super::*;
 use crate::view::State;
 
@@ -165,4 +167,49 @@ fn most_pieces_over(writes: u64, offset: impl Fn(&[u8], &mut fastrand::Rng) -> u
     }
     assert!(fixture.get("a", ByteRange::ALL).unwrap().unwrap() == expected);
     most
+}
+
+#[test]
+fn what_changes_while_its_blob_file_is_vacated_stays_changed() {
+    const COUNT: u64 = 1500;
+    // Each step of the vacating then moves a few dozen values.
+    let tuning = Tuning { quiet_after: TINY.quiet_after, compact_bytes: 1, ..Tuning::DEFAULT };
+    let fixture = Fixture::new(tuning);
+    let entry = |number: u64, round| (format!("{number:04}"), noise(number + round, 4000).into());
+    let set = |entries: Vec<OmapEntry>| fixture.commit([set_omap("a", entries)]);
+    let remove = |keys: Vec<String>| {
+        let omap = OmapUpdate { remove: keys, ..OmapUpdate::default() };
+        fixture.commit([mutate("a", Mutation::Patch { write: None, attributes: [].into(), omap })]);
+    };
+    fixture.commit([put("a", Bytes::new())]);
+    set((0..COUNT).map(|number| entry(number, 0)).collect());
+    fixture.checkpoint();
+    let first_file = fixture.root.path().join("engine/blobs/0");
+    assert!(first_file.exists());
+    remove((0..COUNT / 2).map(|number| entry(number, 0).0).collect());
+
+    // From the file's end, which moves last.
+    let mut changed = COUNT;
+    while first_file.exists() && changed > COUNT / 2 {
+        set(vec![entry(changed - 1, COUNT)]);
+        remove(vec![entry(changed - 2, 0).0]);
+        changed -= 2;
+    }
+    eventually("the file is gone", || !first_file.exists());
+    let kept = (COUNT / 2..changed).map(|number| entry(number, 0));
+    let expected: Vec<_> =
+        kept.chain((changed + 1..COUNT).step_by(2).map(|number| entry(number, COUNT))).collect();
+    let fixture = fixture.reopen();
+    let all = KeyRange { prefix: String::new(), after: None, limit: usize::MAX };
+    let found = fixture.store.reader().view().omap(&fixture.manifest("a"), &all, usize::MAX, true);
+    assert!(found.unwrap().entries == expected);
+}
+
+#[test]
+fn small_extents_are_numbered_in_the_order_of_backfill() {
+    let fixture = Fixture::new(Tuning::DEFAULT);
+    let mut names: Vec<_> = (0..20).map(|number| number.to_string()).collect();
+    fixture.commit(names.iter().map(|name| put(name, noise(0, 4096))));
+    names.sort_by_key(|name| object(name));
+    assert!(names.iter().map(|name| fixture.manifest(name).extents.into_keys().next()).is_sorted());
 }

@@ -1,0 +1,95 @@
+//! Writes a blob file's live values anew, so that the tree can drop it.
+//!
+//! The file is read on another thread, and its values move a few at a time between groups.
+
+use std::collections::VecDeque;
+
+use super::Committer;
+use crate::engine::{BlobFile, Job, LiveValue, Snapshot};
+use crate::error::Result;
+use crate::journal::Change;
+use crate::room::Next;
+
+/// About the most that holds up a small group.
+const STEP_BYTES: u64 = 256 << 10;
+/// A busy store copies up to two bytes for each that it frees, and must keep up with its writes.
+const MOVED_PER_WRITTEN: u64 = 3;
+
+pub(super) struct Vacating {
+    file_bytes: u64,
+    search: Option<Job<Vec<LiveValue>>>,
+    found: VecDeque<LiveValue>,
+}
+
+impl Committer {
+    pub(super) fn start_vacating(&mut self, file: BlobFile) -> Result<()> {
+        let snapshot = self.writer.snapshot();
+        let search =
+            Job::start("store-vacate", &self.waker, move || snapshot.live_values(file.id))?;
+        let (search, found) = (Some(search), VecDeque::new());
+        self.vacating = Some(Vacating { file_bytes: file.bytes, search, found });
+        Ok(())
+    }
+
+    /// Says whether it has taken a step.
+    pub(super) fn vacate_some(&mut self) -> Result<bool> {
+        let is_searching = |it: &Vacating| it.search.as_ref().is_some_and(|job| !job.is_done());
+        let Some(vacating) = self.vacating.take_if(|it| !is_searching(it)) else {
+            return Ok(false);
+        };
+        self.move_values(vacating, STEP_BYTES.max(MOVED_PER_WRITTEN * self.last_group_bytes))?;
+        Ok(true)
+    }
+
+    /// No group is committed meanwhile.
+    pub(super) fn vacate_all(&mut self) -> Result<()> {
+        self.vacating.take().map_or(Ok(()), |vacating| self.move_values(vacating, u64::MAX))
+    }
+
+    fn move_values(&mut self, mut vacating: Vacating, mut bytes: u64) -> Result<()> {
+        while bytes > 0 {
+            let step = bytes.min(self.journal_limit());
+            bytes -= step;
+            let batch = match vacating.next_batch(&self.writer.snapshot(), step) {
+                Ok(batch) => batch,
+                Err(error) => {
+                    tracing::error!(
+                        "cannot get back the space of a file of small objects: {error}"
+                    );
+                    return Ok(());
+                }
+            };
+            if !batch.is_empty() {
+                self.room.prepare_to_write();
+                self.writer.commit(batch)?;
+                self.flush_if_due()?;
+                self.measure(Next::Nothing)?;
+            }
+            if vacating.found.is_empty() {
+                self.ledger.counters.dead_bytes += vacating.file_bytes;
+                return Ok(());
+            }
+        }
+        self.vacating = Some(vacating);
+        Ok(())
+    }
+}
+
+impl Vacating {
+    /// It leaves out what groups have changed since the search, so none may come before its commit.
+    fn next_batch(&mut self, now: &Snapshot, most_bytes: u64) -> Result<Vec<Change>> {
+        if let Some(search) = self.search.take() {
+            self.found = search.wait()?.into();
+        }
+        let (mut batch, mut bytes) = (Vec::new(), 0);
+        while bytes < most_bytes
+            && let Some(value) = self.found.pop_front()
+        {
+            bytes += value.sealed.len() as u64;
+            if now.has(&value)? {
+                batch.push((value.key.into(), Some(value.sealed[..].into())));
+            }
+        }
+        Ok(batch)
+    }
+}
