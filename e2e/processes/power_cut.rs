@@ -64,13 +64,17 @@ async fn an_osd_keeps_what_it_acknowledged_through_writes_and_flushes() {
 async fn an_osd_keeps_what_it_acknowledged_when_it_starts_its_journal_afresh() {
     let mut recording = Recording::start(1, true).await;
     let since = recording.machine.now();
-    let write = async |writer: usize| {
-        for index in 0..80 {
+    let write = async |writer: usize, count| {
+        for index in 0..count {
             let put = Write::Put(random_bytes(JOURNALED_BYTES));
             assert!(recording.write(&format!("{writer}-{}", index % 8), put).await);
         }
     };
-    join_all((0..8).map(&write)).await;
+    join_all((0..8).map(|writer| write(writer, 80))).await;
+    let journal = recording.machine.data().join("osd/store/journal");
+    let bytes = || ["0", "1"].map(|name| journal.join(name).metadata().unwrap().len());
+    eventually("an empty journal", async || only_if(bytes(), |bytes| *bytes == [0, 0])).await;
+    join_all((0..8).map(|writer| write(writer, 3))).await;
 
     let trace = recording.finish().await;
     let emptied = trace.find(since, EMPTIED_JOURNAL).expect("the journal was never emptied").end;

@@ -12,6 +12,9 @@ use shoal_map::{Options, PgId, Time};
 pub(crate) const MAX_OBJECTS_PER_ROP: usize = 128;
 /// A client's request counts as load for this long.
 const BUSY_FOR: Duration = Duration::from_millis(50);
+/// A stream of them adds up to this. Clients who are held up send nothing, and to take that for quiet
+/// would hold them up further.
+const LONGEST_BUSY: Duration = Duration::from_millis(250);
 /// So that clients who leave no gap cannot stop recovery.
 const LONGEST_YIELD: Duration = Duration::from_millis(8);
 
@@ -56,7 +59,7 @@ impl Turns {
     }
 
     pub(crate) fn note_client(&mut self, now: Time) {
-        self.busy_until = now + BUSY_FOR;
+        self.busy_until = (self.busy_until.max(now) + BUSY_FOR).min(now + LONGEST_BUSY);
     }
 
     pub(crate) fn limits(&self, now: Time, options: &Options, urgency: Urgency) -> RopLimits {
@@ -131,6 +134,10 @@ mod tests {
         assert_eq!(next(&turns, start, few, 0), None);
         // A request that is stuck is no load.
         assert_eq!(next(&turns, start + BUSY_FOR, few, 1), Some(start));
+
+        (0..100).for_each(|_| turns.note_client(start));
+        assert_eq!(next(&turns, start + 4 * BUSY_FOR, few, 0), None);
+        assert_eq!(next(&turns, start + LONGEST_BUSY, few, 0), Some(start));
 
         turns.ask(pg, Urgency::Client);
         let turn = turns.next(start, &options, Load { rops: few, requests: 1 });

@@ -39,46 +39,57 @@ impl Committer {
             self.is_uneven = true;
             self.measure(Next::Nothing)?;
         }
-        let space = self.room.space;
-        let need = match is_quiet {
-            _ if space.left_bytes() < space.capacity_bytes / 5 => Need::Tight,
-            true => Need::Quiet,
-            false => Need::Busy,
-        };
-        if need == Need::Tight {
-            self.vacate_all()?;
-        }
-        let has_moved_values = self.vacate_some()?;
+        let has_moved_values = self.vacate_some(self.need(is_quiet) == Need::Tight)?;
         if is_quiet && self.vacating.is_none() {
             self.empty_journal()?;
         }
         self.flush_if_due()?;
-        if self.compaction.as_ref().is_some_and(|(job, _)| !job.is_done()) {
-            return Ok(has_moved_values);
-        }
-        if self.finish_compaction()? {
+        if self.compaction.as_ref().is_some_and(|(job, _)| job.is_done()) {
+            self.finish_compaction()?;
             self.measure(Next::Nothing)?;
         }
-        self.start_next_job(need)?;
+        let need = self.need(is_quiet);
+        if self.vacating.is_none() && self.before_compaction.is_none() {
+            self.plan(need)?;
+        }
+        if self.compaction.is_none() {
+            self.start_compaction(need)?;
+        }
         Ok(has_moved_values)
     }
 
-    fn start_next_job(&mut self, need: Need) -> Result<()> {
-        if self.vacating.is_none() && self.before_compaction.is_none() {
-            let dead_bytes = self.ledger.counters.dead_bytes + self.census.dead_file_bytes;
-            let is_due = self.is_worth_compacting(dead_bytes, need);
-            match self.census.stalest().filter(|file| self.is_worth_vacating(file, need)) {
-                // To vacate a file takes room, which only a compaction gives back.
-                Some(file) if !is_due || dead_bytes < self.room.space.left_bytes() / 2 => {
-                    self.census.mark_stalest_vacated();
-                    self.start_vacating(file)?;
-                }
-                _ if is_due => {
-                    self.before_compaction =
-                        Some((self.writer.last_commit(), self.ledger.counters.dead_bytes));
-                }
-                _ => {}
+    fn need(&self, is_quiet: bool) -> Need {
+        let space = self.room.space;
+        match is_quiet {
+            _ if space.left_bytes() < space.capacity_bytes / 5 => Need::Tight,
+            true => Need::Quiet,
+            false => Need::Busy,
+        }
+    }
+
+    fn plan(&mut self, need: Need) -> Result<()> {
+        let dead_bytes = self.ledger.counters.dead_bytes + self.census.dead_file_bytes;
+        let is_due = self.is_worth_compacting(dead_bytes, need);
+        let may_copy = dead_bytes < self.room.space.left_bytes() / 2;
+        match self.census.stalest().filter(|file| self.is_worth_vacating(file, need)) {
+            // To vacate a file takes room, which only a compaction gives back.
+            Some(file) if may_copy || !(is_due || self.compaction.is_some()) => {
+                self.census.mark_stalest_vacated();
+                self.start_vacating(file)?;
             }
+            _ if is_due && self.compaction.is_none() => {
+                self.before_compaction =
+                    Some((self.writer.last_commit(), self.ledger.counters.dead_bytes));
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
+    fn start_compaction(&mut self, need: Need) -> Result<()> {
+        // Another program may have taken the room since it was planned.
+        if !self.may_compact_all() {
+            self.before_compaction = None;
         }
         if let Some((commit, dead_bytes)) = self.before_compaction {
             if need == Need::Tight {
@@ -149,7 +160,11 @@ impl Committer {
             Need::Busy => dead_bytes >= least.max(tables) && tables <= self.tuning.compact_bytes,
             Need::Quiet | Need::Tight => dead_bytes >= least.max(tables / need.parts()),
         };
-        is_worth_it && self.room.free_bytes > tables + self.writer.journal_bytes()
+        is_worth_it && self.may_compact_all()
+    }
+
+    fn may_compact_all(&self) -> bool {
+        self.room.free_bytes > self.census.table_bytes + self.writer.journal_bytes()
     }
 
     fn is_worth_vacating(&self, file: &BlobFile, need: Need) -> bool {

@@ -16,7 +16,7 @@ const STEP_BYTES: u64 = 256 << 10;
 const MOVED_PER_WRITTEN: u64 = 3;
 
 pub(super) struct Vacating {
-    file_bytes: u64,
+    file: BlobFile,
     search: Option<Job<Vec<LiveValue>>>,
     found: VecDeque<LiveValue>,
 }
@@ -27,27 +27,28 @@ impl Committer {
         let search =
             Job::start("store-vacate", &self.waker, move || snapshot.live_values(file.id))?;
         let (search, found) = (Some(search), VecDeque::new());
-        self.vacating = Some(Vacating { file_bytes: file.bytes, search, found });
+        self.vacating = Some(Vacating { file, search, found });
         Ok(())
     }
 
-    /// Says whether it has taken a step.
-    pub(super) fn vacate_some(&mut self) -> Result<bool> {
+    /// Says whether it has taken a step. An urgent one finishes the file, while groups wait.
+    pub(super) fn vacate_some(&mut self, is_urgent: bool) -> Result<bool> {
         let is_searching = |it: &Vacating| it.search.as_ref().is_some_and(|job| !job.is_done());
-        let Some(vacating) = self.vacating.take_if(|it| !is_searching(it)) else {
+        let Some(vacating) = self.vacating.take_if(|it| is_urgent || !is_searching(it)) else {
             return Ok(false);
         };
-        self.move_values(vacating, STEP_BYTES.max(MOVED_PER_WRITTEN * self.last_group_bytes))?;
+        let usual = STEP_BYTES.max(MOVED_PER_WRITTEN * self.last_group_bytes);
+        self.move_values(vacating, if is_urgent { u64::MAX } else { usual })?;
         Ok(true)
-    }
-
-    /// No group is committed meanwhile.
-    pub(super) fn vacate_all(&mut self) -> Result<()> {
-        self.vacating.take().map_or(Ok(()), |vacating| self.move_values(vacating, u64::MAX))
     }
 
     fn move_values(&mut self, mut vacating: Vacating, mut bytes: u64) -> Result<()> {
         while bytes > 0 {
+            // Another program may have taken the room since it began.
+            if self.room.free_bytes < 2 * self.journal_limit() {
+                self.census.offer_again(vacating.file.id);
+                return Ok(());
+            }
             let step = bytes.min(self.journal_limit());
             bytes -= step;
             let batch = match vacating.next_batch(&self.writer.snapshot(), step) {
@@ -66,7 +67,7 @@ impl Committer {
                 self.measure(Next::Nothing)?;
             }
             if vacating.found.is_empty() {
-                self.ledger.counters.dead_bytes += vacating.file_bytes;
+                self.ledger.counters.dead_bytes += vacating.file.bytes;
                 return Ok(());
             }
         }

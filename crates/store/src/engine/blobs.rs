@@ -94,6 +94,12 @@ impl Census {
         }
     }
 
+    pub(crate) fn offer_again(&mut self, id: u64) {
+        if let Some(file) = self.blob_files.get_mut(&id) {
+            (file.is_vacated, self.version) = (false, None);
+        }
+    }
+
     /// It costs nothing unless a flush or a compaction has ended since.
     pub(crate) fn update(&mut self, tables: &Tables) {
         if self.version == Some(tables.number) {

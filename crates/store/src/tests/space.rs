@@ -171,10 +171,9 @@ fn most_pieces_over(writes: u64, offset: impl Fn(&[u8], &mut fastrand::Rng) -> u
 
 #[test]
 fn what_changes_while_its_blob_file_is_vacated_stays_changed() {
-    const COUNT: u64 = 1500;
-    // Each step of the vacating then moves a few dozen values.
-    let tuning = Tuning { quiet_after: TINY.quiet_after, compact_bytes: 1, ..Tuning::DEFAULT };
-    let fixture = Fixture::new(tuning);
+    const COUNT: u64 = 1900;
+    let fixture =
+        Fixture::new(Tuning { quiet_after: TINY.quiet_after, compact_bytes: 1, ..Tuning::DEFAULT });
     let entry = |number: u64, round| (format!("{number:04}"), noise(number + round, 4000).into());
     let set = |entries: Vec<OmapEntry>| fixture.commit([set_omap("a", entries)]);
     let remove = |keys: Vec<String>| {
@@ -186,19 +185,21 @@ fn what_changes_while_its_blob_file_is_vacated_stays_changed() {
     fixture.checkpoint();
     let first_file = fixture.root.path().join("engine/blobs/0");
     assert!(first_file.exists());
-    remove((0..COUNT / 2).map(|number| entry(number, 0).0).collect());
+    let (gone, changed) = (COUNT / 4, COUNT - 100);
+    let mut first_to_move = Kind::Omap.numbered(fixture.manifest("a").omap.unwrap());
+    first_to_move.extend(entry(gone, 0).0.bytes());
+    let is_in_file =
+        || fixture.store.reader().view().snapshot.read_uncached(&first_to_move).unwrap().is_some();
+    remove((0..gone).map(|number| entry(number, 0).0).collect());
+    eventually("values are moving", || !is_in_file() || !first_file.exists());
 
-    // From the file's end, which moves last.
-    let mut changed = COUNT;
-    while first_file.exists() && changed > COUNT / 2 {
-        set(vec![entry(changed - 1, COUNT)]);
-        remove(vec![entry(changed - 2, 0).0]);
-        changed -= 2;
-    }
+    // These are at the file's end, some twenty steps away.
+    set((changed..COUNT).step_by(2).map(|number| entry(number, COUNT)).collect());
+    remove((changed + 1..COUNT).step_by(2).map(|number| entry(number, 0).0).collect());
     eventually("the file is gone", || !first_file.exists());
-    let kept = (COUNT / 2..changed).map(|number| entry(number, 0));
+    let kept = (gone..changed).map(|number| entry(number, 0));
     let expected: Vec<_> =
-        kept.chain((changed + 1..COUNT).step_by(2).map(|number| entry(number, COUNT))).collect();
+        kept.chain((changed..COUNT).step_by(2).map(|number| entry(number, COUNT))).collect();
     let fixture = fixture.reopen();
     let all = KeyRange { prefix: String::new(), after: None, limit: usize::MAX };
     let found = fixture.store.reader().view().omap(&fixture.manifest("a"), &all, usize::MAX, true);
