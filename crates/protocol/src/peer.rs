@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
-use shoal_map::{Epoch, MapUpdate, Version};
+use shoal_map::{Epoch, Holder, MapUpdate, Version};
 
 use crate::monitor::Incarnation;
 use crate::object::{Chunk, Digests, Mutation, ObjectId, Page, Wanted};
@@ -165,12 +165,24 @@ pub struct Activation {
     pub restart_backfill: bool,
 }
 
+/// Who was granted a read lease.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum Lessee {
+    /// The grant, if there was one, was made before a restart.
+    Unknown,
+    Primary {
+        holder: Holder,
+        up_from: Epoch,
+    },
+}
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum ToPrimary {
     /// Answers a query. A stray also sends it unasked in each interval.
     Info {
         info: PgInfo,
-        lease_remaining: Duration,
+        /// Those that it has granted, each with the time that it has left.
+        leases: Vec<(Lessee, Duration)>,
         holds_copy: bool,
     },
     Log {

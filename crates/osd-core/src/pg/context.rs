@@ -6,7 +6,7 @@ use shoal_map::{
 use shoal_protocol::client::Refusal;
 use shoal_protocol::monitor::Incarnation;
 use shoal_protocol::object::{Digests, Listed, ObjectId, Page, SnapshotId};
-use shoal_protocol::peer::{Activation, PgMessage, ToPrimary, ToReplica};
+use shoal_protocol::peer::{Activation, Lessee, PgMessage, ToPrimary, ToReplica};
 use shoal_protocol::pg::{CopyId, Cursor};
 use shoal_store_model::{Read, ReadError, ReadResult, StoreOp, Transaction};
 
@@ -108,6 +108,11 @@ impl<'a> Context<'a> {
 
     pub(super) fn running_since(&self, holder: Holder) -> Option<Epoch> {
         self.map.running_since(holder.osd)
+    }
+
+    pub(super) fn lessee(&self, holder: Holder) -> Lessee {
+        self.running_since(holder)
+            .map_or(Lessee::Unknown, |up_from| Lessee::Primary { holder, up_from })
     }
 
     pub(super) fn options(&self) -> &'a Options {

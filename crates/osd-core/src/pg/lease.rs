@@ -3,21 +3,26 @@
 //! Before it serves, a new primary hears from some member of every interval that may have been
 //! active, and waits out what that member has granted. So while the old primary holds a grant
 //! from *every* acting member, no newer interval has taken a write, and its reads are current.
+//! It need not be waited for once it has come to the new interval itself, since it then has no lease.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use shoal_map::{Holder, Time};
-use shoal_protocol::peer::ToReplica;
+use shoal_protocol::peer::{Lessee, ToReplica};
 
 use super::Context;
 
 /// How long a member stands by a grant, from when the request reached it.
-pub(super) const GRANTED_FOR: Duration = Duration::from_millis(250);
+const GRANTED_FOR: Duration = Duration::from_millis(250);
 /// How long the primary uses it, from when it asked. The difference allows for clock drift.
 const USED_FOR: Duration = Duration::from_millis(220);
 /// Under steady reads the lease is renewed before it ends, so that none of them waits.
 const RENEW_WITHIN: Duration = Duration::from_millis(110);
+
+/// When each lessee's latest grant ends.
+#[derive(Clone, Debug, Default)]
+pub(super) struct Grants(BTreeMap<Lessee, Time>);
 
 /// The primary's side.
 #[derive(Debug, Default)]
@@ -35,6 +40,37 @@ pub(super) struct Round(u64);
 struct Asking {
     sent_at: Time,
     awaiting: BTreeSet<Holder>,
+}
+
+impl Grants {
+    /// The process before this one may have granted a lease with its last breath.
+    pub(super) fn after_restart(now: Time) -> Self {
+        Self([(Lessee::Unknown, now + GRANTED_FOR)].into())
+    }
+
+    pub(super) fn grant(&mut self, now: Time, lessee: Lessee) {
+        self.0.retain(|_, until| *until > now);
+        self.0.insert(lessee, now + GRANTED_FOR);
+    }
+
+    pub(super) fn remaining(&self, now: Time) -> Vec<(Lessee, Duration)> {
+        let running = self.0.iter().filter(|(_, until)| **until > now);
+        running.map(|(lessee, until)| (*lessee, until.since(now))).collect()
+    }
+
+    /// Takes in another OSD's [`Self::remaining`].
+    pub(super) fn merge(&mut self, now: Time, grants: Vec<(Lessee, Duration)>) {
+        for (lessee, remaining) in grants {
+            let until = self.0.entry(lessee).or_default();
+            *until = (*until).max(now + remaining);
+        }
+    }
+
+    /// Of the last grant that may still be in use.
+    pub(super) fn end(&self, has_moved_on: impl Fn(Lessee) -> bool) -> Time {
+        let in_use = self.0.iter().filter(|(lessee, _)| !has_moved_on(**lessee));
+        in_use.map(|(_, until)| *until).max().unwrap_or_default()
+    }
 }
 
 impl Lease {

@@ -81,6 +81,26 @@ fn a_deposed_primary_with_a_fresh_lease_serves_no_stale_read() {
 }
 
 #[test]
+fn only_the_lease_of_a_primary_that_is_gone_is_waited_out() {
+    for (gone, must_wait) in [(2, false), (0, true)] {
+        scenario(Setup::default(), &[0, 1, 2], |cluster| {
+            cluster.write("object", put("old"));
+            cluster.run_for(A_WHILE);
+            cluster.get("object");
+            cluster.isolate(gone);
+            cluster.operate([OperatorRequest::Down(OsdId(gone))]);
+            let mut has_waited = false;
+            cluster.wait_for("the PG to serve again", |c| {
+                let mut queries = (0..3).filter_map(|osd| c.query(osd, PG));
+                has_waited |= queries.any(|query| query.state_path.ends_with("WaitLeases"));
+                c.state(PG).starts_with("active+undersized")
+            });
+            assert_eq!(has_waited, must_wait);
+        });
+    }
+}
+
+#[test]
 fn a_member_that_restarts_still_honours_the_lease_that_it_granted() {
     scenario(Setup { size: 2, min_size: 1, ..Setup::default() }, &[0, 1], |cluster| {
         cluster.write("object", put("old"));

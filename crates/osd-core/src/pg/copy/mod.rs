@@ -18,7 +18,7 @@ use shoal_store_model::{CopyRecord, StoreOp, StoredCopy};
 pub(super) use self::log::Log;
 pub(super) use self::merge::{Merged, NoSharedEntry, merge, revert};
 pub(super) use self::orders::{Depth, Orders};
-use super::lease;
+use super::lease::Grants;
 use super::scheme::Scheme;
 
 pub(super) type MissingSet = BTreeMap<ObjectId, Missing>;
@@ -44,8 +44,8 @@ pub(crate) struct LocalCopy {
     is_stored: bool,
     /// As of the latest commit.
     pub(crate) usage: Usage,
-    /// The end of the latest read lease that this OSD granted.
-    pub(super) granted_until: Time,
+    /// The read leases that this OSD has granted.
+    pub(super) grants: Grants,
 }
 
 impl LocalCopy {
@@ -62,11 +62,10 @@ impl LocalCopy {
             last_epoch_started: Epoch::ZERO,
             is_stored: false,
             usage: Usage::default(),
-            granted_until: Time::ZERO,
+            grants: Grants::default(),
         }
     }
 
-    /// The process before this one may have granted a lease with its last breath.
     pub(crate) fn load(now: Time, stored: StoredCopy) -> Self {
         let CopyRecord { hashes, log_tail, last_backfill, last_epoch_started, history } =
             stored.record;
@@ -79,7 +78,7 @@ impl LocalCopy {
             last_epoch_started,
             is_stored: true,
             usage: stored.usage,
-            granted_until: now + lease::GRANTED_FOR,
+            grants: Grants::after_restart(now),
             ..Self::empty(hashes)
         }
     }

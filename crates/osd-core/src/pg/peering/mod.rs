@@ -12,13 +12,14 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use shoal_map::{Epoch, Holder, Time, Version};
 use shoal_protocol::object::ObjectId;
-use shoal_protocol::peer::{Reset, ToPrimary, ToReplica};
+use shoal_protocol::peer::{Lessee, Reset, ToPrimary, ToReplica};
 use shoal_protocol::pg::{History, PgInfo, PgState};
 use shoal_protocol::report::{SilentInterval, Wait};
 
 use self::choose::Infos;
 use super::Context;
 use super::copy::{Log, MissingSet};
+use super::lease::Grants;
 use crate::Rare;
 use crate::completion::Committed;
 use crate::shared::Parked;
@@ -35,8 +36,8 @@ pub(super) struct Peering {
     resetting: BTreeSet<Holder>,
     /// No whole copy of the latest start is left, so every OSD that may hold an older one counts too.
     seeks_older_copies: bool,
-    /// When every read lease that those who answered had granted is over.
-    leases_end: Time,
+    /// The read leases that this OSD, and those who answered, had granted.
+    grants: Grants,
     pub(super) parked: Vec<Parked>,
 }
 
@@ -88,7 +89,7 @@ impl Peering {
             answers: BTreeMap::new(),
             resetting: BTreeSet::new(),
             seeks_older_copies: false,
-            leases_end: cx.copy.granted_until,
+            grants: cx.copy.grants.clone(),
             parked: Vec::new(),
         }
     }
@@ -109,9 +110,9 @@ impl Peering {
 
     pub(super) fn on_message(&mut self, cx: &mut Context<'_>, from: Holder, message: ToPrimary) {
         match message {
-            ToPrimary::Info { info, lease_remaining, holds_copy } => {
+            ToPrimary::Info { info, leases, holds_copy } => {
                 let answer = Answer::new(cx, from, info, holds_copy);
-                self.leases_end = self.leases_end.max(cx.now + lease_remaining);
+                self.grants.merge(cx.now, leases);
                 self.contacted.insert(from, answer.up_from);
                 let is_news = self.answers.insert(from, answer).is_none();
                 if is_news && self.is_stuck() {
@@ -152,7 +153,7 @@ impl Peering {
                 {
                     Stage::WaitLeases(findings)
                 }
-                Stage::WaitLeases(findings) if !will_serve || self.leases_end <= cx.now => {
+                Stage::WaitLeases(findings) if !will_serve || self.leases_end(cx) <= cx.now => {
                     let answers = std::mem::take(&mut self.answers);
                     return Some(Peered {
                         findings,
@@ -162,7 +163,8 @@ impl Peering {
                 }
                 waiting => {
                     if matches!(waiting, Stage::WaitLeases(_)) {
-                        cx.shared.alarms.insert((self.leases_end, cx.pg));
+                        let end = self.leases_end(cx);
+                        cx.shared.alarms.insert((end, cx.pg));
                     }
                     self.stage = waiting;
                     return None;
@@ -214,6 +216,16 @@ impl Peering {
 
     pub(super) fn answers(&self) -> &BTreeMap<Holder, Answer> {
         &self.answers
+    }
+
+    fn leases_end(&self, cx: &Context<'_>) -> Time {
+        self.grants.end(|lessee| match lessee {
+            Lessee::Unknown => false,
+            Lessee::Primary { holder, .. } if holder == cx.me => cx.lessee(holder) == lessee,
+            Lessee::Primary { holder, up_from } => {
+                self.answers.get(&holder).is_some_and(|answer| answer.up_from == up_from)
+            }
+        })
     }
 
     fn is_stuck(&self) -> bool {

@@ -1,14 +1,14 @@
 //! A replica that has been activated: an acting member or a backfill target.
 
 use shoal_protocol::object::{Chunk, ObjectId};
-use shoal_protocol::peer::{ToPrimary, ToReplica};
+use shoal_protocol::peer::{Lessee, ToPrimary, ToReplica};
 use shoal_protocol::pg::{Cursor, RecoveryKind};
 use shoal_store_model::StoreOp;
 
 use crate::budget::Share;
 use crate::completion::{Committed, ReadFor};
+use crate::pg::Context;
 use crate::pg::copy::space_for;
-use crate::pg::{Context, lease};
 use crate::{Notice, Rare};
 
 #[derive(Debug)]
@@ -71,7 +71,9 @@ impl Member {
                 cx.commit(ops, Committed::Nothing);
             }
             ToReplica::RequestLease { round } => {
-                cx.copy.granted_until = cx.now + lease::GRANTED_FOR;
+                let lessee =
+                    cx.interval().sets.leader().map_or(Lessee::Unknown, |it| cx.lessee(it));
+                cx.copy.grants.grant(cx.now, lessee);
                 cx.tell_primary(ToPrimary::LeaseGranted { round });
             }
             ToReplica::Reserve { request, kind, priority, bytes } => {

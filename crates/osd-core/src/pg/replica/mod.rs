@@ -2,8 +2,6 @@
 
 mod member;
 
-use std::time::Duration;
-
 use shoal_map::Holder;
 use shoal_protocol::peer::{PgMessage, ToPrimary, ToReplica};
 use shoal_protocol::pg::{CopyId, Cursor, PgInfo};
@@ -26,11 +24,9 @@ pub(super) enum Replica {
 /// An OSD with no copy, and no part in the PG, may still be asked as a past member.
 pub(crate) fn answer_without_copy(host: Host<'_>, copy: CopyId, from: Holder, message: &PgMessage) {
     let answer = match message {
-        PgMessage::ToReplica(ToReplica::QueryInfo) => ToPrimary::Info {
-            info: PgInfo::empty(),
-            lease_remaining: Duration::ZERO,
-            holds_copy: false,
-        },
+        PgMessage::ToReplica(ToReplica::QueryInfo) => {
+            ToPrimary::Info { info: PgInfo::empty(), leases: Vec::new(), holds_copy: false }
+        }
         PgMessage::ToReplica(ToReplica::Pull { rop, objects, .. }) => {
             ToPrimary::Pulled { rop: *rop, chunks: vec![None; objects.len()] }
         }
@@ -132,7 +128,7 @@ impl Replica {
 fn send_info(cx: &mut Context<'_>) {
     let info = ToPrimary::Info {
         info: cx.copy.info(),
-        lease_remaining: cx.copy.granted_until.since(cx.now),
+        leases: cx.copy.grants.remaining(cx.now),
         holds_copy: cx.copy.is_stored(),
     };
     cx.commit(Vec::new(), Committed::Reply(info));
