@@ -3,7 +3,7 @@
 use super::Committer;
 use crate::engine::{BlobFile, Job};
 use crate::error::Result;
-use crate::room::Next;
+use crate::room::{Next, Space};
 
 /// Each file of the journal, and so a blob file, is kept to about one part in this many of the room
 /// left.
@@ -39,7 +39,8 @@ impl Committer {
             self.is_uneven = true;
             self.measure(Next::Nothing)?;
         }
-        let has_moved_values = self.vacate_some(self.need(is_quiet) == Need::Tight)?;
+        let has_moved_values =
+            self.vacate_some(Need::of(self.room.space, is_quiet) == Need::Tight)?;
         if is_quiet && self.vacating.is_none() {
             self.empty_journal()?;
         }
@@ -48,8 +49,10 @@ impl Committer {
             self.finish_compaction()?;
             self.measure(Next::Nothing)?;
         }
-        let need = self.need(is_quiet);
-        if self.vacating.is_none() && self.before_compaction.is_none() {
+        let need = Need::of(self.room.space, is_quiet);
+        let is_compacting_all = self.before_compaction.is_some()
+            || self.compaction.as_ref().is_some_and(|(_, dead_bytes)| *dead_bytes > 0);
+        if self.vacating.is_none() && !is_compacting_all {
             self.plan(need)?;
         }
         if self.compaction.is_none() {
@@ -58,22 +61,13 @@ impl Committer {
         Ok(has_moved_values)
     }
 
-    fn need(&self, is_quiet: bool) -> Need {
-        let space = self.room.space;
-        match is_quiet {
-            _ if space.left_bytes() < space.capacity_bytes / 5 => Need::Tight,
-            true => Need::Quiet,
-            false => Need::Busy,
-        }
-    }
-
     fn plan(&mut self, need: Need) -> Result<()> {
         let dead_bytes = self.ledger.counters.dead_bytes + self.census.dead_file_bytes;
         let is_due = self.is_worth_compacting(dead_bytes, need);
         let may_copy = dead_bytes < self.room.space.left_bytes() / 2;
         match self.census.stalest().filter(|file| self.is_worth_vacating(file, need)) {
             // To vacate a file takes room, which only a compaction gives back.
-            Some(file) if may_copy || !(is_due || self.compaction.is_some()) => {
+            Some(file) if may_copy || !is_due => {
                 self.census.mark_stalest_vacated();
                 self.start_vacating(file)?;
             }
@@ -153,8 +147,8 @@ impl Committer {
 
     fn is_worth_compacting(&self, dead_bytes: u64, need: Need) -> bool {
         let tables = self.census.table_bytes;
-        let least =
-            self.tuning.compact_bytes.min(self.room.space.capacity_bytes / COMPACTION_PARTS);
+        let by_capacity = self.room.space.capacity_bytes.div_ceil(COMPACTION_PARTS);
+        let least = self.tuning.compact_bytes.min(by_capacity);
         let is_worth_it = match need {
             // No level is compacted meanwhile, so it must be a short one.
             Need::Busy => dead_bytes >= least.max(tables) && tables <= self.tuning.compact_bytes,
@@ -168,8 +162,7 @@ impl Committer {
     }
 
     fn is_worth_vacating(&self, file: &BlobFile, need: Need) -> bool {
-        let live_bytes = file.bytes.saturating_sub(file.dead_bytes);
-        let needed = live_bytes + self.census.table_bytes + 4 * self.journal_limit();
+        let needed = file.live_bytes() + self.census.table_bytes + 4 * self.journal_limit();
         file.dead_bytes * need.parts() >= file.bytes && needed < self.room.free_bytes
     }
 
@@ -217,6 +210,14 @@ impl Committer {
 }
 
 impl Need {
+    fn of(space: Space, is_quiet: bool) -> Self {
+        match is_quiet {
+            _ if space.left_bytes() <= space.capacity_bytes / 5 => Self::Tight,
+            true => Self::Quiet,
+            false => Self::Busy,
+        }
+    }
+
     /// One part in this many must be dead.
     fn parts(self) -> u64 {
         match self {
@@ -224,5 +225,18 @@ impl Need {
             Self::Quiet => 8,
             Self::Tight => 32,
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_store_with_no_room_at_all_is_tight() {
+        let need =
+            |used_bytes, capacity_bytes| Need::of(Space { used_bytes, capacity_bytes }, true);
+        assert!([need(1, 1), need(80, 100)] == [Need::Tight; 2]);
+        assert!(need(79, 100) == Need::Quiet);
     }
 }

@@ -17,6 +17,8 @@ const MOVED_PER_WRITTEN: u64 = 3;
 
 pub(super) struct Vacating {
     file: BlobFile,
+    /// At most this much is still to move.
+    left_bytes: u64,
     search: Option<Job<Vec<LiveValue>>>,
     found: VecDeque<LiveValue>,
 }
@@ -27,7 +29,7 @@ impl Committer {
         let search =
             Job::start("store-vacate", &self.waker, move || snapshot.live_values(file.id))?;
         let (search, found) = (Some(search), VecDeque::new());
-        self.vacating = Some(Vacating { file, search, found });
+        self.vacating = Some(Vacating { file, left_bytes: file.live_bytes(), search, found });
         Ok(())
     }
 
@@ -45,7 +47,7 @@ impl Committer {
     fn move_values(&mut self, mut vacating: Vacating, mut bytes: u64) -> Result<()> {
         while bytes > 0 {
             // Another program may have taken the room since it began.
-            if self.room.free_bytes < 2 * self.journal_limit() {
+            if self.room.free_bytes < vacating.left_bytes + self.census.table_bytes {
                 self.census.offer_again(vacating.file.id);
                 return Ok(());
             }
@@ -91,6 +93,7 @@ impl Vacating {
                 batch.push((value.key.into(), Some(value.sealed[..].into())));
             }
         }
+        self.left_bytes = self.left_bytes.saturating_sub(bytes);
         Ok(batch)
     }
 }

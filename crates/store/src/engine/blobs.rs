@@ -81,6 +81,12 @@ struct Blob<'a> {
     value_bytes: usize,
 }
 
+impl BlobFile {
+    pub(crate) fn live_bytes(self) -> u64 {
+        self.bytes.saturating_sub(self.dead_bytes)
+    }
+}
+
 impl Census {
     /// Of the files that still have live values, the one with the largest dead part.
     pub(crate) fn stalest(&self) -> Option<BlobFile> {
