@@ -7,12 +7,12 @@ usage() {
     echo "usage: $0 [--check] [NAME...]"
     echo "  --check  only test that the patches apply"
     echo "  NAME     a patch's name without .patch; the default is all of them"
-    echo "  SEEDS=N  in the environment gives up on a mutant after N seeds; the default is 2000"
+    echo "  SEEDS=N  in the environment gives up on a mutant after N seeds; the default is 10000"
 }
 
 mutants=$(cd "$(dirname "$0")" && pwd)
 root=$(cd "$mutants/../.." && pwd)
-seeds=${SEEDS:-2000}
+seeds=${SEEDS:-10000}
 only_check=false
 patches=()
 for argument in "$@"; do
