@@ -8,13 +8,15 @@ mod machine;
 mod recording;
 mod trace;
 
+use std::ops::Range;
+
 use futures_util::future::join_all;
 use shoal_protocol::api::Status;
 
 use self::disk::{Disk, Fate};
 use self::machine::{OSD, monitor};
 use self::recording::{Recording, Write};
-use self::trace::{Action, Event};
+use self::trace::{Action, Event, Moment, Trace};
 use crate::harness::{eventually, only_if, random_bytes};
 
 /// Nearly the largest write that goes through the engine's journal and memtable.
@@ -71,9 +73,7 @@ async fn an_osd_keeps_what_it_acknowledged_when_it_starts_its_journal_afresh() {
         }
     };
     join_all((0..8).map(|writer| write(writer, 80))).await;
-    let journal = recording.machine.data().join("osd/store/journal");
-    let bytes = || ["0", "1"].map(|name| journal.join(name).metadata().unwrap().len());
-    eventually("an empty journal", async || only_if(bytes(), |bytes| *bytes == [0, 0])).await;
+    wait_for_empty_journal(&recording).await;
     join_all((0..8).map(|writer| write(writer, 3))).await;
 
     let trace = recording.finish().await;
@@ -150,16 +150,53 @@ async fn the_check_fails_if_a_sync_is_ignored() {
         ("sync osd/store/extents/#", Some("last is Some")),
         ("sync mon-/raft/#.raftlog", Some("\"2002\") was acknowledged")),
     ];
-    let check = async |(place, (ignored, loss)): (usize, (&str, Option<&str>))| {
-        let is_kept = |event: &&Event| event.end <= since || event.kind() != ignored;
-        let disk = Disk::after(trace.0.iter().take_while(|it| it.end <= cut).filter(is_kept));
-        match (recording.restart(place, &disk, cut, Fate::Dropped).await, loss) {
+    check_without_syncs(&recording, &trace, since..cut, &verdicts).await;
+}
+
+#[tokio::test]
+async fn the_check_fails_if_a_sync_of_a_flush_is_ignored() {
+    let mut recording = Recording::start(1, true).await;
+    let since = recording.machine.now();
+    // Enough for an idle store to flush.
+    for index in 0..40 {
+        let put = Write::Put(random_bytes(JOURNALED_BYTES));
+        assert!(recording.write(&format!("small-{index}"), put).await);
+    }
+    wait_for_empty_journal(&recording).await;
+    let cut = recording.machine.now();
+    let trace = recording.finish().await;
+
+    let verdicts = [
+        ("nothing", None),
+        ("sync osd/store/blobs/#", Some("small-")),
+        ("sync osd/store/blobs", Some("is missing")),
+    ];
+    check_without_syncs(&recording, &trace, since..cut, &verdicts).await;
+}
+
+/// Each verdict has a kind of sync to ignore during `time`, and what a cut at its end then loses.
+async fn check_without_syncs(
+    recording: &Recording,
+    trace: &Trace,
+    time: Range<Moment>,
+    verdicts: &[(&str, Option<&str>)],
+) {
+    let check = async |(place, &(ignored, loss)): (usize, &(&str, Option<&str>))| {
+        let is_kept = |event: &&Event| event.end <= time.start || event.kind() != ignored;
+        let disk = Disk::after(trace.0.iter().take_while(|it| it.end <= time.end).filter(is_kept));
+        match (recording.restart(place, &disk, time.end, Fate::Dropped).await, loss) {
             (Ok(()), None) => {}
             (Err(failure), Some(loss)) if failure.contains(loss) => {}
             (verdict, _) => panic!("without {ignored}: {verdict:?}"),
         }
     };
     join_all((1..).zip(verdicts).map(&check)).await;
+}
+
+async fn wait_for_empty_journal(recording: &Recording) {
+    let journal = recording.machine.data().join("osd/store/journal");
+    let bytes = || ["0", "1"].map(|name| journal.join(name).metadata().unwrap().len());
+    eventually("an empty journal", async || only_if(bytes(), |bytes| *bytes == [0, 0])).await;
 }
 
 #[tokio::test]

@@ -6,11 +6,12 @@ use shoal_protocol::object::{Digests, ObjectId, Page, Unreadable};
 use shoal_protocol::pg::CopyId;
 use shoal_store_model::Digester;
 
+use crate::engine::Via;
 use crate::error::Result;
 use crate::files::Files;
 use crate::keys::{self, Kind, NUMBER_PREFIX_BYTES};
 use crate::manifest::Manifest;
-use crate::records::{damaged, unseal};
+use crate::records::damaged;
 use crate::view::{Entry, State, View};
 
 const PIECE_BYTES: usize = 4 << 20;
@@ -22,10 +23,10 @@ struct Uncached<'a> {
 }
 
 impl View {
-    pub(crate) fn digests(
+    pub(crate) fn digests<'a>(
         &self,
         copy: CopyId,
-        mut objects: impl Iterator<Item = Entry>,
+        mut objects: impl Iterator<Item = Entry<'a>>,
         limit: usize,
         max_bytes: u64,
         is_deep: bool,
@@ -87,10 +88,7 @@ impl Uncached<'_> {
 
 impl State for Uncached<'_> {
     fn value(&self, key: &[u8]) -> Result<Option<Bytes>> {
-        match self.view.snapshot.read_uncached(key)? {
-            Some(sealed) => Ok(Some(sealed.slice_ref(unseal(key, &sealed)?))),
-            None => self.view.value(key),
-        }
+        self.view.value_via(key, Via::Disk)
     }
 
     fn files(&self) -> &Files {

@@ -16,6 +16,8 @@ use shoal_buffers::{Buffer, HUGE_PAGE_BYTES};
 
 /// Of every direct transfer's address, offset and length.
 pub(crate) const ALIGNMENT: usize = shoal_buffers::PAGE_BYTES;
+/// A smaller read gains too little from a huge page to take one.
+const SCATTERED_BYTES: usize = 128 << 10;
 
 /// Gathers bytes of any alignment, and writes them in whole blocks.
 pub(crate) struct Staged<'a> {
@@ -51,13 +53,14 @@ pub(crate) fn read(file: &File, out: &mut [u8], offset: u64) -> io::Result<usize
 
 /// As [`read`], into memory of its own that is no larger than it need be.
 pub(crate) fn fetch(file: &File, length: usize, offset: u64) -> io::Result<Bytes> {
-    let mut huge = Buffer::new(length.next_multiple_of(HUGE_PAGE_BYTES));
-    let found = read(file, &mut huge[..length], offset)?;
-    if huge.len() == length {
-        return Ok(huge.freeze().slice(..found));
+    let unit = if length < SCATTERED_BYTES { ALIGNMENT } else { HUGE_PAGE_BYTES };
+    let mut pages = Buffer::new(length.next_multiple_of(unit));
+    let found = read(file, &mut pages[..length], offset)?;
+    if pages.len() == length {
+        return Ok(pages.freeze().slice(..found));
     }
     let mut fitting = Buffer::new(found);
-    fitting.copy_from_slice(&huge[..found]);
+    fitting.copy_from_slice(&pages[..found]);
     Ok(fitting.freeze())
 }
 

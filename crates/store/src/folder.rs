@@ -10,19 +10,20 @@ use crate::files::Files;
 use crate::journal::Journal;
 use crate::room::{Quota, Room};
 use crate::store::IfAbsent;
+use crate::tuning::Tuning;
 
 pub(crate) const FORMAT: u32 = 1;
 const MARKER: &str = "format";
 /// The marker's name until the store is whole. Nothing is committed before then, so a folder that
 /// has this file can safely be made anew.
 const UNFINISHED_MARKER: &str = "format.unfinished";
-const ENGINE: &str = "engine";
 const EXTENTS: &str = "extents";
 
 pub(crate) fn open(
     path: &Path,
     if_absent: IfAbsent,
     quota: Quota,
+    tuning: &Tuning,
 ) -> Result<(Engine, Files, Room)> {
     match fs::read(path.join(MARKER)) {
         Ok(marker) => check_format(path, &marker)?,
@@ -31,7 +32,7 @@ pub(crate) fn open(
         Err(_) => return Err(missing(&path.join(MARKER))),
     }
     let room = Room::new(path, quota);
-    let engine = Engine::open(&path.join(ENGINE))?;
+    let engine = Engine::open(path, tuning.blob_bytes)?;
     // An earlier process may have died between the marker's rename and its sync.
     sync_folder(path)?;
     Ok((engine, Files::new(path.join(EXTENTS)), room))
@@ -67,11 +68,7 @@ fn create(path: &Path) -> Result<()> {
     sync_folder(path)?;
     sync_folder(&path.join(".."))?;
 
-    let engine_path = path.join(ENGINE);
-    if engine_path.exists() {
-        fs::remove_dir_all(&engine_path).at(&engine_path)?;
-    }
-    Engine::create(&engine_path)?;
+    Engine::create(path)?;
     Journal::create(path)?;
     fs::create_dir_all(path.join(EXTENTS)).at(path)?;
     sync_folder(path)?;

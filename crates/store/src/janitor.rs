@@ -21,6 +21,10 @@ pub(crate) enum Waste {
         numbers: Vec<u64>,
         next_file: u64,
     },
+    BlobFiles {
+        engine: Engine,
+        numbers: Vec<u64>,
+    },
     /// Those that later ones have replaced.
     Tables {
         engine: Engine,
@@ -40,6 +44,9 @@ pub(crate) fn run(
         let removed = match waste {
             Waste::Files { numbers, next_file } => {
                 files.remove(&numbers, next_file).map(|()| numbers)
+            }
+            Waste::BlobFiles { engine, numbers } => {
+                engine.remove_blob_files(&numbers).map(|()| Vec::new())
             }
             Waste::Tables { engine, tables, oldest_snapshot } => {
                 let released = engine.release(oldest_snapshot);

@@ -17,6 +17,8 @@ pub(crate) type Span = (Bound<Key>, Bound<Key>);
 #[derive(Clone, Copy)]
 #[repr(u8)]
 pub(crate) enum Kind {
+    NextBlobFile = b'a',
+    BlobFile = b'b',
     Record = b'c',
     Extent = b'e',
     DeadFile = b'f',

@@ -72,7 +72,7 @@ impl View {
         page(self.entries(Some((first, end))), limit, |entry| self.line(copy, entry))
     }
 
-    fn heads(&self, copy: CopyId, range: &KeyRange) -> impl Iterator<Item = Entry> + use<> {
+    fn heads(&self, copy: CopyId, range: &KeyRange) -> impl Iterator<Item = Entry<'_>> + use<'_> {
         self.entries(keys::texts(Kind::Name.of_copy(copy), range))
     }
 

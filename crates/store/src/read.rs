@@ -204,10 +204,10 @@ fn read_object(
     Ok(Limited::Read(ReadResult::Object(Some((manifest.meta(), data.into())))))
 }
 
-pub(crate) fn page<T>(
-    mut all: impl Iterator<Item = Entry>,
+pub(crate) fn page<'a, T>(
+    mut all: impl Iterator<Item = Entry<'a>>,
     limit: usize,
-    parse: impl FnMut(Entry) -> Result<T>,
+    parse: impl FnMut(Entry<'a>) -> Result<T>,
 ) -> Result<Page<T>> {
     let entries: Vec<T> = all.by_ref().take(limit).map(parse).collect::<Result<_>>()?;
     Ok(Page { more: entries.len() == limit && all.next().is_some(), entries })

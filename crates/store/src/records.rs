@@ -3,11 +3,10 @@
 //! `CopyRecord`, `LogEntry`, `Missing` and `Progress` are stored as they are; golden tests pin
 //! their bytes.
 
-use std::io::Read;
 use std::ops::RangeInclusive;
 
+use bytes::Bytes;
 use crc_fast::crc32_iscsi as crc32c;
-use lsm_tree::Slice;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use shoal_map::Version;
@@ -19,6 +18,13 @@ use crate::manifest::Manifest;
 
 pub(crate) const SEAL_BYTES: usize = 4;
 const USUAL_RECORD_BYTES: usize = 128;
+
+/// A value and its checksum, apart, so that to seal a payload does not copy it.
+#[derive(Clone)]
+pub(crate) struct Sealed {
+    pub value: Bytes,
+    pub seal: [u8; SEAL_BYTES],
+}
 
 /// Of the whole store. Every group writes them.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
@@ -61,6 +67,24 @@ pub(crate) struct Partial {
     pub next: Progress,
 }
 
+impl Sealed {
+    /// It is not verified.
+    pub(crate) fn split(key: &[u8], mut stored: Bytes) -> Result<Self> {
+        let seal = *stored.last_chunk().ok_or_else(|| damaged(key, "fails its checksum"))?;
+        stored.truncate(stored.len() - SEAL_BYTES);
+        Ok(Self { value: stored, seal })
+    }
+
+    pub(crate) fn verified(self, key: &[u8]) -> Result<Bytes> {
+        let is_whole = self.seal == checksum(key, &self.value);
+        is_whole.then_some(self.value).ok_or_else(|| damaged(key, "fails its checksum"))
+    }
+
+    pub(crate) fn to_vec(&self) -> Vec<u8> {
+        [&self.value[..], &self.seal].concat()
+    }
+}
+
 impl Totals {
     pub(crate) fn usage(&self) -> Usage {
         Usage { objects: self.objects, bytes: self.bytes.saturating_sub(self.shared_bytes) }
@@ -87,9 +111,9 @@ pub(crate) fn decode<T: DeserializeOwned>(key: &[u8], value: &[u8]) -> Result<T>
 
 /// The engine checks a block only as it comes from disk. This checksum also covers the way
 /// through the engine's memory and compactions, and ties the value to its key.
-pub(crate) fn seal(key: &[u8], value: &[u8]) -> Slice {
-    Slice::from_reader(&mut value.chain(&checksum(key, value)[..]), value.len() + SEAL_BYTES)
-        .expect("it has that many bytes")
+pub(crate) fn seal(key: &[u8], value: impl Into<Bytes>) -> Sealed {
+    let value = value.into();
+    Sealed { seal: checksum(key, &value), value }
 }
 
 pub(crate) fn unseal<'a>(key: &[u8], sealed: &'a [u8]) -> Result<&'a [u8]> {

@@ -77,7 +77,7 @@ impl<T: Send + 'static> Store<T> {
         tuning: Tuning,
         mut report: impl FnMut(Result<Committed<T>>) + Send + 'static,
     ) -> Result<(Self, Vec<StoredCopy>)> {
-        let (engine, files, room) = folder::open(path, if_absent, quota)?;
+        let (engine, files, room) = folder::open(path, if_absent, quota, &tuning)?;
         let (assign, chores) = mpsc::channel();
         let (messages, inbox) = mpsc::channel();
         let wake = messages.clone();

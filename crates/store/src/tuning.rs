@@ -5,6 +5,8 @@ use std::time::Duration;
 pub(crate) struct Tuning {
     /// The most data that a manifest holds itself.
     pub inline_bytes: usize,
+    /// A value of this size or more is flushed to a blob file.
+    pub blob_bytes: usize,
     /// An extent of this size or more is a file.
     pub file_bytes: usize,
     /// Bounds what one write can have to copy.
@@ -32,6 +34,7 @@ pub(crate) struct Tuning {
 impl Tuning {
     pub(crate) const DEFAULT: Self = Self {
         inline_bytes: 512,
+        blob_bytes: 1 << 10,
         file_bytes: 64 << 10,
         max_extent_bytes: 4 << 20,
         block_bytes: 64 << 10,

@@ -1,22 +1,21 @@
 //! One state of the store, and the reads that both readers and the committer make.
 
-use std::cell::OnceCell;
 use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
-use lsm_tree::{Guard, IterGuardImpl, Slice};
+use lsm_tree::Slice;
 use serde::de::DeserializeOwned;
 use shoal_buffers::Buffer;
 use shoal_protocol::object::ObjectId;
 use shoal_protocol::pg::CopyId;
 
-use crate::engine::{Snapshot, Via};
+use crate::engine::{Scanned, Snapshot, Via};
 use crate::error::{Result, StoreError};
 use crate::files::Files;
 use crate::keys::{self, Key, Kind, Span};
 use crate::manifest::{ExtentId, Manifest, Source, length_of};
-use crate::records::{Named, damaged, decode, unseal};
+use crate::records::{Named, Sealed, damaged, decode};
 
 /// The store between two groups, all of it synced.
 pub(crate) struct View {
@@ -112,14 +111,12 @@ impl View {
     }
 
     /// In order of key. A value is fetched and verified only when its entry is taken.
-    pub(crate) fn entries(&self, span: Option<Span>) -> impl Iterator<Item = Entry> + use<> {
+    pub(crate) fn entries(&self, span: Option<Span>) -> impl Iterator<Item = Entry<'_>> {
         span.map(|span| self.snapshot.range(span)).into_iter().flatten().map(Entry)
     }
 
-    fn value_via(&self, key: &[u8], via: Via) -> Result<Option<Bytes>> {
-        let Some(mut value) = self.snapshot.get(key, via)? else { return Ok(None) };
-        value.truncate(unseal(key, &value)?.len());
-        Ok(Some(value))
+    pub(crate) fn value_via(&self, key: &[u8], via: Via) -> Result<Option<Bytes>> {
+        self.snapshot.get(key, via)?.map(|sealed| verified(key, sealed)).transpose()
     }
 }
 
@@ -149,31 +146,23 @@ impl State for Prompt<'_> {
     }
 }
 
-pub(crate) struct Entry(IterGuardImpl);
+pub(crate) struct Entry<'a>(Result<Scanned<'a>>);
 
-impl Entry {
+impl Entry<'_> {
     pub(crate) fn key(self) -> Result<Key> {
-        Ok(self.0.key()?.to_vec())
+        Ok(self.0?.key.to_vec())
     }
 
     /// Gives the key even if the value is damaged.
     pub(crate) fn key_and_value(self) -> Result<(Slice, Result<Bytes>)> {
-        let seen = OnceCell::new();
-        let fetched = self.0.into_inner_if(|key| seen.set(key.clone()).is_ok());
-        match (fetched, seen.into_inner()) {
-            (Ok((key, sealed)), _) => {
-                let value = verified(&key, sealed.unwrap_or_else(|| Slice::new(&[])));
-                Ok((key, value))
-            }
-            (Err(error), Some(key)) => Ok((key, Err(error.into()))),
-            (Err(error), None) => Err(error.into()),
-        }
+        let found = self.0?;
+        let value = found.sealed().and_then(|sealed| verified(&found.key, sealed));
+        Ok((found.key, value))
     }
 
     pub(crate) fn pair(self) -> Result<(Slice, Bytes)> {
-        let (key, sealed) = self.0.into_inner()?;
-        let value = verified(&key, sealed)?;
-        Ok((key, value))
+        let (key, value) = self.key_and_value()?;
+        Ok((key, value?))
     }
 
     pub(crate) fn record<T: DeserializeOwned>(self) -> Result<(Slice, T)> {
@@ -183,7 +172,6 @@ impl Entry {
     }
 }
 
-pub(crate) fn verified(key: &[u8], sealed: Slice) -> Result<Bytes> {
-    let length = unseal(key, &sealed)?.len();
-    Ok(Bytes::from_owner(sealed).slice(..length))
+fn verified(key: &[u8], sealed: Bytes) -> Result<Bytes> {
+    Sealed::split(key, sealed)?.verified(key)
 }

@@ -56,7 +56,7 @@ pub(crate) struct Committer {
     vacating: Option<Vacating>,
     /// What the last group put in the engine.
     last_group_bytes: u64,
-    /// The journal is to be emptied at a pause in writes.
+    /// The journal is to be emptied at a pause in writes, or at once if room is short.
     is_checkpoint_due: bool,
     /// Some level may be over its size.
     is_uneven: bool,
@@ -205,15 +205,23 @@ impl Committer {
             let waste = Waste::Tables { engine, tables, oldest_snapshot: snapshot.sequence };
             let _ = self.chores.send(Chore { views: self.views.so_far(), waste });
         }
+        let numbers = self.census.update(self.writer.take_changed_blob_files());
+        if !numbers.is_empty() {
+            let waste = Waste::BlobFiles { engine: self.engine.clone(), numbers };
+            let _ = self.chores.send(Chore { views: self.views.so_far(), waste });
+        }
         self.reader.publish(self.views.make(snapshot, old.files.clone()));
         drop(old);
-        self.census.update(self.writer.tables());
-        let Census { table_bytes, blob_bytes, .. } = self.census;
+        let (table_bytes, blob_bytes) = (self.table_bytes(), self.census.bytes_on_disk);
         let file_bytes = self.ledger.counters.file_bytes;
         let used_bytes = file_bytes + table_bytes + blob_bytes + self.writer.journal_bytes();
         self.room.measure(used_bytes, table_bytes, || self.engine.all_table_bytes(), next);
         self.writer.journal_limit = self.journal_limit();
         Ok(())
+    }
+
+    fn table_bytes(&self) -> u64 {
+        self.writer.tables().bytes
     }
 }
 

@@ -44,6 +44,9 @@ impl Committer {
         if is_quiet && self.vacating.is_none() {
             self.empty_journal()?;
         }
+        if self.is_waiting_for_room(Need::of(self.room.space, is_quiet)) && self.may_flush() {
+            self.checkpoint()?;
+        }
         self.flush_if_due()?;
         if self.compaction.as_ref().is_some_and(|(job, _)| job.is_done()) {
             self.finish_compaction()?;
@@ -62,18 +65,14 @@ impl Committer {
     }
 
     fn plan(&mut self, need: Need) -> Result<()> {
-        let dead_bytes = self.ledger.counters.dead_bytes + self.census.dead_file_bytes;
-        let is_due = self.is_worth_compacting(dead_bytes, need);
-        let may_copy = dead_bytes < self.room.space.left_bytes() / 2;
-        match self.census.stalest().filter(|file| self.is_worth_vacating(file, need)) {
-            // To vacate a file takes room, which only a compaction gives back.
-            Some(file) if may_copy || !is_due => {
+        let dead_bytes = self.ledger.counters.dead_bytes;
+        match self.census.stalest().filter(|(_, file)| self.is_worth_vacating(file, need)) {
+            Some((number, file)) if !self.is_waiting_for_room(need) => {
                 self.census.mark_stalest_vacated();
-                self.start_vacating(file)?;
+                self.start_vacating(number, file)?;
             }
-            _ if is_due && self.compaction.is_none() => {
-                self.before_compaction =
-                    Some((self.writer.last_commit(), self.ledger.counters.dead_bytes));
+            _ if self.is_worth_compacting(dead_bytes, need) && self.compaction.is_none() => {
+                self.before_compaction = Some((self.writer.last_commit(), dead_bytes));
             }
             _ => {}
         }
@@ -103,11 +102,22 @@ impl Committer {
         let is_long =
             self.writer.journal_bytes() > IDLE_JOURNAL_BYTES.min(self.writer.journal_limit);
         self.is_checkpoint_due |= self.engine.take_checkpoint_wish() || is_long;
-        let may_flush = self.writer.tables().uncompacted_flushes < MAX_UNCOMPACTED_FLUSHES;
-        if self.is_checkpoint_due && may_flush && self.flush_through(self.writer.last_commit())? {
+        if self.is_checkpoint_due
+            && self.may_flush()
+            && self.flush_through(self.writer.last_commit())?
+        {
             self.checkpoint()?;
         }
         Ok(())
+    }
+
+    /// To vacate a file takes room, which only the next flush gives back.
+    fn is_waiting_for_room(&self, need: Need) -> bool {
+        need == Need::Tight && self.is_checkpoint_due
+    }
+
+    fn may_flush(&self) -> bool {
+        self.writer.tables().uncompacted_flushes < MAX_UNCOMPACTED_FLUSHES
     }
 
     fn flush_through(&mut self, commit: u64) -> Result<bool> {
@@ -125,9 +135,7 @@ impl Committer {
         if !self.writer.is_due_to_flush(self.tuning.memtable_bytes) {
             return Ok(());
         }
-        while self.writer.tables().uncompacted_flushes >= MAX_UNCOMPACTED_FLUSHES
-            && self.may_compact_a_level()
-        {
+        while !self.may_flush() && self.may_compact_a_level() {
             if !self.finish_compaction()? {
                 self.start_level_compaction()?;
             } else if !self.is_uneven {
@@ -141,12 +149,12 @@ impl Committer {
 
     /// One that meets a full disk stops the store, and would do so again after each restart.
     fn may_compact_a_level(&self) -> bool {
-        self.room.free_bytes > self.census.table_bytes.min(LEVEL_COMPACTION_BYTES)
+        self.room.free_bytes > self.table_bytes().min(LEVEL_COMPACTION_BYTES)
             || self.writer.tables().uncompacted_flushes >= MOST_UNCOMPACTED_FLUSHES
     }
 
     fn is_worth_compacting(&self, dead_bytes: u64, need: Need) -> bool {
-        let tables = self.census.table_bytes;
+        let tables = self.table_bytes();
         let by_capacity = self.room.space.capacity_bytes.div_ceil(COMPACTION_PARTS);
         let least = self.tuning.compact_bytes.min(by_capacity);
         let is_worth_it = match need {
@@ -158,12 +166,12 @@ impl Committer {
     }
 
     fn may_compact_all(&self) -> bool {
-        self.room.free_bytes > self.census.table_bytes + self.writer.journal_bytes()
+        self.room.free_bytes > self.table_bytes() + self.writer.journal_bytes()
     }
 
     fn is_worth_vacating(&self, file: &BlobFile, need: Need) -> bool {
-        let needed = file.live_bytes() + self.census.table_bytes + 4 * self.journal_limit();
-        file.dead_bytes * need.parts() >= file.bytes && needed < self.room.free_bytes
+        let needed = file.live_bytes + self.table_bytes() + 4 * self.journal_limit();
+        file.dead_bytes() * need.parts() >= file.bytes && needed < self.room.free_bytes
     }
 
     fn start_full_compaction(&mut self, dead_bytes: u64) -> Result<()> {

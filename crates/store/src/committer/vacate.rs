@@ -1,13 +1,14 @@
-//! Writes a blob file's live values anew, so that the tree can drop it.
+//! Writes a blob file's live values anew, so that the next flush finds it dead.
 //!
 //! The file is read on another thread, and its values move a few at a time between groups.
 
 use std::collections::VecDeque;
 
 use super::Committer;
-use crate::engine::{BlobFile, Job, LiveValue, Snapshot};
+use crate::engine::{Blob, BlobFile, Job, Snapshot};
 use crate::error::Result;
 use crate::journal::Change;
+use crate::records::Sealed;
 use crate::room::Next;
 
 /// About the most that holds up a small group.
@@ -16,20 +17,19 @@ const STEP_BYTES: u64 = 256 << 10;
 const MOVED_PER_WRITTEN: u64 = 3;
 
 pub(super) struct Vacating {
-    file: BlobFile,
+    file: u64,
     /// At most this much is still to move.
     left_bytes: u64,
-    search: Option<Job<Vec<LiveValue>>>,
-    found: VecDeque<LiveValue>,
+    search: Option<Job<Vec<Blob>>>,
+    found: VecDeque<Blob>,
 }
 
 impl Committer {
-    pub(super) fn start_vacating(&mut self, file: BlobFile) -> Result<()> {
+    pub(super) fn start_vacating(&mut self, file: u64, counted: BlobFile) -> Result<()> {
         let snapshot = self.writer.snapshot();
-        let search =
-            Job::start("store-vacate", &self.waker, move || snapshot.live_values(file.id))?;
+        let search = Job::start("store-vacate", &self.waker, move || snapshot.live_blobs(file))?;
         let (search, found) = (Some(search), VecDeque::new());
-        self.vacating = Some(Vacating { file, left_bytes: file.live_bytes(), search, found });
+        self.vacating = Some(Vacating { file, left_bytes: counted.live_bytes, search, found });
         Ok(())
     }
 
@@ -46,9 +46,13 @@ impl Committer {
 
     fn move_values(&mut self, mut vacating: Vacating, mut bytes: u64) -> Result<()> {
         while bytes > 0 {
+            // Writes have emptied it meanwhile, so the search may not have found it.
+            if !self.census.has(vacating.file) {
+                return Ok(());
+            }
             // Another program may have taken the room since it began.
-            if self.room.free_bytes < vacating.left_bytes + self.census.table_bytes {
-                self.census.offer_again(vacating.file.id);
+            if self.room.free_bytes < vacating.left_bytes + self.table_bytes() {
+                self.census.offer_again(vacating.file);
                 return Ok(());
             }
             let step = bytes.min(self.journal_limit());
@@ -69,7 +73,7 @@ impl Committer {
                 self.measure(Next::Nothing)?;
             }
             if vacating.found.is_empty() {
-                self.ledger.counters.dead_bytes += vacating.file.bytes;
+                self.is_checkpoint_due = true;
                 return Ok(());
             }
         }
@@ -90,7 +94,8 @@ impl Vacating {
         {
             bytes += value.sealed.len() as u64;
             if now.has(&value)? {
-                batch.push((value.key.into(), Some(value.sealed[..].into())));
+                let sealed = Sealed::split(&value.key, value.sealed)?;
+                batch.push((value.key, Some(sealed)));
             }
         }
         self.left_bytes = self.left_bytes.saturating_sub(bytes);

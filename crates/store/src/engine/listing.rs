@@ -92,20 +92,22 @@ impl CompactionFilter for Merging {
 mod tests {
     use lsm_tree::AbstractTree;
 
+    use crate::engine::blobs::Pace;
     use crate::engine::{Engine, Recent};
+    use crate::records::seal;
 
     #[test]
     fn each_change_ends_its_turn_and_one_that_fails_is_the_last() {
         let folder = tempfile::tempdir().unwrap();
-        let engine = Engine::open_or_create(folder.path()).unwrap();
+        let engine = Engine::open_or_create(folder.path(), usize::MAX).unwrap();
         let is_open = || engine.listing.turn().holder.is_none();
         assert!(!engine.listing.change(|| Ok(is_open())).unwrap());
         for sequence in 1..3 {
             let recent = Recent::new(engine.tree.active_memtable());
-            recent.add(vec![("key".into(), Some("value".into()))], sequence);
+            recent.add(&[("key".into(), Some(seal(b"key", "value")))], sequence);
             recent.prepare_scan(b'k', sequence + 1);
             engine.tree.rotate_memtable().unwrap();
-            engine.flush(&recent, engine.pace().0).unwrap();
+            engine.flush(&recent, Pace::new().0).unwrap();
         }
         engine.compact_all(3).unwrap();
         assert_eq!(engine.tree.table_count(), 1);

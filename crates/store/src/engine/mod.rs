@@ -2,10 +2,12 @@
 //!
 //! The tree has no log and no threads of its own. `writer` gives it both.
 
+mod arena;
 mod blobs;
+mod flush;
 mod job;
 mod listing;
-mod pace;
+mod place;
 mod recent;
 mod snapshot;
 mod tables;
@@ -22,32 +24,29 @@ use bytes::Buf;
 use lsm_tree::compaction::Leveled;
 use lsm_tree::config::PinningPolicy;
 use lsm_tree::{
-    AbstractTree, AnyTree, Cache, CompressionType, Config, DescriptorTable, InternalValue,
-    KvSeparationOptions, SeqNo, SequenceNumberCounter,
+    AbstractTree, AnyTree, Cache, Config, DescriptorTable, SeqNo, SequenceNumberCounter,
 };
 use xxhash_rust::xxh3::xxh3_128;
 
-pub(crate) use self::blobs::{BlobFile, Census, LiveValue, Via};
+use self::blobs::Blobs;
+pub(crate) use self::blobs::{Blob, BlobFile, Census, Via};
 pub(crate) use self::job::{Job, Waker};
 use self::listing::Listing;
-use self::pace::{Pace, Patience};
 use self::recent::Recent;
-pub(crate) use self::snapshot::Snapshot;
+pub(crate) use self::snapshot::{Scanned, Snapshot};
 pub(crate) use self::tables::Tables;
 pub(crate) use self::writer::Writer;
-use crate::courtesy::Courtesy;
 use crate::error::{At, Result, StoreError};
 use crate::folder::{missing, sync_folder};
 
+const TREE: &str = "engine";
+const BLOBS: &str = "blobs";
 const CACHE_BYTES: u64 = 8 << 20;
 const OPEN_FILES: usize = 256;
 /// Small tables keep each compaction short.
 const TABLE_BYTES: u64 = 2 << 20;
 /// A flush spans all keys, so each compaction of flushes rewrites the whole next level.
 const FLUSHES_PER_COMPACTION: u8 = 6;
-/// A larger value is kept beside the tree, where compactions and scans do not touch it.
-const SEPARATE_VALUE_BYTES: u32 = 1 << 10;
-const BLOB_FILE_BYTES: u64 = 8 << 20;
 
 /// Cheap to clone.
 #[derive(Clone)]
@@ -57,23 +56,31 @@ pub(crate) struct Shared {
     pub tree: AnyTree,
     listing: Listing,
     path: PathBuf,
-    descriptors: Arc<DescriptorTable>,
+    blobs: Blobs,
+    /// A value of this size or more goes to a blob file.
+    blob_bytes: usize,
     /// Numbers both the commits and the tree's own versions.
     sequence: SequenceNumberCounter,
     is_checkpoint_wished: AtomicBool,
 }
 
 impl Engine {
-    pub(crate) fn create(path: &Path) -> Result<()> {
-        Self::open_or_create(path).map(drop)
+    /// In the place of what an earlier try has left.
+    pub(crate) fn create(store: &Path) -> Result<()> {
+        let (tree, blobs) = (store.join(TREE), store.join(BLOBS));
+        if tree.exists() {
+            fs::remove_dir_all(&tree).at(&tree)?;
+        }
+        fs::create_dir_all(&blobs).at(&blobs)?;
+        Self::open_or_create(store, usize::MAX).map(drop)
     }
 
     /// The tree makes whatever it does not find, and would pass off a lost store as an empty one.
-    pub(crate) fn open(path: &Path) -> Result<Self> {
-        verify_file_list(path)?;
+    pub(crate) fn open(store: &Path, blob_bytes: usize) -> Result<Self> {
+        verify_file_list(&store.join(TREE))?;
         // The tree removes the files that this list lacks, so no crash may bring an older one back.
-        sync_folder(path)?;
-        Self::open_or_create(path)
+        sync_folder(&store.join(TREE))?;
+        Self::open_or_create(store, blob_bytes)
     }
 
     pub(crate) fn wish_for_checkpoint(&self) {
@@ -85,7 +92,7 @@ impl Engine {
     }
 
     /// Drops removed values from the tables, where they otherwise stay until later writes happen
-    /// to push them out, and the blob files that earlier compactions found to be dead.
+    /// to push them out.
     pub(crate) fn compact_all(&self, oldest_snapshot: SeqNo) -> Result<Arc<Tables>> {
         self.listing.change(|| self.tree.major_compact(TABLE_BYTES, oldest_snapshot))?;
         Ok(self.tables())
@@ -116,56 +123,31 @@ impl Engine {
         entries.filter_map(|entry| entry.metadata().ok()).map(|file| file.blocks() * 512).sum()
     }
 
-    fn pace(&self) -> (Pace, Patience) {
-        Pace::new(self.path.join("blobs"))
+    /// No view may be left that could read them.
+    pub(crate) fn remove_blob_files(&self, numbers: &[u64]) -> Result<()> {
+        numbers.iter().try_for_each(|number| self.blobs.remove(*number))
     }
 
-    /// The tree's own flush lists new blob files without having synced their folder.
-    fn flush(&self, recent: &Recent, mut pace: Pace) -> Result<Arc<Tables>> {
-        let mut courtesy = Courtesy::new();
-        let step = |entry: &InternalValue| {
-            courtesy.step();
-            if entry.value.len() >= SEPARATE_VALUE_BYTES as usize {
-                pace.step(entry.value.len());
-            }
-        };
-        let written = recent.sorted(|all| self.tree.flush_to_tables(all.inspect(step).map(Ok)))?;
-        if let Some((tables, blob_files)) = written {
-            sync_folder(&self.path.join("blobs"))?;
-            self.listing.change(|| {
-                let flushed = [recent.memtable.id()];
-                self.tree.register_tables(&tables, blob_files.as_deref(), None, &flushed, 0)
-            })?;
-        }
-        Ok(self.tables())
-    }
-
-    fn open_or_create(path: &Path) -> Result<Self> {
-        let separation = KvSeparationOptions::default()
-            .separation_threshold(SEPARATE_VALUE_BYTES)
-            .file_target_size(BLOB_FILE_BYTES)
-            // `blobs` reads these files itself.
-            .compression(CompressionType::None)
-            // The tree then copies no blob file.
-            .age_cutoff(0.0);
+    fn open_or_create(store: &Path, blob_bytes: usize) -> Result<Self> {
+        let path = store.join(TREE);
         let (sequence, listing) = (SequenceNumberCounter::default(), Listing::default());
         let descriptors = Arc::new(DescriptorTable::new(OPEN_FILES));
-        let tree = Config::new(path, sequence.clone(), SequenceNumberCounter::default())
+        let tree = Config::new(&path, sequence.clone(), SequenceNumberCounter::default())
             .use_cache(Arc::new(Cache::with_capacity_bytes(CACHE_BYTES)))
             .use_descriptor_table(Some(descriptors.clone()))
             // The deeper levels' are in parts, which the cache holds.
             .filter_block_pinning_policy(PinningPolicy::new([true, true, true, false]))
             .index_block_pinning_policy(PinningPolicy::new([true, true, true, false]))
-            .with_kv_separation(Some(separation))
             .with_compaction_filter_factory(Some(Arc::new(listing.clone())))
             .open()?;
         sequence.set(tree.get_highest_persisted_seqno().unwrap_or(0) + 1);
-        sync_folder(path)?;
+        sync_folder(&path)?;
         Ok(Self(Arc::new(Shared {
             tree,
             listing,
-            path: path.into(),
-            descriptors,
+            path,
+            blobs: Blobs::new(store.join(BLOBS), descriptors),
+            blob_bytes,
             sequence,
             is_checkpoint_wished: false.into(),
         })))

@@ -2,7 +2,7 @@
 //!
 //! The tree's memtable is a skip list, and to find a key's place in it costs more than the rest of a
 //! small write. So changes are only appended and hashed here. A flush sorts them once, and a scan
-//! first copies those of its own kind of key into the memtable.
+//! first copies the keys of its own kind into the memtable.
 
 use std::collections::{BTreeMap, HashMap};
 use std::hash::{BuildHasher, BuildHasherDefault, Hasher, RandomState};
@@ -11,11 +11,13 @@ use std::sync::{Arc, Mutex, PoisonError, RwLock, RwLockReadGuard};
 use lsm_tree::{InternalValue, Memtable, SeqNo, Slice, ValueType};
 use xxhash_rust::xxh3::xxh3_64_with_seed as hash;
 
+use super::arena::{Arena, Spot};
+use super::place;
 use crate::journal::Change;
 
 /// What a change takes beside its key and value.
 const OVERHEAD_BYTES: u64 = 96;
-/// A scan copies this many at a time, so that it never keeps a commit waiting.
+/// Commits and scans copy this many at a time, so that neither keeps the other waiting.
 const COPIED_AT_ONCE: usize = 128;
 
 pub(crate) struct Recent {
@@ -31,7 +33,8 @@ pub(crate) struct Recent {
 struct Held {
     /// By the first byte of the key.
     kinds: BTreeMap<u8, Changes>,
-    bytes: u64,
+    arena: Arena,
+    count: u64,
 }
 
 #[derive(Default)]
@@ -42,12 +45,23 @@ struct Changes {
 }
 
 struct Entry {
-    key: Slice,
-    sealed: Option<Slice>,
+    /// The key, and then the value and its seal unless it is removed.
+    spot: Spot,
+    key_bytes: u16,
     sequence: SeqNo,
     /// The one before it with the same hash.
     earlier: Option<u32>,
 }
+
+/// A key's last change.
+pub(super) struct Latest<'a> {
+    pub key: &'a [u8],
+    pub sealed: Option<&'a [u8]>,
+    pub sequence: SeqNo,
+}
+
+/// Nothing may be added while this lives.
+pub(super) struct Sorted<'a>(RwLockReadGuard<'a, Held>);
 
 /// For keys that are hashes already.
 #[derive(Default)]
@@ -59,30 +73,43 @@ impl Recent {
         Self { memtable, seed, held: RwLock::default(), copied: Mutex::default() }
     }
 
-    pub(super) fn add(&self, changes: Vec<Change>, sequence: SeqNo) {
-        let held = &mut *self.held.write().unwrap_or_else(PoisonError::into_inner);
-        for (key, sealed) in changes {
-            let value_bytes = sealed.as_ref().map_or(0, |sealed| sealed.len());
-            held.bytes += (key.len() + value_bytes) as u64 + OVERHEAD_BYTES;
-            let Changes { oldest_first, newest } = held.kinds.entry(key[0]).or_default();
-            let earlier = newest.insert(hash(&key, self.seed), oldest_first.len() as u32);
-            oldest_first.push(Entry { key, sealed, sequence, earlier });
+    pub(super) fn add(&self, changes: &[Change], sequence: SeqNo) {
+        for some in changes.chunks(COPIED_AT_ONCE) {
+            let held = &mut *self.held.write().unwrap_or_else(PoisonError::into_inner);
+            for (key, sealed) in some {
+                let spot = match sealed {
+                    Some(sealed) => held.arena.push(&[key, &sealed.value, &sealed.seal]),
+                    None => held.arena.push(&[key]),
+                };
+                let key_bytes = u16::try_from(key.len()).expect("keys are short");
+                let Changes { oldest_first, newest } = held.kinds.entry(key[0]).or_default();
+                let earlier = newest.insert(hash(key, self.seed), oldest_first.len() as u32);
+                oldest_first.push(Entry { spot, key_bytes, sequence, earlier });
+                held.count += 1;
+            }
         }
     }
 
     pub(super) fn bytes(&self) -> u64 {
-        self.held().bytes
+        let held = self.held();
+        held.arena.bytes() as u64 + held.count * OVERHEAD_BYTES
     }
 
-    /// The key's last change before `snapshot`, if it has one: a sealed value, or its removal.
-    pub(super) fn get(&self, key: &[u8], snapshot: SeqNo) -> Option<Option<Slice>> {
+    /// The key's last change before `snapshot`, if it has one: a value and its seal, or its removal.
+    pub(super) fn get<T>(
+        &self,
+        key: &[u8],
+        snapshot: SeqNo,
+        take: impl FnOnce(&[u8]) -> T,
+    ) -> Option<Option<T>> {
         let held = self.held();
         let Changes { oldest_first, newest } = held.kinds.get(key.first()?)?;
         let at = |index: u32| &oldest_first[index as usize];
         let newest = at(*newest.get(&hash(key, self.seed))?);
         std::iter::successors(Some(newest), |entry| entry.earlier.map(at))
-            .find(|entry| entry.sequence < snapshot && *entry.key == *key)
-            .map(|entry| entry.sealed.clone())
+            .map(|entry| entry.read(&held.arena))
+            .find(|change| change.sequence < snapshot && change.key == key)
+            .map(|change| change.sealed.map(take))
     }
 
     /// Once this returns, the memtable has every change of this kind before `snapshot`.
@@ -90,11 +117,13 @@ impl Recent {
         loop {
             let mut copied = self.copied.lock().unwrap_or_else(PoisonError::into_inner);
             let count = copied.entry(kind).or_default();
-            let next: Vec<InternalValue> = (self.held().kinds.get(&kind).into_iter())
+            let held = self.held();
+            let next: Vec<InternalValue> = (held.kinds.get(&kind).into_iter())
                 .flat_map(|changes| changes.oldest_first[*count..].iter().take(COPIED_AT_ONCE))
                 .take_while(|entry| entry.sequence < snapshot)
-                .map(Entry::for_tree)
+                .map(|entry| entry.read(&held.arena).for_tree(|_| place::unflushed()))
                 .collect();
+            drop(held);
             if next.is_empty() {
                 return;
             }
@@ -103,18 +132,8 @@ impl Recent {
         }
     }
 
-    /// Passes each key's last change to `write`, in order of key. Nothing may be added meanwhile.
-    pub(super) fn sorted<T>(
-        &self,
-        write: impl FnOnce(&mut dyn Iterator<Item = InternalValue>) -> T,
-    ) -> T {
-        let held = self.held();
-        write(&mut held.kinds.values().flat_map(|changes| {
-            let mut entries: Vec<&Entry> = changes.oldest_first.iter().rev().collect();
-            entries.sort_by(|one, other| one.key[..].cmp(&other.key[..]));
-            entries.dedup_by(|older, newer| older.key == newer.key);
-            entries.into_iter().map(Entry::for_tree)
-        }))
+    pub(super) fn sorted(&self) -> Sorted<'_> {
+        Sorted(self.held())
     }
 
     fn held(&self) -> RwLockReadGuard<'_, Held> {
@@ -122,14 +141,32 @@ impl Recent {
     }
 }
 
+impl Sorted<'_> {
+    /// In order of key.
+    pub(super) fn changes(&self) -> impl Iterator<Item = Latest<'_>> {
+        self.0.kinds.values().flat_map(|changes| {
+            let newest_first = changes.oldest_first.iter().rev();
+            let mut all: Vec<Latest> = newest_first.map(|it| it.read(&self.0.arena)).collect();
+            all.sort_by(|one, other| one.key.cmp(other.key));
+            all.dedup_by(|older, newer| older.key == newer.key);
+            all
+        })
+    }
+}
+
 impl Entry {
-    fn for_tree(&self) -> InternalValue {
-        let key = self.key.clone();
-        match self.sealed.clone() {
-            Some(sealed) => {
-                InternalValue::from_components(key, sealed, self.sequence, ValueType::Value)
-            }
-            None => InternalValue::new_tombstone(key, self.sequence),
+    fn read<'a>(&self, arena: &'a Arena) -> Latest<'a> {
+        let (key, sealed) = arena.get(self.spot).split_at(self.key_bytes.into());
+        Latest { key, sealed: Some(sealed).filter(|it| !it.is_empty()), sequence: self.sequence }
+    }
+}
+
+impl Latest<'_> {
+    pub(super) fn for_tree(&self, place: impl FnOnce(&[u8]) -> Slice) -> InternalValue {
+        let Self { key, sealed, sequence } = *self;
+        match sealed.map(place) {
+            Some(place) => InternalValue::from_components(key, place, sequence, ValueType::Value),
+            None => InternalValue::new_tombstone(key, sequence),
         }
     }
 }
@@ -147,24 +184,28 @@ impl Hasher for Unchanged {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::records::seal;
 
     #[test]
     fn reads_scans_and_flushes_each_see_the_right_change() {
         let recent = Recent::new(Arc::new(Memtable::new(0)));
-        let put = |key: &str, value: &str| (key.into(), Some(value.into()));
-        recent.add(vec![put("b2", "old"), put("b1", "gone"), put("a", "other")], 1);
-        recent.add(vec![put("b2", "new"), ("b1".into(), None)], 3);
-        let found = |key: &str, snapshot| recent.get(key.as_bytes(), snapshot);
+        let put = |key: &str, value: &'static str| (key.into(), Some(seal(key.as_bytes(), value)));
+        recent.add(&[put("b2", "old"), put("b1", "gone"), put("a", "")], 1);
+        recent.add(&[put("b2", "new"), ("b1".into(), None)], 3);
+        let found = |key: &str, snapshot| recent.get(key.as_bytes(), snapshot, <[u8]>::to_vec);
         assert_eq!([found("b2", 1), found("b3", 4), found("b1", 4)], [None, None, Some(None)]);
-        assert_eq!([3, 4].map(|at| found("b2", at).flatten().unwrap()), ["old", "new"]);
+        let expected = ["old", "new"].map(|value| seal(b"b2", value).to_vec());
+        assert_eq!([3, 4].map(|at| found("b2", at).flatten().unwrap()), expected);
 
         for (snapshot, copied) in [(3, 2), (2, 2), (4, 4)] {
             recent.prepare_scan(b'b', snapshot);
             assert_eq!(recent.memtable.len(), copied);
         }
-        let flushed: Vec<_> = recent.sorted(|all| {
-            all.map(|it| (it.key.user_key.to_vec(), it.key.seqno, it.is_tombstone())).collect()
-        });
+        let sorted = recent.sorted();
+        let flushed: Vec<_> = sorted
+            .changes()
+            .map(|it| (it.key.to_vec(), it.sequence, it.sealed.is_none()))
+            .collect();
         let expected = [("a", 1, false), ("b1", 3, true), ("b2", 3, false)];
         assert_eq!(flushed, expected.map(|(key, at, is_gone)| (key.into(), at, is_gone)));
     }

@@ -4,13 +4,17 @@ use std::ops::Bound::{Excluded, Included, Unbounded};
 use std::sync::Arc;
 
 use bytes::Bytes;
-use lsm_tree::{AbstractTree, IterGuardImpl, SeqNo, Slice, ValueType};
+use lsm_tree::{AbstractTree, Guard, SeqNo, Slice};
 
-use super::blobs::{Pointer, Via};
+use super::blobs::{Blob, Pointer, Via};
+use super::place::Place;
 use super::{Engine, Recent, Tables};
+use crate::courtesy::Courtesy;
 use crate::error::Result;
 use crate::keys::Span;
+use crate::records::damaged;
 
+/// Every value that it gives ends with its seal. Its blob files stay only while a view holds it.
 pub(crate) struct Snapshot {
     pub engine: Engine,
     pub sequence: SeqNo,
@@ -20,39 +24,91 @@ pub(crate) struct Snapshot {
     pub tables: Arc<Tables>,
 }
 
+/// A key that a scan has found. Its value is fetched only if it is asked for.
+pub(crate) struct Scanned<'a> {
+    pub key: Slice,
+    place: Slice,
+    snapshot: &'a Snapshot,
+}
+
 impl Snapshot {
-    /// The value is sealed.
     pub(crate) fn get(&self, key: &[u8], via: Via) -> Result<Option<Bytes>> {
-        if let Some(sealed) = self.unflushed(key) {
-            return Ok(sealed.map(Bytes::from_owner));
+        if let Some(sealed) = self.unflushed(key, Bytes::copy_from_slice) {
+            return Ok(sealed);
         }
-        match self.tables.get(key, self.sequence)? {
-            Some(found) if found.key.value_type == ValueType::Indirection => {
-                self.read_blob(key, &Pointer::parse(key, &found.value)?, via).map(Some)
-            }
-            found => Ok(found.map(|found| Bytes::from_owner(found.value))),
-        }
+        self.tables.get(key, self.sequence)?.map(|place| self.fetch(key, place, via)).transpose()
     }
 
     /// Zero if it is absent. It does not fetch a large value.
     pub(crate) fn value_bytes(&self, key: &[u8]) -> Result<u64> {
-        Ok(match self.unflushed(key) {
-            Some(sealed) => sealed.map_or(0, |sealed| sealed.len() as u64),
-            None => self.engine.tree.size_of(key, self.sequence)?.map_or(0, u64::from),
+        if let Some(bytes) = self.unflushed(key, <[u8]>::len) {
+            return Ok(bytes.unwrap_or(0) as u64);
+        }
+        Ok(match self.tables.get(key, self.sequence)? {
+            Some(Place::Here(sealed)) => sealed.len() as u64,
+            Some(Place::InBlobFile(pointer)) => pointer.value_bytes.into(),
+            Some(Place::Unflushed) | None => 0,
         })
     }
 
     /// The span lies within one kind of key.
-    pub(crate) fn range(&self, span: Span) -> impl Iterator<Item = IterGuardImpl> + use<> {
+    pub(crate) fn range(&self, span: Span) -> impl Iterator<Item = Result<Scanned<'_>>> {
         let kind = match &span.0 {
             Included(first) | Excluded(first) => first[0],
             Unbounded => unreachable!("a span has a first key"),
         };
         self.recent.iter().flatten().for_each(|recent| recent.prepare_scan(kind, self.sequence));
-        self.engine.tree.range(span, self.sequence, None)
+        self.engine.tree.range(span, self.sequence, None).map(|found| {
+            let (key, place) = found.into_inner()?;
+            Ok(Scanned { key, place, snapshot: self })
+        })
     }
 
-    pub(super) fn unflushed(&self, key: &[u8]) -> Option<Option<Slice>> {
-        self.recent.iter().flatten().find_map(|recent| recent.get(key, self.sequence))
+    /// Blocks for as long as it takes to read the whole file.
+    pub(crate) fn live_blobs(&self, file: u64) -> Result<Vec<Blob>> {
+        let (mut live, mut courtesy) = (Vec::new(), Courtesy::new());
+        for blob in self.engine.blobs.all_in(file)? {
+            courtesy.step();
+            if self.has(&blob)? {
+                live.push(blob);
+            }
+        }
+        Ok(live)
+    }
+
+    /// False once its key has been written or removed.
+    pub(crate) fn has(&self, blob: &Blob) -> Result<bool> {
+        Ok(self.pointer(&blob.key)? == Some(blob.pointer))
+    }
+
+    #[cfg(test)]
+    pub(crate) fn blob_file_of(&self, key: &[u8]) -> Option<u64> {
+        self.pointer(key).unwrap().map(|pointer| pointer.file)
+    }
+
+    fn fetch(&self, key: &[u8], place: Place, via: Via) -> Result<Bytes> {
+        match place {
+            Place::Here(sealed) => Ok(sealed),
+            Place::InBlobFile(pointer) => self.engine.blobs.read(key, &pointer, via),
+            Place::Unflushed => (self.unflushed(key, Bytes::copy_from_slice).flatten())
+                .ok_or_else(|| damaged(key, "is missing")),
+        }
+    }
+
+    fn pointer(&self, key: &[u8]) -> Result<Option<Pointer>> {
+        match self.unflushed(key, |_| ()) {
+            Some(_) => Ok(None),
+            None => self.tables.pointer(key, self.sequence),
+        }
+    }
+
+    fn unflushed<T>(&self, key: &[u8], take: impl Fn(&[u8]) -> T) -> Option<Option<T>> {
+        self.recent.iter().flatten().find_map(|recent| recent.get(key, self.sequence, &take))
+    }
+}
+
+impl Scanned<'_> {
+    pub(crate) fn sealed(&self) -> Result<Bytes> {
+        self.snapshot.fetch(&self.key, Place::parse(&self.key, self.place.clone())?, Via::Either)
     }
 }

@@ -1,14 +1,17 @@
 //! Commits to the journal and to memory, and moves what those hold into tables.
 
+use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::Arc;
 
 use lsm_tree::{AbstractTree, SeqNo};
 
-use super::{Engine, Job, Patience, Recent, Snapshot, Tables, Waker};
+use super::blobs::{BlobFile, Pace, Patience};
+use super::flush::Flushed;
+use super::{Engine, Job, Recent, Snapshot, Tables, Waker};
 use crate::error::Result;
 use crate::journal::{Change, Journal};
-use crate::keys::Kind;
+use crate::keys::{self, Kind};
 use crate::records::{decode, encode, seal, unseal};
 
 /// The most zeros that the journal writes ahead of itself.
@@ -21,9 +24,11 @@ pub(crate) struct Writer {
     recent: Arc<Recent>,
     /// It is dropped before the flush is waited for.
     patience: Option<Patience>,
-    flush: Option<(Job<Arc<Tables>>, Arc<Recent>)>,
+    flush: Option<(Job<Flushed>, Arc<Recent>)>,
     /// They have every commit that those two lack.
     tables: Arc<Tables>,
+    /// Those that flushes have changed, until they are taken.
+    blob_files: BTreeMap<u64, BlobFile>,
     /// The last commit that the tables have, and the last that a flush has taken up.
     flushed: u64,
     sealed: u64,
@@ -34,15 +39,14 @@ pub(crate) struct Writer {
 
 impl Writer {
     pub(crate) fn open(store: &Path, engine: Engine, waker: Waker) -> Result<Self> {
-        let key = Kind::Flushed.alone();
-        let flushed = engine.tree.get(&key, SeqNo::MAX)?;
-        let flushed = flushed.map(|sealed| decode(&key, unseal(&key, &sealed)?)).transpose()?;
-        let flushed = flushed.unwrap_or(0);
+        let tables = engine.tables();
+        let flushed = tables.record(&Kind::Flushed.alone())?.unwrap_or(0);
         let recent = Arc::new(Recent::new(engine.tree.active_memtable()));
-        let apply = |changes| recent.add(changes, engine.sequence.next());
+        let apply = |changes: Vec<Change>| recent.add(&changes, engine.sequence.next());
         let journal = Journal::open(store, flushed, apply)?;
-        Ok(Self {
-            tables: engine.tables(),
+        let mut writer = Self {
+            tables,
+            blob_files: BTreeMap::new(),
             engine,
             journal,
             recent,
@@ -52,13 +56,16 @@ impl Writer {
             sealed: flushed,
             waker,
             journal_limit: 0,
-        })
+        };
+        writer.blob_files = listed_blob_files(&writer.snapshot())?;
+        writer.engine.blobs.match_list(&writer.blob_files)?;
+        Ok(writer)
     }
 
     /// Syncs the changes, and then applies them. They must not name a key twice.
     pub(crate) fn commit(&mut self, changes: Vec<Change>) -> Result<()> {
         self.journal.append(&changes, MAX_SPARE_BYTES.min(self.journal_limit / 8))?;
-        self.recent.add(changes, self.engine.sequence.next());
+        self.recent.add(&changes, self.engine.sequence.next());
         Ok(())
     }
 
@@ -71,6 +78,11 @@ impl Writer {
 
     pub(crate) fn tables(&self) -> &Arc<Tables> {
         &self.tables
+    }
+
+    /// At first it gives them all. No later snapshot reads one that has no live bytes.
+    pub(crate) fn take_changed_blob_files(&mut self) -> BTreeMap<u64, BlobFile> {
+        std::mem::take(&mut self.blob_files)
     }
 
     /// A flush and a compaction may be heard of in either order.
@@ -103,7 +115,7 @@ impl Writer {
         }
         let (engine, recent) = (self.engine.clone(), self.seal_recent()?);
         let flushing = recent.clone();
-        let (pace, patience) = engine.pace();
+        let (pace, patience) = Pace::new();
         let job = Job::start("store-flush", &self.waker, move || engine.flush(&flushing, pace))?;
         (self.flush, self.patience) = (Some((job, recent)), Some(patience));
         Ok(())
@@ -135,9 +147,8 @@ impl Writer {
         self.finish_flush()?;
         if self.journal.unflushed_bytes() > 0 {
             let recent = self.seal_recent()?;
-            let (pace, _) = self.engine.pace();
-            self.adopt(self.engine.flush(&recent, pace)?);
-            self.flushed = self.sealed;
+            let (pace, _) = Pace::new();
+            self.adopt_flush(self.engine.flush(&recent, pace)?);
         }
         self.journal.release_all()
     }
@@ -150,11 +161,16 @@ impl Writer {
     fn finish_flush(&mut self) -> Result<()> {
         self.patience = None;
         if let Some((job, _)) = self.flush.take() {
-            self.adopt(job.wait()?);
-            self.flushed = self.sealed;
+            self.adopt_flush(job.wait()?);
             self.journal.release_other(self.journal_limit)?;
         }
         Ok(())
+    }
+
+    fn adopt_flush(&mut self, Flushed { tables, blob_files }: Flushed) {
+        self.adopt(tables);
+        self.blob_files.extend(blob_files);
+        self.flushed = self.sealed;
     }
 
     /// The tables themselves say which commits they have, so the two cannot part in a crash.
@@ -162,12 +178,21 @@ impl Writer {
         let Engine(shared) = &self.engine;
         let key = Kind::Flushed.alone();
         self.sealed = self.journal.commits();
-        let mark = seal(&key, &encode(&self.sealed));
-        self.recent.add(vec![(key.into(), Some(mark))], shared.sequence.next());
+        let mark = seal(&key, encode(&self.sealed));
+        self.recent.add(&[(key, Some(mark))], shared.sequence.next());
         // The tree does not rotate an empty memtable.
         self.recent.prepare_scan(Kind::Flushed as u8, SeqNo::MAX);
         shared.listing.change(|| Ok(shared.tree.rotate_memtable().expect("it holds the mark")))?;
         let next = Arc::new(Recent::new(shared.tree.active_memtable()));
         Ok(std::mem::replace(&mut self.recent, next))
     }
+}
+
+fn listed_blob_files(snapshot: &Snapshot) -> Result<BTreeMap<u64, BlobFile>> {
+    let all = snapshot.range(keys::under(Kind::BlobFile.alone())).map(|found| {
+        let found = found?;
+        let file = decode(&found.key, unseal(&found.key, &found.sealed()?)?)?;
+        Ok((keys::parse_number(&found.key)?, file))
+    });
+    all.collect()
 }

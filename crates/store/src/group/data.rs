@@ -54,7 +54,7 @@ impl Group<'_> {
                 }
                 ExtentId::File(number) => {
                     self.ledger.counters.file_bytes -= bytes_on_disk(&extent);
-                    self.put(Kind::DeadFile.numbered(number), &[]);
+                    self.put(Kind::DeadFile.numbered(number), Bytes::new());
                     self.garbage.files.push(number);
                 }
             }
@@ -136,7 +136,7 @@ impl Group<'_> {
             let number = self.next_extent_number();
             let extent =
                 Extent { length: data.len() as u64, block_bytes: 0, checksums: Vec::new() };
-            self.put(Kind::Extent.numbered(number), &data);
+            self.put(Kind::Extent.numbered(number), data);
             return Ok((ExtentId::Value(number), extent));
         }
         let counters = &mut self.ledger.counters;

@@ -9,7 +9,6 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Bound;
 
 use bytes::Bytes;
-use lsm_tree::Slice;
 use serde::Serialize;
 use shoal_map::ObjectHash;
 use shoal_protocol::pg::CopyId;
@@ -19,9 +18,9 @@ use crate::error::Result;
 use crate::files::{Files, Unsynced};
 use crate::journal::Change;
 use crate::keys::{self, Key, Kind, Span};
-use crate::records::{Counters, Totals, encode, seal};
+use crate::records::{Counters, Sealed, Totals, encode, seal};
 use crate::tuning::Tuning;
-use crate::view::{State, View, verified};
+use crate::view::{State, View};
 
 /// About what a record takes in a table, apart from its key and any data.
 const RECORD_BYTES: u64 = 48;
@@ -33,6 +32,8 @@ pub(crate) struct Ledger {
     pub totals: BTreeMap<CopyId, Totals>,
     /// Those written since the store was opened. Most writes bring theirs unchanged.
     pub records: BTreeMap<CopyId, CopyRecord>,
+    /// The keys of the partly received objects. Few chunks have one, and to look costs a search.
+    pub partials: BTreeSet<Key>,
     /// A shared omap that is being copied: its new number, and the key at which that goes on.
     pub copying: Option<(u64, Key)>,
 }
@@ -42,8 +43,8 @@ pub(crate) struct Group<'a> {
     view: &'a View,
     ledger: &'a mut Ledger,
     tuning: &'a Tuning,
-    /// Sealed values. `None` removes its key.
-    changes: BTreeMap<Key, Option<Slice>>,
+    /// `None` removes its key.
+    changes: BTreeMap<Key, Option<Sealed>>,
     changed_totals: BTreeSet<CopyId>,
     unsynced: Unsynced,
     garbage: Garbage,
@@ -123,13 +124,12 @@ impl<'a> Group<'a> {
     pub(crate) fn finish(mut self) -> Result<(Vec<Change>, Garbage)> {
         for copy in std::mem::take(&mut self.changed_totals) {
             let key = Kind::Totals.of_copy(copy);
-            let sealed = self.ledger.totals.get(&copy).map(|totals| seal(&key, &encode(totals)));
+            let sealed = self.ledger.totals.get(&copy).map(|totals| seal(&key, encode(totals)));
             self.changes.insert(key, sealed);
         }
-        self.put(Kind::Counters.alone(), &encode(&self.ledger.counters));
+        self.put(Kind::Counters.alone(), encode(&self.ledger.counters));
         self.unsynced.sync()?;
-        let changes = self.changes.into_iter().map(|(key, sealed)| (key.into(), sealed));
-        Ok((changes.collect(), self.garbage))
+        Ok((self.changes.into_iter().collect(), self.garbage))
     }
 
     fn totals(&mut self, copy: CopyId) -> &mut Totals {
@@ -142,14 +142,14 @@ impl<'a> Group<'a> {
         self.ledger.counters.next_number - 1
     }
 
-    fn put(&mut self, key: Key, value: &[u8]) {
-        self.engine_bytes += key.len() + value.len();
+    fn put(&mut self, key: Key, value: impl Into<Bytes>) {
         let sealed = seal(&key, value);
+        self.engine_bytes += key.len() + sealed.value.len();
         self.changes.insert(key, Some(sealed));
     }
 
     fn put_record(&mut self, key: Key, record: &impl Serialize) {
-        self.put(key, &encode(record));
+        self.put(key, encode(record));
     }
 
     fn remove(&mut self, key: Key) {
@@ -188,7 +188,7 @@ impl<'a> Group<'a> {
 impl State for Group<'_> {
     fn value(&self, key: &[u8]) -> Result<Option<Bytes>> {
         match self.changes.get(key) {
-            Some(pending) => pending.clone().map(|sealed| verified(key, sealed)).transpose(),
+            Some(pending) => pending.clone().map(|sealed| sealed.verified(key)).transpose(),
             None => self.view.value(key),
         }
     }

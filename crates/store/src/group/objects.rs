@@ -1,5 +1,6 @@
 //! The ops that make, change and remove objects.
 
+use bytes::Bytes;
 use shoal_map::Version;
 use shoal_protocol::object::{Chunk, Mutation, ObjectId, OmapEntry, OmapUpdate, Progress};
 use shoal_protocol::pg::CopyId;
@@ -129,7 +130,9 @@ impl Group<'_> {
         let parts = chunk.parts();
         let Chunk { object, meta, start, data, base, omap, next } = chunk;
         let key = Kind::Partial.of_copy_and_object(copy, &object);
-        let gathered = match self.take_partial(copy, key.clone()) {
+        let partial =
+            self.ledger.partials.contains(&key).then(|| self.take_partial(copy, key.clone()));
+        let gathered = match partial.flatten() {
             stale if start == Progress::default() => {
                 stale.into_iter().for_each(|stale| self.release(copy, stale.manifest));
                 Manifest::default()
@@ -161,6 +164,7 @@ impl Group<'_> {
         match next {
             Some(next) => {
                 self.totals(copy).bytes += counted_bytes(&manifest);
+                self.ledger.partials.insert(key.clone());
                 self.put_record(key, &Partial { manifest, next });
             }
             None if manifest.size == meta.size => self.replace(copy, &object, Some(manifest))?,
@@ -213,7 +217,7 @@ impl Group<'_> {
     ) -> Result<()> {
         let blank = Manifest { size: new.size, ..Manifest::default() };
         self.replace(copy, object, Some(blank))?;
-        self.put(keys::object(copy, object), &[]);
+        self.put(keys::object(copy, object), Bytes::new());
         self.put_record(keys::index(copy, object), &new);
         Ok(())
     }
@@ -245,6 +249,7 @@ impl Group<'_> {
 
     /// A damaged one is dropped too, or the store could never open again.
     fn take_partial(&mut self, copy: CopyId, key: Key) -> Option<Partial> {
+        self.ledger.partials.remove(&key);
         let partial = self.record(&key).transpose()?;
         self.remove(key);
         let partial: Partial = partial
@@ -273,7 +278,7 @@ impl Group<'_> {
     fn set_omap_entries(&mut self, manifest: &mut Manifest, entries: Vec<OmapEntry>) {
         for (key, value) in entries {
             let number = *manifest.omap.get_or_insert_with(|| self.next_number());
-            self.put(keys::omap(number, &key), &value);
+            self.put(keys::omap(number, &key), value.0);
         }
     }
 
@@ -290,7 +295,7 @@ impl Group<'_> {
         if let Some(number) = manifest.omap.take()
             && !(manifest.may_share && self.disown(keys::omap_owners(number)))
         {
-            self.put(Kind::DeadOmap.numbered(number), &[]);
+            self.put(Kind::DeadOmap.numbered(number), Bytes::new());
             self.garbage.omaps.push(number);
         }
     }

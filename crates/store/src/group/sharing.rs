@@ -5,6 +5,7 @@
 use std::ops::Bound::Included;
 use std::ops::Range;
 
+use bytes::Bytes;
 use shoal_map::Version;
 use shoal_protocol::object::{Base, Mutation, ObjectId, OmapUpdate};
 use shoal_protocol::pg::CopyId;
@@ -220,7 +221,7 @@ impl Group<'_> {
         for entry in self.view.entries(Some((Included(start), all.1))) {
             let key = entry.key()?;
             if self.engine_bytes >= max_bytes {
-                self.put(Kind::DeadOmap.numbered(new), &[]);
+                self.put(Kind::DeadOmap.numbered(new), Bytes::new());
                 self.ledger.copying = Some((new, key));
                 return Ok(false);
             }
@@ -235,10 +236,10 @@ impl Group<'_> {
     fn copy_entry(&mut self, key: &[u8], to_omap: u64) -> Result<()> {
         let new = keys::followed(Kind::Omap.numbered(to_omap), &key[NUMBER_PREFIX_BYTES..]);
         match self.value(key) {
-            Ok(value) => value.into_iter().for_each(|value| self.put(new.clone(), &value)),
+            Ok(value) => value.into_iter().for_each(|value| self.put(new.clone(), value)),
             Err(error @ StoreError::Exhausted(_)) => return Err(error),
             // Sealed for another key, it is as unreadable as the original.
-            Err(_) => drop(self.changes.insert(new, Some(seal(key, &[])))),
+            Err(_) => drop(self.changes.insert(new, Some(seal(key, Bytes::new())))),
         }
         Ok(())
     }

@@ -13,20 +13,20 @@
 
 use std::io;
 
-use bytes::{Buf, BufMut};
-use lsm_tree::Slice;
+use bytes::{Buf, BufMut, Bytes};
 use xxhash_rust::xxh3::xxh3_64_with_seed as hash;
 
 use crate::direct::{ALIGNMENT, Staged};
-use crate::records::SEAL_BYTES;
+use crate::keys::Key;
+use crate::records::{SEAL_BYTES, Sealed};
 
 const HEADER_BYTES: usize = 40;
 const HASHED_HEADER_BYTES: usize = 32;
 /// In the place of a value's length.
 const REMOVAL: u32 = u32::MAX;
 
-/// A sealed value, or `None` to remove the key.
-pub(crate) type Change = (Slice, Option<Slice>);
+/// `None` removes the key.
+pub(crate) type Change = (Key, Option<Sealed>);
 
 #[derive(Clone, Copy)]
 pub(super) struct Header {
@@ -43,10 +43,11 @@ pub(super) fn begin(head: &mut Vec<u8>, seed: u64, number: u64, changes: &[Chang
     head.resize(HEADER_BYTES, 0);
     let mut values_bytes = 0;
     for (key, sealed) in changes {
-        let (value, seal) = sealed.as_deref().map_or((&[][..], &[0; SEAL_BYTES][..]), split);
+        let (value, seal) =
+            sealed.as_ref().map_or((&[][..], [0; SEAL_BYTES]), |it| (&it.value, it.seal));
         head.put_u16_le(u16::try_from(key.len()).expect("keys are short"));
         head.put_u32_le(if sealed.is_some() { value.len() as u32 } else { REMOVAL });
-        head.put_slice(seal);
+        head.put_slice(&seal);
         head.put_slice(key);
         values_bytes += value.len();
     }
@@ -97,7 +98,10 @@ impl Header {
                 (index.split_off(..SEAL_BYTES)?, index.split_off(..key_bytes.into())?);
             let sealed = match value_bytes {
                 REMOVAL => None,
-                length => Some([values.split_off(..length as usize)?, seal].concat().into()),
+                length => Some(Sealed {
+                    value: Bytes::copy_from_slice(values.split_off(..length as usize)?),
+                    seal: seal.try_into().ok()?,
+                }),
             };
             changes.push((key.into(), sealed));
         }
@@ -114,9 +118,5 @@ fn hash_values(changes: &[Change], seed: u64) -> u64 {
 }
 
 fn values(changes: &[Change]) -> impl Iterator<Item = &[u8]> {
-    changes.iter().filter_map(|(_, sealed)| Some(split(sealed.as_deref()?).0))
-}
-
-fn split(sealed: &[u8]) -> (&[u8], &[u8]) {
-    sealed.split_at(sealed.len() - SEAL_BYTES)
+    changes.iter().filter_map(|(_, sealed)| Some(&sealed.as_ref()?.value[..]))
 }

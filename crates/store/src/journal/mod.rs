@@ -48,7 +48,7 @@ impl Journal {
         let folder = store.join(FOLDER);
         fs::create_dir_all(&folder).at(&folder)?;
         let (high, low) = uuid::Uuid::new_v4().as_u64_pair();
-        let seed = seal(SEED.as_bytes(), &(high ^ low).to_le_bytes());
+        let seed = seal(SEED.as_bytes(), (high ^ low).to_le_bytes().to_vec()).to_vec();
         for (name, content) in
             FILES.map(|name| (name, &[][..])).into_iter().chain([(SEED, &seed[..])])
         {

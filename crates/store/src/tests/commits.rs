@@ -149,7 +149,7 @@ fn a_read_that_must_not_wait_leaves_damage_to_one_that_may() {
         reader.try_read(COPY, &read, 4096) == Some(whole)
     });
 
-    let [path] = &files_under(&fixture.root.path().join("engine/blobs"))[..] else { panic!() };
+    let [path] = &files_under(&fixture.root.path().join("blobs"))[..] else { panic!() };
     fs::File::options().write(true).open(path).unwrap().write_all_at(b"damage", 1000).unwrap();
     assert_eq!(reader.try_read(COPY, &read, 4096), None);
     assert!(reader.read(COPY, &read).unwrap_err().cause.contains("fails its checksum"));

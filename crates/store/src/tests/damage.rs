@@ -134,7 +134,7 @@ fn a_merge_never_gives_damage_a_fresh_checksum() {
 
 #[test]
 fn a_value_is_tied_to_its_bytes_and_its_key() {
-    let sealed = seal(b"key", b"value");
+    let sealed = seal(b"key", "value").to_vec();
     assert_eq!(unseal(b"key", &sealed).unwrap(), b"value");
     assert!(unseal(b"other", &sealed).is_err());
     for index in 0..sealed.len() {

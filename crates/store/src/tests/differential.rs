@@ -118,13 +118,17 @@ fn nothing_is_left_once_all_is_removed(fixture: &Fixture, world: &World) {
         COPIES.map(|(copy, hashes)| Transaction { copy, ops: world.removal(copy, hashes) });
     fixture.try_commit(removals.into()).unwrap();
     eventually("only the counters are left", || {
+        fixture.checkpoint();
         let view = fixture.store.reader().view();
         let keys = (0..u8::MAX).flat_map(|kind| view.entries(Some(crate::keys::under(vec![kind]))));
-        let kept = [Kind::Counters as u8, Kind::Flushed as u8, Kind::DeadFile as u8];
+        let kept =
+            [Kind::Counters, Kind::Flushed, Kind::DeadFile, Kind::NextBlobFile].map(|it| it as u8);
         keys.map(|entry| entry.key().unwrap()).all(|key| kept.contains(&key[0]))
     });
     eventually("no file is left", || fixture.extent_files().is_empty());
-    fixture.checkpoint();
+    eventually("no blob file is left", || {
+        files_under(&fixture.root.path().join("blobs")).is_empty()
+    });
     let counters = fixture.store.reader().view().record::<Counters>(&Kind::Counters.alone());
     assert_eq!(counters.unwrap().unwrap().file_bytes, 0);
 }

@@ -31,11 +31,11 @@ fn a_blob_with_a_zeroed_header_holds_back_no_space() {
     let fixture = Fixture::new(PROMPT);
     fixture.commit((0..100).map(|number| put(&number.to_string(), noise(number, 4000))));
     fixture.checkpoint();
-    let [path] = &files_under(&fixture.root.path().join("engine/blobs"))[..] else { panic!() };
+    let [path] = &files_under(&fixture.root.path().join("blobs"))[..] else { panic!() };
     let mut content = fs::read(path).unwrap();
     let middle = content.len() / 2;
     let header = middle + content[middle..].windows(4).position(|it| it == b"BLOB").unwrap();
-    content[header + 4..header + 38].fill(0);
+    content[header + 4..header + 26].fill(0);
     fs::write(path, content).unwrap();
 
     fixture.commit((3..100).map(|number| StoreOp::RemoveObject(object(&number.to_string()))));
@@ -49,7 +49,7 @@ fn a_deep_scrub_finds_that_a_blob_file_in_use_has_been_removed() {
     fixture.commit([put("a", noise(1, 4000))]);
     fixture.checkpoint();
     assert_eq!(fixture.get("a", ByteRange::ALL), Ok(Some(noise(1, 4000))));
-    let [path] = &files_under(&fixture.root.path().join("engine/blobs"))[..] else { panic!() };
+    let [path] = &files_under(&fixture.root.path().join("blobs"))[..] else { panic!() };
     fs::remove_file(path).unwrap();
     assert_eq!(fixture.scrub(true), ["a"]);
 }
@@ -93,7 +93,9 @@ fn no_flipped_bit_gives_a_wrong_or_stale_answer() {
     let flips = std::env::var("SHOAL_STORE_FLIPS").map_or(6, |count| count.parse().unwrap());
     let (root, expected) = with_history();
     let mut outcomes = BTreeMap::<_, usize>::new();
-    for file in ["engine", "journal"].iter().flat_map(|it| files_under(&root.path().join(it))) {
+    for file in
+        ["engine", "blobs", "journal"].iter().flat_map(|it| files_under(&root.path().join(it)))
+    {
         let name = file.strip_prefix(root.path()).unwrap();
         let content = fs::read(&file).unwrap();
         // The journal is mostly zeros that nothing reads.

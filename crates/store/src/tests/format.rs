@@ -1,14 +1,14 @@
 //! Pins the bytes on disk. If a test here fails, the format has changed: give it a new number,
 //! and keep reading the old one.
 
-use lsm_tree::Guard;
+use lsm_tree::{AbstractTree, Guard, SeqNo};
 use shoal_protocol::pg::{LogEntry, LogOp, Missing, RequestId, Scrubs};
 
 use super::*;
 
 #[test]
 fn every_kind_of_record_keeps_its_bytes() {
-    let fixture = Fixture::new(Tuning { compact_bytes: u64::MAX, ..TINY });
+    let fixture = Fixture::new(Tuning { blob_bytes: 50, compact_bytes: u64::MAX, ..TINY });
     let cursors = [Cursor::Start, Cursor::After(object("a")), Cursor::End];
     let records = (1..).zip(cursors).map(|(seed, last_backfill)| Transaction {
         copy: CopyId { pg: PgId { pool: PoolId(2), seed }, shard: Shard(3) },
@@ -63,10 +63,10 @@ fn every_kind_of_record_keeps_its_bytes() {
     fixture.checkpoint();
     let view = fixture.store.reader().view();
     let hex = |bytes: &[u8]| bytes.iter().map(|byte| format!("{byte:02x}")).collect::<String>();
-    let all = (0..u8::MAX).flat_map(|kind| view.snapshot.range(crate::keys::under(vec![kind])));
-    let pairs = all.map(|entry| entry.into_inner().unwrap());
-    let dump: String =
+    let pairs = view.snapshot.engine.tree.iter(SeqNo::MAX, None).map(|it| it.into_inner().unwrap());
+    let mut dump: String =
         pairs.map(|(key, value)| format!("{} {}\n", hex(&key), hex(&value))).collect();
+    dump += &format!("blobs/0 {}\n", hex(&fs::read(fixture.root.path().join("blobs/0")).unwrap()));
     assert!(dump == include_str!("format_1.txt"), "the store now holds:\n{dump}");
     assert_eq!(fs::read(fixture.root.path().join("extents/0/1")).unwrap(), [1; 50]);
 }

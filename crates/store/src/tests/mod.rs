@@ -1,3 +1,4 @@
+mod blobs;
 mod commits;
 mod damage;
 mod differential;
@@ -37,6 +38,7 @@ const ALL_HASHES: HashRange = HashRange { first: ObjectHash(0), last: ObjectHash
 const VERSION: Version = Version::new(1, 1);
 const TINY: Tuning = Tuning {
     inline_bytes: 8,
+    blob_bytes: 32,
     file_bytes: 40,
     max_extent_bytes: 100,
     block_bytes: 16,

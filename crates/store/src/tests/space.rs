@@ -183,13 +183,13 @@ fn what_changes_while_its_blob_file_is_vacated_stays_changed() {
     fixture.commit([put("a", Bytes::new())]);
     set((0..COUNT).map(|number| entry(number, 0)).collect());
     fixture.checkpoint();
-    let first_file = fixture.root.path().join("engine/blobs/0");
+    let first_file = fixture.root.path().join("blobs/0");
     assert!(first_file.exists());
     let (gone, changed) = (COUNT / 4, COUNT - 100);
     let mut first_to_move = Kind::Omap.numbered(fixture.manifest("a").omap.unwrap());
     first_to_move.extend(entry(gone, 0).0.bytes());
     let is_in_file =
-        || fixture.store.reader().view().snapshot.read_uncached(&first_to_move).unwrap().is_some();
+        || fixture.store.reader().view().snapshot.blob_file_of(&first_to_move) == Some(0);
     remove((0..gone).map(|number| entry(number, 0).0).collect());
     eventually("values are moving", || !is_in_file() || !first_file.exists());
 

@@ -1,0 +1,107 @@
+//! Writes a flush's blob files, spread over time.
+//!
+//! Every commit would wait behind megabytes on the disk if a file stayed in the kernel's cache until
+//! its sync. So it is sent on in pieces, with a pause after each.
+
+use std::fs::File;
+use std::io::Write;
+use std::sync::mpsc::{self, Receiver, Sender};
+use std::time::Duration;
+
+use super::{BlobFile, Blobs, Pointer, layout};
+use crate::courtesy::Courtesy;
+use crate::error::{At, Result};
+use crate::folder::sync_folder;
+use crate::kernel_cache::start_writing;
+
+/// Pieces start at multiples of this, so that the kernel can cache each as a whole.
+const PIECE_BYTES: usize = 256 << 10;
+const PAUSE: Duration = Duration::from_millis(8);
+/// A file is read whole when it is vacated.
+const FILE_BYTES: u64 = 16 << 20;
+
+/// A flush pauses only while this lives.
+pub(in crate::engine) struct Patience {
+    _open: Sender<()>,
+}
+
+pub(in crate::engine) struct Pace(Receiver<()>);
+
+pub(in crate::engine) struct BlobWriter<'a> {
+    blobs: &'a Blobs,
+    pace: Pace,
+    courtesy: Courtesy,
+    number: u64,
+    /// It is made when the first piece is ready.
+    file: Option<File>,
+    /// With what is unsent.
+    length: u64,
+    unsent: Vec<u8>,
+    finished: Vec<(u64, BlobFile)>,
+}
+
+impl Pace {
+    pub(in crate::engine) fn new() -> (Self, Patience) {
+        let (open, patience) = mpsc::channel();
+        (Self(patience), Patience { _open: open })
+    }
+}
+
+impl<'a> BlobWriter<'a> {
+    pub(in crate::engine) fn new(blobs: &'a Blobs, first_number: u64, pace: Pace) -> Self {
+        Self {
+            blobs,
+            pace,
+            courtesy: Courtesy::new(),
+            number: first_number,
+            file: None,
+            length: 0,
+            unsent: Vec::with_capacity(PIECE_BYTES * 5 / 4),
+            finished: Vec::new(),
+        }
+    }
+
+    pub(in crate::engine) fn put(&mut self, key: &[u8], sealed: &[u8]) -> Result<Pointer> {
+        self.courtesy.step();
+        if self.length >= FILE_BYTES {
+            self.finish_file()?;
+        }
+        let value_bytes = u32::try_from(sealed.len()).expect("a group is bounded");
+        let pointer = Pointer { file: self.number, offset: self.length, value_bytes };
+        layout::append(&mut self.unsent, &pointer, key, sealed);
+        self.length += pointer.stored_bytes(key) as u64;
+        while self.unsent.len() >= PIECE_BYTES {
+            start_writing(self.send(PIECE_BYTES)?);
+            let _ = self.pace.0.recv_timeout(PAUSE);
+        }
+        Ok(pointer)
+    }
+
+    /// Once this returns, the files are safe from a power cut. Their numbers are consecutive.
+    pub(in crate::engine) fn finish(mut self) -> Result<Vec<(u64, BlobFile)>> {
+        if self.length > 0 {
+            self.finish_file()?;
+            sync_folder(&self.blobs.folder)?;
+        }
+        Ok(self.finished)
+    }
+
+    fn finish_file(&mut self) -> Result<()> {
+        let path = self.blobs.path(self.number);
+        self.send(self.unsent.len())?.sync_data().at(&path)?;
+        self.finished.push((self.number, BlobFile { bytes: self.length, live_bytes: self.length }));
+        (self.number, self.file, self.length) = (self.number + 1, None, 0);
+        Ok(())
+    }
+
+    fn send(&mut self, bytes: usize) -> Result<&File> {
+        let path = self.blobs.path(self.number);
+        let file = match self.file.take() {
+            Some(file) => self.file.insert(file),
+            None => self.file.insert(File::create_new(&path).at(&path)?),
+        };
+        file.write_all(&self.unsent[..bytes]).at(&path)?;
+        self.unsent.drain(..bytes);
+        Ok(file)
+    }
+}
