@@ -35,8 +35,10 @@ pub(crate) struct Counters {
     pub next_number: u64,
     /// On disk, of the files that manifests name.
     pub file_bytes: u64,
-    /// Of the data removed from the engine since it was last compacted as a whole.
+    /// Of the data removed from the tables since they were last compacted as a whole.
     pub dead_bytes: u64,
+    /// Of the values removed from blob files since the last flush began.
+    pub unfreed_bytes: u64,
 }
 
 /// Of one copy.
@@ -73,6 +75,11 @@ impl Sealed {
         let seal = *stored.last_chunk().ok_or_else(|| damaged(key, "fails its checksum"))?;
         stored.truncate(stored.len() - SEAL_BYTES);
         Ok(Self { value: stored, seal })
+    }
+
+    /// For a value that is known to be wrong, whatever its seal says.
+    pub(crate) fn broken(self, key: &[u8]) -> Self {
+        Self { seal: checksum(key, &self.value).map(|byte| !byte), ..self }
     }
 
     pub(crate) fn verified(self, key: &[u8]) -> Result<Bytes> {

@@ -24,7 +24,7 @@ pub(crate) struct Tuning {
     pub memtable_bytes: u64,
     /// A flush begins when one of the journal's files passes this, or sooner if room is short.
     pub journal_bytes: u64,
-    /// The least dead space that is worth compacting the engine for, unless the store is small.
+    /// The least dead space that is worth a flush or a compaction, unless the store is small.
     pub compact_bytes: u64,
     /// Tidying can hold up writes, so most of it waits until there have been none for this long.
     /// An idle store also looks at its file system this often.

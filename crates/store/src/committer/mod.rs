@@ -54,9 +54,11 @@ pub(crate) struct Committer {
     /// A compaction of all tables waits for the flush of this commit, and deals with these dead bytes.
     before_compaction: Option<(u64, u64)>,
     vacating: Option<Vacating>,
+    /// Vacating and compacting all tables take turns, so that neither starves the other.
+    is_compactions_turn: bool,
     /// What the last group put in the engine.
     last_group_bytes: u64,
-    /// The journal is to be emptied at a pause in writes, or at once if room is short.
+    /// The journal is to be emptied at a pause in writes.
     is_checkpoint_due: bool,
     /// Some level may be over its size.
     is_uneven: bool,
@@ -106,6 +108,7 @@ impl Committer {
             compaction: None,
             before_compaction: None,
             vacating: None,
+            is_compactions_turn: false,
             last_group_bytes: 0,
             is_checkpoint_due: false,
             is_uneven: true,

@@ -17,7 +17,7 @@ const MAX_UNCOMPACTED_FLUSHES: usize = 24;
 const MOST_UNCOMPACTED_FLUSHES: usize = 200;
 /// About the most that one compaction of a level writes.
 const LEVEL_COMPACTION_BYTES: u64 = 128 << 20;
-/// Less than one part in this many of the capacity is not worth a compaction.
+/// Less than one part in this many of the capacity is not worth a flush or a compaction.
 const COMPACTION_PARTS: u64 = 256;
 
 /// How much copying a byte of space is worth.
@@ -44,9 +44,7 @@ impl Committer {
         if is_quiet && self.vacating.is_none() {
             self.empty_journal()?;
         }
-        if self.is_waiting_for_room(Need::of(self.room.space, is_quiet)) && self.may_flush() {
-            self.checkpoint()?;
-        }
+        self.free_dead_values(Need::of(self.room.space, is_quiet))?;
         self.flush_if_due()?;
         if self.compaction.as_ref().is_some_and(|(job, _)| job.is_done()) {
             self.finish_compaction()?;
@@ -66,13 +64,16 @@ impl Committer {
 
     fn plan(&mut self, need: Need) -> Result<()> {
         let dead_bytes = self.ledger.counters.dead_bytes;
+        let may_compact = self.is_worth_compacting(dead_bytes, need) && self.compaction.is_none();
         match self.census.stalest().filter(|(_, file)| self.is_worth_vacating(file, need)) {
-            Some((number, file)) if !self.is_waiting_for_room(need) => {
+            Some((number, file)) if !(may_compact && self.is_compactions_turn) => {
                 self.census.mark_stalest_vacated();
                 self.start_vacating(number, file)?;
+                self.is_compactions_turn = true;
             }
-            _ if self.is_worth_compacting(dead_bytes, need) && self.compaction.is_none() => {
+            _ if may_compact => {
                 self.before_compaction = Some((self.writer.last_commit(), dead_bytes));
+                self.is_compactions_turn = false;
             }
             _ => {}
         }
@@ -111,18 +112,42 @@ impl Committer {
         Ok(())
     }
 
-    /// To vacate a file takes room, which only the next flush gives back.
-    fn is_waiting_for_room(&self, need: Need) -> bool {
-        need == Need::Tight && self.is_checkpoint_due
+    /// Deletes hardly fill the journal, but only a flush gives back their room in blob files.
+    fn free_dead_values(&mut self, need: Need) -> Result<()> {
+        if self.is_worth_freeing() && self.may_flush() {
+            self.is_checkpoint_due = true;
+            match need {
+                Need::Tight => self.checkpoint()?,
+                Need::Busy | Need::Quiet => _ = self.flush_through(self.writer.last_commit())?,
+            }
+        }
+        Ok(())
+    }
+
+    fn is_worth_freeing(&self) -> bool {
+        self.ledger.counters.unfreed_bytes >= self.least_dead_bytes().min(self.journal_limit())
+    }
+
+    fn least_dead_bytes(&self) -> u64 {
+        self.tuning.compact_bytes.min(self.room.space.capacity_bytes.div_ceil(COMPACTION_PARTS))
     }
 
     fn may_flush(&self) -> bool {
         self.writer.tables().uncompacted_flushes < MAX_UNCOMPACTED_FLUSHES
     }
 
+    /// Says whether the tables have this commit. If not, a flush is now under way.
     fn flush_through(&mut self, commit: u64) -> Result<bool> {
+        if !self.writer.has_flushed(commit) && !self.writer.is_flushing() {
+            self.start_flush()?;
+        }
+        Ok(self.writer.has_flushed(commit))
+    }
+
+    fn start_flush(&mut self) -> Result<()> {
         self.room.prepare_to_write();
-        self.writer.flush_through(commit)
+        (self.is_uneven, self.ledger.counters.unfreed_bytes) = (true, 0);
+        self.writer.start_flush()
     }
 
     pub(super) fn journal_limit(&self) -> u64 {
@@ -142,9 +167,7 @@ impl Committer {
                 break;
             }
         }
-        self.room.prepare_to_write();
-        self.is_uneven = true;
-        self.writer.start_flush()
+        self.start_flush()
     }
 
     /// One that meets a full disk stops the store, and would do so again after each restart.
@@ -154,9 +177,7 @@ impl Committer {
     }
 
     fn is_worth_compacting(&self, dead_bytes: u64, need: Need) -> bool {
-        let tables = self.table_bytes();
-        let by_capacity = self.room.space.capacity_bytes.div_ceil(COMPACTION_PARTS);
-        let least = self.tuning.compact_bytes.min(by_capacity);
+        let (tables, least) = (self.table_bytes(), self.least_dead_bytes());
         let is_worth_it = match need {
             // No level is compacted meanwhile, so it must be a short one.
             Need::Busy => dead_bytes >= least.max(tables) && tables <= self.tuning.compact_bytes,
@@ -171,7 +192,11 @@ impl Committer {
 
     fn is_worth_vacating(&self, file: &BlobFile, need: Need) -> bool {
         let needed = file.live_bytes + self.table_bytes() + 4 * self.journal_limit();
-        file.dead_bytes() * need.parts() >= file.bytes && needed < self.room.free_bytes
+        // To vacate a file takes room, which only the next flush gives back.
+        let must_free_first = need == Need::Tight && self.is_worth_freeing();
+        file.dead_bytes() * need.parts() >= file.bytes
+            && needed < self.room.free_bytes
+            && !must_free_first
     }
 
     fn start_full_compaction(&mut self, dead_bytes: u64) -> Result<()> {
@@ -213,6 +238,7 @@ impl Committer {
         self.room.prepare_to_write();
         self.writer.checkpoint()?;
         (self.is_uneven, self.is_checkpoint_due) = (true, false);
+        self.ledger.counters.unfreed_bytes = 0;
         self.measure(Next::Nothing)
     }
 }

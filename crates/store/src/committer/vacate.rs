@@ -8,7 +8,6 @@ use super::Committer;
 use crate::engine::{Blob, BlobFile, Job, Snapshot};
 use crate::error::Result;
 use crate::journal::Change;
-use crate::records::Sealed;
 use crate::room::Next;
 
 /// About the most that holds up a small group.
@@ -18,6 +17,7 @@ const MOVED_PER_WRITTEN: u64 = 3;
 
 pub(super) struct Vacating {
     file: u64,
+    file_bytes: u64,
     /// At most this much is still to move.
     left_bytes: u64,
     search: Option<Job<Vec<Blob>>>,
@@ -29,7 +29,8 @@ impl Committer {
         let snapshot = self.writer.snapshot();
         let search = Job::start("store-vacate", &self.waker, move || snapshot.live_blobs(file))?;
         let (search, found) = (Some(search), VecDeque::new());
-        self.vacating = Some(Vacating { file, left_bytes: counted.live_bytes, search, found });
+        let BlobFile { bytes: file_bytes, live_bytes: left_bytes } = counted;
+        self.vacating = Some(Vacating { file, file_bytes, left_bytes, search, found });
         Ok(())
     }
 
@@ -73,6 +74,7 @@ impl Committer {
                 self.measure(Next::Nothing)?;
             }
             if vacating.found.is_empty() {
+                self.ledger.counters.unfreed_bytes += vacating.file_bytes;
                 self.is_checkpoint_due = true;
                 return Ok(());
             }
@@ -92,10 +94,9 @@ impl Vacating {
         while bytes < most_bytes
             && let Some(value) = self.found.pop_front()
         {
-            bytes += value.sealed.len() as u64;
+            bytes += value.bytes();
             if now.has(&value)? {
-                let sealed = Sealed::split(&value.key, value.sealed)?;
-                batch.push((value.key, Some(sealed)));
+                batch.push(value.moved()?);
             }
         }
         self.left_bytes = self.left_bytes.saturating_sub(bytes);

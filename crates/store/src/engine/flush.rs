@@ -13,7 +13,7 @@ use super::blobs::{BlobFile, BlobWriter, Pace};
 use super::recent::Latest;
 use super::{Engine, Recent, Tables, place};
 use crate::courtesy::Courtesy;
-use crate::error::Result;
+use crate::error::{Result, StoreError};
 use crate::keys::{Key, Kind};
 use crate::records::{damaged, encode, seal};
 
@@ -44,14 +44,14 @@ impl Engine {
         // A compaction may replace them while this pauses.
         drop(tables);
 
-        let mut out = BlobWriter::new(&self.blobs, first_file, pace);
+        let discard = |_: &_| self.blobs.remove_from(first_file);
         let mut pointers = Vec::new();
-        for change in &changes {
-            if let Some(sealed) = self.separated(change) {
-                pointers.push(out.put(change.key, sealed)?);
-            }
-        }
-        let written = out.finish()?;
+        let mut out = BlobWriter::new(&self.blobs, first_file, pace);
+        let put = changes.iter().try_for_each(|change| {
+            let pointer = self.separated(change).map(|sealed| out.put(change.key, sealed));
+            pointer.transpose().map(|pointer| pointers.extend(pointer))
+        });
+        let written = put.and_then(|()| out.finish()).inspect_err(discard)?;
         let next_file = first_file + written.len() as u64;
         blob_files.extend(written);
 
@@ -70,7 +70,8 @@ impl Engine {
         });
         // The first two kinds of key sort before all others.
         let all = counter.into_iter().chain(listed).chain(changed);
-        if let Some((tables, _)) = self.tree.flush_to_tables(all.map(Ok))? {
+        let made = self.tree.flush_to_tables(all.map(Ok)).map_err(StoreError::from);
+        if let Some((tables, _)) = made.inspect_err(discard)? {
             let flushed = [recent.memtable.id()];
             self.listing.change(|| self.tree.register_tables(&tables, None, None, &flushed, 0))?;
         }
@@ -83,22 +84,35 @@ impl Engine {
 }
 
 /// The blob files whose values these changes replace or remove, as they will be afterwards.
+///
+/// Damage leaves a count too high, which only keeps its file. To fail would stop the store at every
+/// start, since the change stays in the journal.
 fn displace(tables: &Tables, changes: &[Latest]) -> Result<BTreeMap<u64, BlobFile>> {
-    let (mut files, mut courtesy) = (BTreeMap::<u64, BlobFile>::new(), Courtesy::new());
+    let (mut files, mut courtesy, mut damage) = (BTreeMap::new(), Courtesy::new(), None);
     for Latest { key, .. } in changes.iter().filter(|change| is_separable(change.key)) {
         courtesy.step();
-        let Some(pointer) = tables.pointer(key, SeqNo::MAX)? else { continue };
-        let uncounted = || damaged(key, "is not counted in its blob file");
-        let file = match files.entry(pointer.file) {
-            Entry::Occupied(known) => known.into_mut(),
-            Entry::Vacant(new) => new.insert(
-                tables.record(&Kind::BlobFile.numbered(pointer.file))?.ok_or_else(uncounted)?,
-            ),
-        };
-        file.live_bytes =
-            file.live_bytes.checked_sub(pointer.stored_bytes(key) as u64).ok_or_else(uncounted)?;
+        match subtract(tables, key, &mut files) {
+            Err(error @ StoreError::Exhausted(_)) => return Err(error),
+            counted => damage = damage.or(counted.err()),
+        }
+    }
+    if let Some(error) = damage {
+        tracing::error!("cannot get back the space of some small objects: {error}");
     }
     Ok(files)
+}
+
+fn subtract(tables: &Tables, key: &[u8], files: &mut BTreeMap<u64, BlobFile>) -> Result<()> {
+    let Some(pointer) = tables.pointer(key, SeqNo::MAX)? else { return Ok(()) };
+    let uncounted = || damaged(key, "is not counted in its blob file");
+    let file = match files.entry(pointer.file) {
+        Entry::Occupied(known) => known.into_mut(),
+        Entry::Vacant(new) => new
+            .insert(tables.record(&Kind::BlobFile.numbered(pointer.file))?.ok_or_else(uncounted)?),
+    };
+    file.live_bytes =
+        file.live_bytes.checked_sub(pointer.stored_bytes(key) as u64).ok_or_else(uncounted)?;
+    Ok(())
 }
 
 fn is_separable(key: &[u8]) -> bool {

@@ -125,12 +125,12 @@ impl Writer {
         self.journal.commits()
     }
 
-    /// Says whether the tables have this commit. If not, a flush is now under way.
-    pub(crate) fn flush_through(&mut self, commit: u64) -> Result<bool> {
-        if self.flushed < commit && self.flush.is_none() {
-            self.start_flush()?;
-        }
-        Ok(self.flushed >= commit)
+    pub(crate) fn has_flushed(&self, commit: u64) -> bool {
+        self.flushed >= commit
+    }
+
+    pub(crate) fn is_flushing(&self) -> bool {
+        self.flush.is_some()
     }
 
     /// Says whether one had ended.

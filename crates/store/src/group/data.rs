@@ -49,7 +49,7 @@ impl Group<'_> {
                     *shared = shared.saturating_sub(extent.length);
                 }
                 ExtentId::Value(number) => {
-                    self.ledger.counters.dead_bytes += extent.length;
+                    self.count_dead_value(extent.length);
                     self.remove(Kind::Extent.numbered(number));
                 }
                 ExtentId::File(number) => {

@@ -163,9 +163,18 @@ impl<'a> Group<'a> {
         self.ledger.counters.dead_bytes += bytes as u64 + RECORD_BYTES;
     }
 
+    /// A flush gives back the room of a value in a blob file, and a compaction that of any other.
+    fn count_dead_value(&mut self, bytes: u64) {
+        let counters = &mut self.ledger.counters;
+        match bytes < self.tuning.blob_bytes as u64 {
+            true => counters.dead_bytes += bytes,
+            false => counters.unfreed_bytes += bytes,
+        }
+    }
+
     /// Counts the value as dead space too.
     fn remove_data(&mut self, key: Key) -> Result<()> {
-        self.ledger.counters.dead_bytes += self.view.snapshot.value_bytes(&key)?;
+        self.count_dead_value(self.view.snapshot.value_bytes(&key)?);
         self.remove(key);
         Ok(())
     }

@@ -120,7 +120,7 @@ impl Group<'_> {
         };
         let old_size = old.as_ref().map(|old| old.size);
         let mut manifest = old.unwrap_or_default();
-        self.ledger.counters.dead_bytes += manifest.attribute_bytes();
+        self.count_dead_value(manifest.attribute_bytes());
         change(self, &mut manifest)?;
         self.index(copy, object, old_size, Some(&manifest));
         Ok(())
@@ -269,7 +269,10 @@ impl Group<'_> {
         }
         if manifest.omap.is_some() {
             // Any of these may replace a value, and to find out would cost a read.
-            update.set.iter().for_each(|(key, value)| self.count_dead(key.len() + value.len()));
+            for (key, value) in &update.set {
+                self.count_dead(key.len());
+                self.count_dead_value(value.len() as u64);
+            }
         }
         self.set_omap_entries(manifest, update.set);
         Ok(())
@@ -284,8 +287,7 @@ impl Group<'_> {
 
     pub(super) fn release(&mut self, copy: CopyId, mut manifest: Manifest) {
         self.release_omap(&mut manifest);
-        self.ledger.counters.dead_bytes +=
-            manifest.inline_bytes() as u64 + manifest.attribute_bytes();
+        self.count_dead_value(manifest.inline_bytes() as u64 + manifest.attribute_bytes());
         manifest.pieces.clear();
         self.release_unused_extents(copy, &mut manifest);
     }

@@ -34,6 +34,19 @@ fn a_file_goes_with_its_last_value_but_not_from_under_a_reader() {
 }
 
 #[test]
+fn deletes_give_back_their_files_with_no_pause_and_no_compaction() {
+    let fixture = Fixture::new(Tuning { compact_bytes: 100_000, ..UNTIDY });
+    fixture.commit((0..50).map(|number| put(&number.to_string(), noise(number, 4000))));
+    fixture.checkpoint();
+    fixture.commit((0..50).map(|number| StoreOp::RemoveObject(object(&number.to_string()))));
+    eventually("the file is gone", || {
+        fixture.commit([]);
+        blob_files(fixture.root.path()).is_empty()
+    });
+    assert_eq!(fixture.store.reader().view().snapshot.tables.uncompacted_flushes, 2);
+}
+
+#[test]
 fn no_number_is_used_twice() {
     let fixture = Fixture::new(UNTIDY);
     for op in [put("a", noise(1, 4000)), StoreOp::RemoveObject(object("a"))] {

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::*;
+use crate::view::State;
 
 const PROMPT: Tuning =
     Tuning { compact_bytes: 1000, quiet_after: TINY.quiet_after, ..Tuning::DEFAULT };
@@ -41,6 +42,47 @@ fn a_blob_with_a_zeroed_header_holds_back_no_space() {
     fixture.commit((3..100).map(|number| StoreOp::RemoveObject(object(&number.to_string()))));
     eventually("the space is back", || fixture.used_bytes() < 60_000);
     assert_eq!(fixture.get("1", ByteRange::ALL), Ok(Some(noise(1, 4000))));
+}
+
+#[test]
+fn an_older_value_in_the_place_of_a_newer_one_stays_damaged_when_it_is_moved() {
+    let fixture = Fixture::new(Tuning { compact_bytes: u64::MAX, ..PROMPT });
+    let path = |file: u64| fixture.root.path().join(format!("blobs/{file}"));
+    let set = |keys: std::ops::Range<u64>, round: u64| {
+        let entries = keys.map(|key| (key.to_string(), noise(round, 4000).into()));
+        fixture.commit([set_omap("a", entries.collect())]);
+        fixture.checkpoint();
+    };
+    fixture.commit([put("a", Bytes::new())]);
+    set(0..4, 0);
+    let older = fs::read(path(0)).unwrap();
+    set(0..4, 1);
+    fs::write(path(1), older).unwrap();
+    set(1..4, 2);
+    eventually("the file is vacated", || !path(1).exists());
+    assert_eq!(fixture.scrub(true), ["a"]);
+}
+
+#[test]
+fn a_damaged_table_does_not_stop_the_flush_of_a_repair() {
+    let tuning = Tuning { compact_bytes: u64::MAX, ..PROMPT };
+    let fixture = Fixture::new(tuning);
+    fixture.commit([put("a", Bytes::new())]);
+    // The block in the middle has nothing but this omap's keys.
+    let entry = |key: u64, round| (format!("{key:03}"), noise(key + round, 900).into());
+    fixture.commit([set_omap("a", (0..100).map(|key| entry(key, 0)).collect())]);
+    fixture.checkpoint();
+    let root = fixture.close();
+    flip_where(root.path(), &noise(50, 900));
+
+    let fixture = Fixture::open(root, tuning);
+    assert_eq!(fixture.scrub(true), ["a"]);
+    fixture.commit([set_omap("a", vec![entry(50, 1000)])]);
+    fixture.checkpoint();
+    let mut key = Kind::Omap.numbered(fixture.manifest("a").omap.unwrap());
+    key.extend(b"050");
+    let found = fixture.reopen().store.reader().view().value(&key).unwrap();
+    assert_eq!(found, Some(noise(1050, 900)));
 }
 
 #[test]

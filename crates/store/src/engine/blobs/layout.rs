@@ -5,7 +5,7 @@
 //! ```
 //!
 //! The hash covers all that follows it. It is seeded with the file's number and the offset, and no
-//! number is used twice, so an older value of the same key cannot pass for this one.
+//! listed file's number is used again, so an older value of the same key cannot pass for this one.
 
 use bytes::{Buf, BufMut, Bytes};
 use serde::{Deserialize, Serialize};
@@ -70,7 +70,7 @@ pub(super) fn search(file: u64, content: Bytes) -> impl Iterator<Item = Blob> {
         // A damaged length must not hide the values after it.
         let is_whole = stored[MAGIC.len()..HASHED_FROM] == pointer.hash(stored);
         next = offset + if is_whole { stored.len() } else { 1 };
-        Some(Blob { key: key.to_vec(), sealed: content.slice_ref(sealed), pointer })
+        Some(Blob { key: key.to_vec(), sealed: content.slice_ref(sealed), is_whole, pointer })
     })
 }
 

@@ -23,8 +23,10 @@ pub(super) use self::writer::{BlobWriter, Pace, Patience};
 use crate::direct::{self, ALIGNMENT};
 use crate::error::{At, Result, StoreError};
 use crate::folder::missing;
+use crate::journal::Change;
 use crate::kernel_cache::{evict, read_cached};
 use crate::keys::Key;
+use crate::records::Sealed;
 
 pub(super) struct Blobs {
     folder: PathBuf,
@@ -44,9 +46,24 @@ pub(crate) enum Via {
 /// A value as it was found in a blob file.
 pub(crate) struct Blob {
     pub key: Key,
-    /// It is not verified, so that a damaged one moves with the seal that gives it away.
-    pub sealed: Bytes,
+    sealed: Bytes,
+    /// Whether it has the hash of its place.
+    is_whole: bool,
     pub(super) pointer: Pointer,
+}
+
+impl Blob {
+    /// A damaged one moves with a seal that gives it away. Its own may fit: it could be an older
+    /// value of the same key.
+    pub(crate) fn moved(self) -> Result<Change> {
+        let sealed = Sealed::split(&self.key, self.sealed)?;
+        let sealed = if self.is_whole { sealed } else { sealed.broken(&self.key) };
+        Ok((self.key, Some(sealed)))
+    }
+
+    pub(crate) fn bytes(&self) -> u64 {
+        self.sealed.len() as u64
+    }
 }
 
 impl Blobs {
@@ -79,6 +96,11 @@ impl Blobs {
             Err(error) if error.kind() != ErrorKind::NotFound => Err(error).at(&self.path(file)),
             _ => Ok(()),
         }
+    }
+
+    /// For those of a flush that has failed. They may hold the room that the next start needs.
+    pub(super) fn remove_from(&self, first: u64) {
+        (first..).map_while(|file| fs::remove_file(self.path(file)).ok()).for_each(drop);
     }
 
     /// Refuses a folder that lacks a listed file, and otherwise removes the files that are not listed.
