@@ -6,10 +6,11 @@ use shoal_protocol::object::{Base, Chunk, Page, Progress, SnapshotId, Wanted};
 use shoal_protocol::pg::CopyId;
 
 use crate::courtesy::Courtesy;
+use crate::engine::Via;
 use crate::error::Result;
 use crate::keys::{self, Kind};
 use crate::manifest::Manifest;
-use crate::view::{State, View};
+use crate::view::{State, Through, View};
 
 impl View {
     pub(crate) fn chunks(
@@ -60,8 +61,10 @@ impl View {
             return Ok(Found::TooLarge);
         }
         let omap_after = omap.entries.last().map(|(key, _)| key.clone()).or(rest.after);
-        let mut data: Vec<Bytes> =
-            carried.into_iter().map(|part| self.data(&manifest, part)).collect::<Result<_>>()?;
+        let mut data: Vec<Bytes> = carried
+            .into_iter()
+            .map(|part| Through(self, Via::Once).data(&manifest, part))
+            .collect::<Result<_>>()?;
         let base = base.filter(|_| !ranges.is_empty());
         Ok(Found::Chunk(Chunk {
             object: object.clone(),

@@ -10,6 +10,9 @@ use shoal_protocol::pg::{CopyId, Cursor, Shard};
 use crate::error::{Result, StoreError};
 use crate::manifest::ExtentId;
 
+/// Enough for 100,000 extents a second over 80 years.
+pub(crate) const COUNTER_BITS: u32 = 48;
+
 pub(crate) type Key = Vec<u8>;
 /// Never inverted.
 pub(crate) type Span = (Bound<Key>, Bound<Key>);
@@ -17,7 +20,7 @@ pub(crate) type Span = (Bound<Key>, Bound<Key>);
 #[derive(Clone, Copy)]
 #[repr(u8)]
 pub(crate) enum Kind {
-    NextBlobFile = b'a',
+    Separated = b'a',
     BlobFile = b'b',
     Record = b'c',
     Extent = b'e',
@@ -153,6 +156,12 @@ pub(crate) fn parse_copy(key: &[u8]) -> Result<CopyId> {
 
 pub(crate) fn parse_number(key: &[u8]) -> Result<u64> {
     field(key, 1).map(u64::from_be_bytes)
+}
+
+/// What the store's counter was when it numbered this key's extent or omap.
+pub(crate) fn count_in(key: &[u8]) -> Option<u64> {
+    let is_numbered = [Kind::Extent as u8, Kind::Omap as u8].contains(key.first()?);
+    is_numbered.then(|| Some(parse_number(key).ok()? % (1 << COUNTER_BITS)))?
 }
 
 /// Of a key from [`object`] or [`Kind::of_copy_and_object`].

@@ -9,10 +9,11 @@ use shoal_protocol::pg::{CopyId, Cursor};
 use shoal_store_model::{Read, ReadError, ReadResult};
 
 use crate::courtesy::Courtesy;
+use crate::engine::Via;
 use crate::error::Result;
 use crate::keys::{self, Kind, NUMBER_PREFIX_BYTES};
 use crate::manifest::{ExtentId, Manifest, length_of};
-use crate::view::{Entry, Prompt, State, View};
+use crate::view::{Entry, State, Through, View};
 
 /// Reads the store from any thread, and is cheap to clone. Its calls block on the disk, but never
 /// wait for a commit or for each other. They see only what has been synced.
@@ -54,7 +55,14 @@ impl Reader {
     /// may still wait for a block of keys that no cache has.
     pub fn try_read(&self, copy: CopyId, read: &Read, max_bytes: usize) -> Option<Limited> {
         let Read::Object { object, range } = read else { return None };
-        let result = read_object(&Prompt(&self.view()), copy, object, *range, max_bytes, false);
+        let result = read_object(
+            &Through(&self.view(), Via::Memory),
+            copy,
+            object,
+            *range,
+            max_bytes,
+            false,
+        );
         result.ok().filter(|result| !matches!(result, Limited::Needs(bytes) if *bytes <= max_bytes))
     }
 

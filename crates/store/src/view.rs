@@ -25,8 +25,8 @@ pub(crate) struct View {
     pub dropped: Arc<OnceLock<()>>,
 }
 
-/// A view whose reads of blob files fail rather than wait for the disk.
-pub(crate) struct Prompt<'a>(pub &'a View);
+/// A view that reads blob files in this way.
+pub(crate) struct Through<'a>(pub &'a View, pub Via);
 
 /// What can be told of an object.
 pub(crate) enum Stored {
@@ -136,9 +136,9 @@ impl State for View {
     }
 }
 
-impl State for Prompt<'_> {
+impl State for Through<'_> {
     fn value(&self, key: &[u8]) -> Result<Option<Bytes>> {
-        self.0.value_via(key, Via::Memory)
+        self.0.value_via(key, self.1)
     }
 
     fn files(&self) -> &Files {

@@ -103,8 +103,9 @@ impl Committer {
         let is_long =
             self.writer.journal_bytes() > IDLE_JOURNAL_BYTES.min(self.writer.journal_limit);
         self.is_checkpoint_due |= self.engine.take_checkpoint_wish() || is_long;
+        let is_only_way_to_room = self.is_worth_freeing() && !self.may_compact_a_level();
         if self.is_checkpoint_due
-            && self.may_flush()
+            && (self.may_flush() || is_only_way_to_room)
             && self.flush_through(self.writer.last_commit())?
         {
             self.checkpoint()?;
@@ -114,8 +115,9 @@ impl Committer {
 
     /// Deletes hardly fill the journal, but only a flush gives back their room in blob files.
     fn free_dead_values(&mut self, need: Need) -> Result<()> {
-        if self.is_worth_freeing() && self.may_flush() {
-            self.is_checkpoint_due = true;
+        self.is_checkpoint_due |= self.is_worth_freeing();
+        // With no room to compact, there may be only so many flushes, so this waits for a pause.
+        if self.is_worth_freeing() && self.may_flush() && self.may_compact_a_level() {
             match need {
                 Need::Tight => self.checkpoint()?,
                 Need::Busy | Need::Quiet => _ = self.flush_through(self.writer.last_commit())?,

@@ -4,6 +4,7 @@
 
 mod arena;
 mod blobs;
+mod displace;
 mod flush;
 mod job;
 mod listing;

@@ -109,6 +109,6 @@ impl Snapshot {
 
 impl Scanned<'_> {
     pub(crate) fn sealed(&self) -> Result<Bytes> {
-        self.snapshot.fetch(&self.key, Place::parse(&self.key, self.place.clone())?, Via::Either)
+        self.snapshot.fetch(&self.key, Place::parse(&self.key, self.place.clone())?, Via::Onward)
     }
 }

@@ -8,12 +8,9 @@ use shoal_protocol::pg::CopyId;
 use super::Group;
 use crate::error::Result;
 use crate::files::bytes_on_disk;
-use crate::keys::{self, Kind};
+use crate::keys::{self, COUNTER_BITS, Kind};
 use crate::manifest::{Extent, ExtentId, MERGED_PIECES, Manifest, Piece, Source, length_of};
 use crate::view::State;
-
-/// Enough for 100,000 extents a second over 80 years.
-const COUNTER_BITS: u32 = 48;
 
 impl Group<'_> {
     pub(super) fn write(

@@ -1,6 +1,7 @@
 //! When blob files come and go.
 
 use super::*;
+use crate::records::Counters;
 use crate::view::State;
 
 /// Nothing is compacted as a whole, and only a checkpoint flushes.
@@ -39,11 +40,12 @@ fn deletes_give_back_their_files_with_no_pause_and_no_compaction() {
     fixture.commit((0..50).map(|number| put(&number.to_string(), noise(number, 4000))));
     fixture.checkpoint();
     fixture.commit((0..50).map(|number| StoreOp::RemoveObject(object(&number.to_string()))));
+    let counters = fixture.store.reader().view().record::<Counters>(&Kind::Counters.alone());
+    assert!(counters.unwrap().unwrap().dead_bytes < 20_000);
     eventually("the file is gone", || {
         fixture.commit([]);
         blob_files(fixture.root.path()).is_empty()
     });
-    assert_eq!(fixture.store.reader().view().snapshot.tables.uncompacted_flushes, 2);
 }
 
 #[test]

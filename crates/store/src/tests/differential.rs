@@ -122,7 +122,7 @@ fn nothing_is_left_once_all_is_removed(fixture: &Fixture, world: &World) {
         let view = fixture.store.reader().view();
         let keys = (0..u8::MAX).flat_map(|kind| view.entries(Some(crate::keys::under(vec![kind]))));
         let kept =
-            [Kind::Counters, Kind::Flushed, Kind::DeadFile, Kind::NextBlobFile].map(|it| it as u8);
+            [Kind::Counters, Kind::Flushed, Kind::DeadFile, Kind::Separated].map(|it| it as u8);
         keys.map(|entry| entry.key().unwrap()).all(|key| kept.contains(&key[0]))
     });
     eventually("no file is left", || fixture.extent_files().is_empty());

@@ -24,7 +24,7 @@ use crate::direct::{self, ALIGNMENT};
 use crate::error::{At, Result, StoreError};
 use crate::folder::missing;
 use crate::journal::Change;
-use crate::kernel_cache::{evict, read_cached};
+use crate::kernel_cache::{evict, read_cached, read_no_further, read_once, read_onward};
 use crate::keys::Key;
 use crate::records::Sealed;
 
@@ -38,6 +38,10 @@ pub(super) struct Blobs {
 #[derive(Clone, Copy)]
 pub(crate) enum Via {
     Either,
+    /// The same, for a reader that will go on to the values after it.
+    Onward,
+    /// And for one that will not come back to them.
+    Once,
     /// The read fails if the kernel's cache lacks it.
     Memory,
     Disk,
@@ -98,11 +102,6 @@ impl Blobs {
         }
     }
 
-    /// For those of a flush that has failed. They may hold the room that the next start needs.
-    pub(super) fn remove_from(&self, first: u64) {
-        (first..).map_while(|file| fs::remove_file(self.path(file)).ok()).for_each(drop);
-    }
-
     /// Refuses a folder that lacks a listed file, and otherwise removes the files that are not listed.
     pub(super) fn match_list(&self, listed: &BTreeMap<u64, BlobFile>) -> Result<()> {
         for path in listed.keys().map(|file| self.path(*file)).chain([self.folder.clone()]) {
@@ -121,6 +120,8 @@ impl Blobs {
     fn fetch(&self, pointer: &Pointer, length: usize, via: Via) -> io::Result<Bytes> {
         let read = match via {
             Via::Either => File::read_exact_at,
+            Via::Onward => read_onward,
+            Via::Once => read_once,
             Via::Memory => read_cached,
             Via::Disk => return self.fetch_uncached(pointer, length),
         };
@@ -147,6 +148,7 @@ impl Blobs {
             return Ok(open);
         }
         let open = Arc::new(File::open(self.path(file))?);
+        read_no_further(&open);
         self.descriptors.insert_for_blob_file(descriptor_id(file), open.clone());
         Ok(open)
     }

@@ -78,12 +78,20 @@ impl<'a> BlobWriter<'a> {
     }
 
     /// Once this returns, the files are safe from a power cut. Their numbers are consecutive.
-    pub(in crate::engine) fn finish(mut self) -> Result<Vec<(u64, BlobFile)>> {
+    pub(in crate::engine) fn finish(&mut self) -> Result<Vec<(u64, BlobFile)>> {
         if self.length > 0 {
             self.finish_file()?;
             sync_folder(&self.blobs.folder)?;
         }
-        Ok(self.finished)
+        Ok(self.finished.clone())
+    }
+
+    /// For a flush that has failed before it listed them. They may hold the room that the next start needs.
+    pub(in crate::engine) fn discard(&self) {
+        let unfinished = self.file.as_ref().map(|_| self.number);
+        for number in self.finished.iter().map(|(number, _)| *number).chain(unfinished) {
+            let _ = self.blobs.remove(number);
+        }
     }
 
     fn finish_file(&mut self) -> Result<()> {
