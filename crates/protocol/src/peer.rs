@@ -122,8 +122,8 @@ pub enum ToReplica {
     },
     /// The PG is clean, so a stray may delete its copy.
     RemoveCopy,
-    /// The entries from before a backfill target's own log. It comes before the cursor's end, so
-    /// that a whole copy knows every request id that the primary does.
+    /// The entries from before a backfill target's own log, newest piece first. The last comes before
+    /// the cursor's end, so that a whole copy knows every request id that the primary does.
     OlderLog(LogSegment),
 }
 

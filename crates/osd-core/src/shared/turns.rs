@@ -15,8 +15,10 @@ const BUSY_FOR: Duration = Duration::from_millis(50);
 /// A stream of them adds up to this. Clients who are held up send nothing, and to take that for quiet
 /// would hold them up further.
 const LONGEST_BUSY: Duration = Duration::from_millis(250);
-/// So that clients who leave no gap cannot stop recovery.
-const LONGEST_YIELD: Duration = Duration::from_millis(8);
+/// So that clients who leave no gap cannot stop recovery. It outlasts most bursts.
+const LONGEST_YIELD: Duration = Duration::from_millis(32);
+/// It halves with each turn that found no gap, this many times: such load is there to stay.
+const MOST_HALVINGS: u32 = 2;
 
 /// What the OSD has in hand.
 #[derive(Clone, Copy)]
@@ -44,11 +46,17 @@ pub(crate) struct Turns {
     client: VecDeque<PgId>,
     background: VecDeque<PgId>,
     last_background_turn: Option<Time>,
+    /// That turn, or when a PG next asked for one.
+    yielding_since: Time,
+    halvings: u32,
     busy_until: Time,
 }
 
 impl Turns {
-    pub(crate) fn ask(&mut self, pg: PgId, urgency: Urgency) {
+    pub(crate) fn ask(&mut self, now: Time, pg: PgId, urgency: Urgency) {
+        if urgency == Urgency::Background && self.background.is_empty() {
+            self.yielding_since = now;
+        }
         let queue = match urgency {
             Urgency::Client => &mut self.client,
             Urgency::Background => &mut self.background,
@@ -62,10 +70,14 @@ impl Turns {
         self.busy_until = (self.busy_until.max(now) + BUSY_FOR).min(now + LONGEST_BUSY);
     }
 
+    pub(crate) fn is_busy(&self, now: Time) -> bool {
+        now < self.busy_until
+    }
+
     pub(crate) fn limits(&self, now: Time, options: &Options, urgency: Urgency) -> RopLimits {
         let (mut active, most) = (options.osd_recovery_max_active, options.osd_recovery_max_chunk);
         let mut bytes = most;
-        if urgency == Urgency::Background && now < self.busy_until {
+        if urgency == Urgency::Background && self.is_busy(now) {
             active = active.min(options.osd_recovery_busy_max_active);
             bytes = bytes.min(options.osd_recovery_busy_max_chunk);
         }
@@ -90,8 +102,10 @@ impl Turns {
         self.background.pop_front().map(|pg| (pg, Urgency::Background))
     }
 
-    pub(crate) fn took_background_turn(&mut self, now: Time) {
-        self.last_background_turn = Some(now);
+    pub(crate) fn took_background_turn(&mut self, now: Time, load: Load) {
+        (self.last_background_turn, self.yielding_since) = (Some(now), now);
+        self.halvings =
+            if self.must_yield(now, load) { (self.halvings + 1).min(MOST_HALVINGS) } else { 0 };
     }
 
     /// `None` if no PG waits for one, or a rop must end first.
@@ -101,12 +115,15 @@ impl Turns {
         options: &Options,
         load: Load,
     ) -> Option<Time> {
-        let must_yield = now < self.busy_until && load.requests > 0;
-        let pause =
-            options.osd_recovery_sleep.max(if must_yield { LONGEST_YIELD } else { Duration::ZERO });
-        let rested = self.last_background_turn.map(|last| last + pause);
+        let rested = self.last_background_turn.map(|last| last + options.osd_recovery_sleep);
+        let yielded = (self.must_yield(now, load))
+            .then(|| self.yielding_since + LONGEST_YIELD / (1 << self.halvings));
         let has_room = load.rops < self.limits(now, options, Urgency::Background).active;
-        (has_room && !self.background.is_empty()).then(|| rested.unwrap_or(Time::ZERO))
+        (has_room && !self.background.is_empty()).then(|| rested.max(yielded).unwrap_or(Time::ZERO))
+    }
+
+    fn must_yield(&self, now: Time, load: Load) -> bool {
+        self.is_busy(now) && load.requests > 0
     }
 }
 
@@ -120,8 +137,8 @@ mod tests {
     fn recovery_waits_for_a_gap_between_requests_but_not_for_long() {
         let (options, pg) = (Options::default(), PgId { pool: PoolId(1), seed: 0 });
         let (mut turns, start) = (Turns::default(), Time::from_origin(Duration::from_secs(1)));
-        turns.ask(pg, Urgency::Background);
-        turns.took_background_turn(start);
+        turns.ask(start, pg, Urgency::Background);
+        turns.took_background_turn(start, Load { rops: 0, requests: 0 });
         let next = |turns: &Turns, now, rops, requests| {
             turns.next_background_turn(now, &options, Load { rops, requests })
         };
@@ -139,8 +156,25 @@ mod tests {
         assert_eq!(next(&turns, start + 4 * BUSY_FOR, few, 0), None);
         assert_eq!(next(&turns, start + LONGEST_BUSY, few, 0), Some(start));
 
-        turns.ask(pg, Urgency::Client);
+        turns.ask(start, pg, Urgency::Client);
         let turn = turns.next(start, &options, Load { rops: few, requests: 1 });
         assert_eq!(turn, Some((pg, Urgency::Client)));
+    }
+
+    #[test]
+    fn the_first_turn_yields_too_and_lasting_load_is_given_less_time() {
+        let (options, pg) = (Options::default(), PgId { pool: PoolId(1), seed: 0 });
+        let (mut turns, mut now) = (Turns::default(), Time::from_origin(Duration::from_secs(1)));
+        let waits = [1, 1, 1, 1, 0, 1].map(|requests| {
+            let load = Load { rops: 0, requests };
+            turns.note_client(now);
+            turns.ask(now, pg, Urgency::Background);
+            let wait = turns.next_background_turn(now, &options, load).unwrap().max(now).since(now);
+            now += wait;
+            assert_eq!(turns.next(now, &options, load), Some((pg, Urgency::Background)));
+            turns.took_background_turn(now, load);
+            wait.as_millis()
+        });
+        assert_eq!(waits, [32, 16, 8, 8, 0, 32]);
     }
 }

@@ -179,12 +179,14 @@ fn a_stray_that_is_wanted_back_while_half_deleted_is_backfilled() {
 }
 
 #[test]
-fn a_target_gets_the_older_log_only_as_its_backfill_ends_even_after_a_restart() {
+fn a_target_gets_the_older_log_as_its_backfill_goes_on_even_after_a_restart() {
     scenario(short_log(), &[0, 1, 2], |cluster| {
         let (before, _) = pause_halfway(cluster);
         let written = cluster.write(&before, append("er"));
         let log = |c: &Cluster, osd| c.stored_copy(osd, PG).unwrap().log;
-        assert_eq!(Vec::from_iter(log(cluster, 3).iter().map(|entry| entry.version)), [written]);
+        let (whole, so_far) = (log(cluster, 0), log(cluster, 3));
+        assert_eq!(so_far.last().unwrap().version, written);
+        assert!(whole.ends_with(&so_far) && (2..whole.len()).contains(&so_far.len()));
 
         cluster.kill_and_wait_down(3);
         cluster.start(3);

@@ -75,8 +75,11 @@ pub(super) struct Item {
 }
 
 impl Active {
-    /// Takes one turn, and says whether it started any rop.
+    /// Takes one turn, and says whether it started anything.
     pub(in crate::pg) fn start_rops(&mut self, cx: &mut Context<'_>, urgency: Urgency) -> bool {
+        if urgency == Urgency::Background && self.scan_in_turn(cx) {
+            return true;
+        }
         let options = cx.options();
         let mut count = 0;
         while count < options.osd_recovery_max_single_start
@@ -102,17 +105,17 @@ impl Active {
             return;
         }
         if self.backlog.has_hurried() || self.awaited_unfinished().is_some() {
-            cx.shared.turns.ask(cx.pg, Urgency::Client);
+            cx.shared.turns.ask(cx.now, cx.pg, Urgency::Client);
         }
         let has_work = match self.working_on() {
             Some(RecoveryKind::Recovery) => self.backlog.has_work(),
             Some(RecoveryKind::Backfill) => {
-                self.backfill.as_ref().is_some_and(|b| b.has_work(&self.rops))
+                self.backfill.as_ref().is_some_and(|b| b.has_work(cx, &self.rops))
             }
             None => false,
         };
-        if has_work || !self.rops.unfinished.is_empty() {
-            cx.shared.turns.ask(cx.pg, Urgency::Background);
+        if has_work || self.rops.has_unfinished() {
+            cx.shared.turns.ask(cx.now, cx.pg, Urgency::Background);
         }
     }
 
@@ -285,6 +288,10 @@ impl Rops {
 
     pub(super) fn is_idle(&self) -> bool {
         self.moving.is_empty()
+    }
+
+    pub(super) fn has_unfinished(&self) -> bool {
+        !self.unfinished.is_empty()
     }
 
     /// Whether pulled chunks are on their way to the primary's disk.

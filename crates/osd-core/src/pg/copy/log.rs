@@ -101,6 +101,18 @@ impl Log {
         LogSegment { tail: self.tail, entries: entries.cloned().collect() }
     }
 
+    /// The newest `most` entries of [`Self::up_to`], and the version before them, if it has more.
+    pub(in crate::pg) fn piece_up_to(
+        &self,
+        version: Version,
+        most: usize,
+    ) -> Option<(LogSegment, Version)> {
+        let end = self.entries.partition_point(|entry| entry.version <= version);
+        let before = self.entries[end.checked_sub(most + 1)?].version;
+        let entries = self.entries.range(end - most..end).cloned().collect();
+        Some((LogSegment { tail: self.tail.max(before), entries }, before))
+    }
+
     pub(in crate::pg) fn last_complete(&self, missing: &MissingSet) -> Version {
         match missing.values().map(|missing| missing.need).min() {
             None => self.head(),

@@ -30,9 +30,13 @@ use self::compare::{Listing, Target, Task, compare};
 use super::rops::{Batch, Item, Rops, Route};
 use super::{Active, Participant, end_of};
 use crate::Rare;
+use crate::budget::Share;
 use crate::completion::ReadFor;
 use crate::pg::Context;
 use crate::shared::Urgency;
+
+/// Each rop brings this part of a scan's length in older log entries.
+const LOG_PIECES_PER_SCAN: usize = 16;
 
 #[derive(Debug)]
 pub(super) struct Backfill {
@@ -55,6 +59,7 @@ struct Scan {
     pages: BTreeMap<Holder, Option<Page<(ObjectId, Version)>>>,
     /// What clients have written since it began, which the primary's page may lack.
     written: BTreeMap<ObjectId, Option<Version>>,
+    _rop: Option<Share>,
 }
 
 impl Active {
@@ -94,7 +99,20 @@ impl Active {
             }
             after = Excluded(object);
         }
-        (!batch.items.is_empty()).then_some(batch)
+        (!batch.items.is_empty()).then_some(batch).inspect(|_| self.send_some_older_log(cx))
+    }
+
+    /// A target needs the whole log by the end. To store it all then would hold up its clients.
+    fn send_some_older_log(&mut self, cx: &mut Context<'_>) {
+        let most = cx.options().osd_backfill_scan_max.div_ceil(LOG_PIECES_PER_SCAN);
+        for (&peer, target) in
+            self.replicas.iter_mut().filter(|(_, t)| t.last_backfill != Cursor::End)
+        {
+            if let Some((piece, before)) = cx.copy.log.piece_up_to(target.log_tail, most) {
+                target.log_tail = before;
+                cx.send(peer, ToReplica::OlderLog(piece));
+            }
+        }
     }
 
     pub(super) fn advance_backfill(&mut self, cx: &mut Context<'_>) {
@@ -123,9 +141,24 @@ impl Active {
                 cx.send(peer, ToReplica::AdvanceCursor { cursor: cursor.clone(), missing });
             }
         }
-        if backfill.is_running_low(cx) {
-            backfill.start_scan(cx, &self.replicas);
+        if backfill.is_running_low(cx) && !cx.shared.turns.is_busy(cx.now) {
+            backfill.start_scan(cx, &self.replicas, None);
         }
+    }
+
+    /// On a busy OSD a scan takes the place of a rop. Otherwise every PG would start one at once,
+    /// just as the clients that waited for peering catch up. What is planned goes first.
+    pub(super) fn scan_in_turn(&mut self, cx: &mut Context<'_>) -> bool {
+        if self.working_on() == Some(RecoveryKind::Backfill)
+            && !self.rops.has_unfinished()
+            && let Some(backfill) = self.backfill.as_mut().filter(|it| it.is_running_low(cx))
+            && backfill.next_waiting(Unbounded, &self.rops).is_none()
+            && let Some(rop) = cx.shared.rops.take(1, cx.rop_limits(Urgency::Background).active)
+        {
+            backfill.start_scan(cx, &self.replicas, Some(rop));
+            return true;
+        }
+        false
     }
 }
 
@@ -142,8 +175,8 @@ impl Backfill {
         }
     }
 
-    pub(super) fn has_work(&self, rops: &Rops) -> bool {
-        self.next_waiting(Unbounded, rops).is_some()
+    pub(super) fn has_work(&self, cx: &Context<'_>, rops: &Rops) -> bool {
+        self.is_running_low(cx) || self.next_waiting(Unbounded, rops).is_some()
     }
 
     /// Those of the family that some target may not have as the primary does.
@@ -206,7 +239,12 @@ impl Backfill {
     }
 
     /// Each scan waits for the transactions before it, so it shows every write up to now.
-    fn start_scan(&mut self, cx: &mut Context<'_>, replicas: &BTreeMap<Holder, Participant>) {
+    fn start_scan(
+        &mut self,
+        cx: &mut Context<'_>,
+        replicas: &BTreeMap<Holder, Participant>,
+        _rop: Option<Share>,
+    ) {
         let id = cx.shared.new_id();
         let mut pages = BTreeMap::from([(cx.me, None)]);
         for (&peer, target) in replicas.iter().filter(|(_, t)| t.last_backfill != Cursor::End) {
@@ -215,7 +253,7 @@ impl Backfill {
             pages.insert(peer, None);
         }
         cx.commit_then_scan(Vec::new(), self.planned_to.clone(), ReadFor::Backfill { scan: id });
-        self.scan = Some(Scan { id, started: cx.now, pages, written: BTreeMap::new() });
+        self.scan = Some(Scan { id, started: cx.now, pages, written: BTreeMap::new(), _rop });
     }
 
     /// Once every page is in, plans as far as all of them reach.

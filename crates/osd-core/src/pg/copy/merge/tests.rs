@@ -154,6 +154,23 @@ fn a_longer_tail_is_prepended_and_changes_nothing_else() {
 }
 
 #[test]
+fn an_older_log_in_pieces_is_a_whole_log_after_each() {
+    for (trimmed, most) in (0..=9).flat_map(|trimmed| (1..10).map(move |most| (trimmed, most))) {
+        let mut primary = log_of(&[CREATED; 9]);
+        primary.trim(primary.version_at(trimmed).unwrap(), 7);
+        let (mut target, mut rest) = (Log::from(primary.since(primary.head())), primary.head());
+        while let Some((piece, before)) = primary.piece_up_to(rest, most) {
+            assert_eq!(target.prepend(piece).len(), most);
+            assert_eq!(target.tail(), before.max(primary.tail()));
+            assert_eq!(target.since(target.tail()), primary.since(target.tail()));
+            rest = before;
+        }
+        assert!(target.prepend(primary.up_to(rest)).len() <= most);
+        assert_eq!(target.whole(), primary.whole());
+    }
+}
+
+#[test]
 fn objects_past_the_cursor_are_left_to_backfill() {
     let mut missing = MissingSet::new();
     let (mut own, authoritative) = (log_of(&[CREATED]), log_of(&[(122, 'b', true)]));
