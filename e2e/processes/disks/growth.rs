@@ -33,9 +33,10 @@ async fn an_osd_joins_after_many_epochs_and_backfills_ten_times_its_memory() {
         moved = eventually("more backfill", received).await;
     }
     cluster.pgs_where("two copies", |pg| pg.state == "active+clean" && pg.acting.len() == 2).await;
-    let peak = memory(&cluster.running["osd-1"], "VmHWM");
+    // How much of the program itself is mapped depends on the kernel's cache. It has the other half.
+    let [peak, program] = ["VmHWM", "RssFile"].map(|it| memory(&cluster.running["osd-1"], it));
     println!("it received {} MiB with at most {} MiB of memory", moved / MIB, peak / MIB);
-    assert!(peak <= limit, "it took {peak} bytes of memory");
+    assert!(peak - program <= limit / 2, "it took {peak} bytes, {program} for its program");
     assert!(cluster.pool().get("0").await.unwrap().data == data);
 }
 
