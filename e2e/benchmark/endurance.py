@@ -5,7 +5,7 @@ import os
 import time
 from concurrent.futures import ThreadPoolExecutor
 
-from rig import Figures, Rig, finish, interrupt
+from rig import Figures, Rig, finish, fresh_rig, interrupt
 from tools import require
 
 MIB = 1 << 20
@@ -55,16 +55,21 @@ def false_alarms(rig: Rig) -> Figures:
 
 
 def ten_times_the_data(rig: Rig) -> Figures:
-    """The rates over the first 62,000 small objects, and over the last of 620,000."""
+    """The rates over the last 62,000 of 620,000 small objects, and on a second cluster over its first.
+
+    Each pair is measured back to back, since a machine's speed drifts in the minutes that the filling takes.
+    """
+    rig.bench("write", "4KiB", 16, count=9 * USUAL_OBJECTS)
     figures = {}
-    for name, objects in (("usual", USUAL_OBJECTS), ("tenfold", 10 * USUAL_OBJECTS)):
-        if name == "tenfold":
-            rig.bench("write", "4KiB", 16, count=8 * USUAL_OBJECTS)
-        figures[f"{name}_write_per_s"] = rig.bench("write", "4KiB", 16, count=USUAL_OBJECTS)["ops_per_second"]
-        rig.kill("osd-3")
-        copies = 3 * objects / 4
-        figures[f"{name}_backfill_objects_per_s"] = copies / rig.seconds_from_out_to_clean(3)
-        bring_back(rig)
+    with fresh_rig(tls=rig.cluster.token is not None) as usual:
+        clusters = (("usual", usual, USUAL_OBJECTS), ("tenfold", rig, 10 * USUAL_OBJECTS))
+        for name, each, _ in clusters:
+            figures[f"{name}_write_per_s"] = each.bench("write", "4KiB", 16, count=USUAL_OBJECTS)["ops_per_second"]
+        for name, each, objects in clusters:
+            figures[f"{name}_backfill_objects_per_s"] = 3 * objects / 4 / rebuild(each)
+    for rate in ("write_per_s", "backfill_objects_per_s"):
+        figures[f"part_kept_of_{rate}"] = figures[f"tenfold_{rate}"] / figures[f"usual_{rate}"]
+    bring_back(rig)
     figures["tenfold_osd_peak_mib"] = rig.resident_mib("osd", "VmHWM")
     rig.kill("osd-0")
     return figures | {"tenfold_restart_s": rig.seconds_to_heal(lambda: rig.cluster.restart("osd-0"))}
