@@ -60,13 +60,16 @@ def ten_times_the_data(rig: Rig) -> Figures:
     Each pair is measured back to back, since a machine's speed drifts in the minutes that the filling takes.
     """
     rig.bench("write", "4KiB", 16, count=9 * USUAL_OBJECTS)
+    rig.wait_until_quiet()
     figures = {}
     with fresh_rig(tls=rig.cluster.token is not None) as usual:
         clusters = (("usual", usual, USUAL_OBJECTS), ("tenfold", rig, 10 * USUAL_OBJECTS))
         for name, each, _ in clusters:
             figures[f"{name}_write_per_s"] = each.bench("write", "4KiB", 16, count=USUAL_OBJECTS)["ops_per_second"]
+            each.wait_until_quiet()
         for name, each, objects in clusters:
             figures[f"{name}_backfill_objects_per_s"] = 3 * objects / 4 / rebuild(each)
+            each.wait_until_quiet()
     for rate in ("write_per_s", "backfill_objects_per_s"):
         figures[f"part_kept_of_{rate}"] = figures[f"tenfold_{rate}"] / figures[f"usual_{rate}"]
     bring_back(rig)

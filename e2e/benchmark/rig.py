@@ -16,6 +16,9 @@ from tools import require
 Figures = dict[str, float]
 LOOK_SECONDS = 0.05
 PATIENCE_SECONDS = 600
+QUIET_SECONDS = 2
+# Of one processor.
+QUIET_PART = 0.05
 
 
 class Rig:
@@ -66,6 +69,18 @@ class Rig:
         processes = [process for name, process in self.cluster.running.items() if name.startswith(role)]
         lines = (line for it in processes for line in Path(f"/proc/{it.pid}/status").read_text().splitlines())
         return round(max(int(line.split()[1]) for line in lines if line.startswith(field)) / 1024, 1)
+
+    def wait_until_quiet(self) -> None:
+        """Until its flushes and compactions are over, so that they do not slow what is measured next."""
+        while True:
+            before = self.processor_seconds()
+            time.sleep(QUIET_SECONDS)
+            if self.processor_seconds() - before < QUIET_PART * QUIET_SECONDS:
+                return
+
+    def processor_seconds(self) -> float:
+        records = (Path(f"/proc/{it.pid}/stat").read_text().split() for it in self.cluster.running.values())
+        return sum(int(record[13]) + int(record[14]) for record in records) / os.sysconf("SC_CLK_TCK")
 
     def signal(self, name: str, number: signal.Signals) -> None:
         self.cluster.running[name].send_signal(number)

@@ -7,6 +7,7 @@ import os
 import statistics
 import sys
 from collections.abc import Callable
+from pathlib import Path
 
 import endurance
 from coded import coded
@@ -34,10 +35,19 @@ def main() -> None:
     os.environ["SHOAL_TEST_BINARY"] = arguments.binary
     runs = []
     for _ in range(arguments.runs):
+        before = processor_ticks()
         with fresh_rig(tls=arguments.tls) as rig:
-            runs.append({key: round(value, 3) for key, value in WORKLOADS[arguments.workload](rig).items()})
+            figures = WORKLOADS[arguments.workload](rig)
+        ticks = [now - then for now, then in zip(processor_ticks(), before, strict=True)]
+        figures["stolen_percent"] = 100 * ticks[-1] / sum(ticks)
+        runs.append({key: round(value, 3) for key, value in figures.items()})
         print(json.dumps(runs[-1]), file=sys.stderr)
     print(json.dumps({key: statistics.median(run[key] for run in runs) for key in runs[0]}, indent=2))
+
+
+def processor_ticks() -> list[int]:
+    """By use. The last is the time that a hypervisor gave to other guests, which slows short waits most."""
+    return [int(ticks) for ticks in Path("/proc/stat").read_text().split()[1:9]]
 
 
 if __name__ == "__main__":
