@@ -145,7 +145,7 @@ fn no_flipped_bit_gives_a_wrong_or_stale_answer() {
         let mut places: Vec<usize> = (0..content.len()).filter(matters).collect();
         fastrand::Rng::with_seed(0).shuffle(&mut places);
         places.truncate(flips);
-        if name.ends_with("journal/0") {
+        if name.starts_with("journal") && content.len() > 42 {
             // The first commit's number, lengths and first key.
             places.extend([0, 8, 12, 42]);
         }
@@ -160,9 +160,9 @@ fn no_flipped_bit_gives_a_wrong_or_stale_answer() {
     assert!(outcomes.keys().any(|(_, outcome)| *outcome == Outcome::ReadsFail(1)));
 }
 
-/// Objects have versions in two tables and in the journal, so that a lost one would show.
+/// Objects have versions in several tables and in the journal, so that a lost one would show.
 fn with_history() -> (TempDir, BTreeMap<String, Option<Bytes>>) {
-    let fixture = Fixture::new(Tuning { compact_bytes: u64::MAX, ..PROMPT });
+    let mut fixture = Fixture::new(Tuning { compact_bytes: u64::MAX, ..PROMPT });
     let mut expected = BTreeMap::new();
     for round in 0..4 {
         let mut ops = Vec::new();
@@ -178,6 +178,13 @@ fn with_history() -> (TempDir, BTreeMap<String, Option<Bytes>>) {
         fixture.commit(ops);
         if round < 2 {
             fixture.checkpoint();
+        }
+        if round == 1 {
+            // That brings a flush of its own, and no later pause may bring another.
+            eventually("a file is vacated", || !fixture.root.path().join("blobs/0").exists());
+            fixture.wait_for_empty_journal();
+            let quiet_after = Duration::from_secs(3600);
+            fixture = Fixture::open(fixture.close(), Tuning { quiet_after, ..Tuning::DEFAULT });
         }
     }
     (fixture.close(), expected)
