@@ -6,11 +6,13 @@ use shoal_protocol::object::{Base, Chunk, Page, Progress, SnapshotId, Wanted};
 use shoal_protocol::pg::CopyId;
 
 use crate::courtesy::Courtesy;
-use crate::engine::Via;
 use crate::error::Result;
 use crate::keys::{self, Kind};
-use crate::manifest::Manifest;
-use crate::view::{State, Through, View};
+use crate::manifest::{ExtentId, Manifest};
+use crate::view::{State, Sweep, View};
+
+/// An object's manifest, if it exists.
+type Present = Result<Option<Manifest>>;
 
 impl View {
     pub(crate) fn chunks(
@@ -20,9 +22,23 @@ impl View {
         mut room: usize,
     ) -> Vec<Option<Chunk>> {
         let (mut chunks, mut courtesy) = (Vec::new(), Courtesy::new());
-        for wanted @ Wanted { object, .. } in objects {
+        let key = |wanted: &Wanted| keys::object(copy, &wanted.object);
+        let manifests = self.sweep(objects.iter().map(key));
+        let mut manifests = objects.iter().map(|wanted| manifests.record(&key(wanted)));
+        let likely = enough_to_fill(room, manifests.by_ref().inspect(|_| courtesy.step()));
+        // Of any other, only a part may be read.
+        let whole = objects.iter().zip(&likely).filter_map(|(wanted, present)| {
+            let manifest = present.as_ref().ok()?.as_ref()?;
+            (wanted.start.offset == 0 && manifest.size <= room as u64).then_some(manifest)
+        });
+        let extents = self.sweep(whole.flat_map(small_extents));
+        for (wanted, present) in objects.iter().zip(likely.into_iter().chain(manifests)) {
             courtesy.step();
-            match self.chunk(copy, wanted, room, chunks.is_empty()) {
+            let found = match self.at_version(copy, wanted, present) {
+                Ok(Some(it)) => self.chunk(copy, wanted, it, &extents, room, chunks.is_empty()),
+                absent => absent.map(|_| Found::Absent),
+            };
+            match found {
                 Ok(Found::Chunk(chunk)) => {
                     room = room.saturating_sub(chunk.bytes());
                     let has_more = chunk.next.is_some();
@@ -34,6 +50,7 @@ impl View {
                 Ok(Found::TooLarge) => break,
                 Ok(Found::Absent) => chunks.push(None),
                 Err(error) => {
+                    let object = &wanted.object;
                     tracing::error!(pg = %copy.pg, ?object, "cannot read for recovery: {error}");
                     chunks.push(None);
                 }
@@ -42,9 +59,16 @@ impl View {
         chunks
     }
 
-    fn chunk(&self, copy: CopyId, wanted: &Wanted, room: usize, may_split: bool) -> Result<Found> {
+    fn chunk(
+        &self,
+        copy: CopyId,
+        wanted: &Wanted,
+        manifest: Manifest,
+        extents: &Sweep,
+        room: usize,
+        may_split: bool,
+    ) -> Result<Found> {
         let Wanted { object, start, .. } = wanted;
-        let Some(manifest) = self.at_version(copy, wanted)? else { return Ok(Found::Absent) };
         let base = self.base(copy, wanted).filter(|_| manifest.may_share);
         let shared = base.iter().flat_map(|(_, base)| manifest.shared_with(base));
         let rest = start.offset.min(manifest.size)..manifest.size;
@@ -61,10 +85,8 @@ impl View {
             return Ok(Found::TooLarge);
         }
         let omap_after = omap.entries.last().map(|(key, _)| key.clone()).or(rest.after);
-        let mut data: Vec<Bytes> = carried
-            .into_iter()
-            .map(|part| Through(self, Via::Once).data(&manifest, part))
-            .collect::<Result<_>>()?;
+        let mut data: Vec<Bytes> =
+            carried.into_iter().map(|part| extents.data(&manifest, part)).collect::<Result<_>>()?;
         let base = base.filter(|_| !ranges.is_empty());
         Ok(Found::Chunk(Chunk {
             object: object.clone(),
@@ -81,8 +103,8 @@ impl View {
         &self,
         copy: CopyId,
         Wanted { object, version, .. }: &Wanted,
-    ) -> Result<Option<Manifest>> {
-        let present = self.manifest(copy, object);
+        present: Present,
+    ) -> Present {
         if !matches!(&present, Ok(Some(manifest)) if manifest.version == *version) {
             for entry in
                 self.entries(Some(keys::under(Kind::Undo.of_copy_and_object(copy, object))))
@@ -107,6 +129,25 @@ impl View {
         let snapshot = wanted.base_among(clones.map(|(clone, _)| clone.snapshot).chain(head))?;
         Some((snapshot, manifest(snapshot)?))
     }
+}
+
+fn enough_to_fill(room: usize, manifests: impl Iterator<Item = Present>) -> Vec<Present> {
+    let (mut taken, mut bytes) = (Vec::new(), 0);
+    for present in manifests {
+        bytes += present.iter().flatten().map(|it| it.size + it.attribute_bytes()).sum::<u64>();
+        taken.push(present);
+        if bytes >= room as u64 {
+            break;
+        }
+    }
+    taken
+}
+
+fn small_extents(manifest: &Manifest) -> impl Iterator<Item = keys::Key> {
+    manifest.extents.keys().filter_map(|id| match id {
+        ExtentId::Value(number) => Some(Kind::Extent.numbered(*number)),
+        ExtentId::File(_) => None,
+    })
 }
 
 enum Found {

@@ -10,7 +10,7 @@ use shoal_buffers::Buffer;
 use shoal_protocol::object::ObjectId;
 use shoal_protocol::pg::CopyId;
 
-use crate::engine::{Scanned, Snapshot, Via};
+use crate::engine::{Located, Scanned, Snapshot, Via};
 use crate::error::{Result, StoreError};
 use crate::files::Files;
 use crate::keys::{self, Key, Kind, Span};
@@ -27,6 +27,9 @@ pub(crate) struct View {
 
 /// A view that reads blob files in this way.
 pub(crate) struct Through<'a>(pub &'a View, pub Via);
+
+/// A view for a backfill, which reads each value once and has looked for many of them together.
+pub(crate) struct Sweep<'a>(&'a View, Located);
 
 /// What can be told of an object.
 pub(crate) enum Stored {
@@ -116,7 +119,15 @@ impl View {
     }
 
     pub(crate) fn value_via(&self, key: &[u8], via: Via) -> Result<Option<Bytes>> {
-        self.snapshot.get(key, via)?.map(|sealed| verified(key, sealed)).transpose()
+        self.value_among(key, via, &Located::default())
+    }
+
+    pub(crate) fn sweep(&self, keys: impl Iterator<Item = Key>) -> Sweep<'_> {
+        Sweep(self, self.snapshot.locate(keys.collect()))
+    }
+
+    fn value_among(&self, key: &[u8], via: Via, located: &Located) -> Result<Option<Bytes>> {
+        self.snapshot.get(key, via, located)?.map(|sealed| verified(key, sealed)).transpose()
     }
 }
 
@@ -139,6 +150,16 @@ impl State for View {
 impl State for Through<'_> {
     fn value(&self, key: &[u8]) -> Result<Option<Bytes>> {
         self.0.value_via(key, self.1)
+    }
+
+    fn files(&self) -> &Files {
+        &self.0.files
+    }
+}
+
+impl State for Sweep<'_> {
+    fn value(&self, key: &[u8]) -> Result<Option<Bytes>> {
+        self.0.value_among(key, Via::Once, &self.1)
     }
 
     fn files(&self) -> &Files {

@@ -34,7 +34,7 @@ pub(crate) use self::blobs::{Blob, BlobFile, Census, Via};
 pub(crate) use self::job::{Job, Waker};
 use self::listing::Listing;
 use self::recent::Recent;
-pub(crate) use self::snapshot::{Scanned, Snapshot};
+pub(crate) use self::snapshot::{Located, Scanned, Snapshot};
 pub(crate) use self::tables::Tables;
 pub(crate) use self::writer::Writer;
 use crate::error::{At, Result, StoreError};

@@ -14,6 +14,7 @@ const IN_BLOB_FILE: u8 = 1;
 /// Only in a memtable.
 const UNFLUSHED: u8 = 2;
 
+#[derive(Clone)]
 pub(super) enum Place {
     /// With its seal.
     Here(Bytes),

@@ -11,8 +11,11 @@ use super::place::Place;
 use super::{Engine, Recent, Tables};
 use crate::courtesy::Courtesy;
 use crate::error::Result;
-use crate::keys::Span;
+use crate::keys::{Key, Span};
 use crate::records::damaged;
+
+/// To begin a walk costs as much as a few searches.
+const FEWEST_LOCATED: usize = 16;
 
 /// Every value that it gives ends with its seal. Its blob files stay only while a view holds it.
 pub(crate) struct Snapshot {
@@ -31,12 +34,36 @@ pub(crate) struct Scanned<'a> {
     snapshot: &'a Snapshot,
 }
 
+/// What one snapshot's tables have for some keys.
+#[derive(Default)]
+pub(crate) struct Located {
+    keys: Vec<Key>,
+    places: Vec<Option<Place>>,
+}
+
 impl Snapshot {
-    pub(crate) fn get(&self, key: &[u8], via: Via) -> Result<Option<Bytes>> {
+    /// `located` is of this snapshot. It only saves time, and need not have the key.
+    pub(crate) fn get(&self, key: &[u8], via: Via, located: &Located) -> Result<Option<Bytes>> {
         if let Some(sealed) = self.unflushed(key, Bytes::copy_from_slice) {
             return Ok(sealed);
         }
-        self.tables.get(key, self.sequence)?.map(|place| self.fetch(key, place, via)).transpose()
+        let place = match located.keys.binary_search_by(|it| it[..].cmp(key)) {
+            Ok(index) => located.places[index].clone(),
+            Err(_) => self.tables.get(key, self.sequence)?,
+        };
+        place.map(|place| self.fetch(key, place, via)).transpose()
+    }
+
+    /// Finds keys that lie close together. Damage is left for the reads that it concerns to meet.
+    pub(crate) fn locate(&self, mut keys: Vec<Key>) -> Located {
+        keys.sort_unstable();
+        keys.dedup();
+        if keys.len() >= FEWEST_LOCATED
+            && let Ok(Some(places)) = self.tables.get_all(&keys, self.sequence)
+        {
+            return Located { keys, places };
+        }
+        Located::default()
     }
 
     /// Zero if it is absent. It does not fetch a large value.
