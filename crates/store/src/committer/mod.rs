@@ -1,6 +1,6 @@
 //! The one thread that writes.
 
-mod tidy;
+pub(crate) mod tidy;
 mod vacate;
 mod views;
 
@@ -8,6 +8,7 @@ use std::collections::VecDeque;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender};
+use std::time::Instant;
 
 use shoal_protocol::pg::Usage;
 use shoal_store_model::Transaction;
@@ -54,6 +55,8 @@ pub(crate) struct Committer {
     /// A compaction of all tables waits for the flush of this commit, and deals with these dead bytes.
     before_compaction: Option<(u64, u64)>,
     vacating: Option<Vacating>,
+    /// The blob files that could not be read for that, each with when to try again.
+    unread_files: VecDeque<(Instant, u64)>,
     /// Vacating and compacting all tables take turns, so that neither starves the other.
     is_compactions_turn: bool,
     /// What the last group put in the engine.
@@ -108,6 +111,7 @@ impl Committer {
             compaction: None,
             before_compaction: None,
             vacating: None,
+            unread_files: VecDeque::new(),
             is_compactions_turn: false,
             last_group_bytes: 0,
             is_checkpoint_due: false,

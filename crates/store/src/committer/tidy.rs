@@ -12,7 +12,7 @@ const MIN_JOURNAL_BYTES: u64 = 64 << 10;
 /// An idle store gives back the room of a journal that takes more than this.
 const IDLE_JOURNAL_BYTES: u64 = 2 << 20;
 /// Every read looks in each of these, so with more, commits wait for compaction.
-const MAX_UNCOMPACTED_FLUSHES: usize = 24;
+pub(crate) const MAX_UNCOMPACTED_FLUSHES: usize = 24;
 /// The tree cannot list more than 255, so by now a compaction is tried even without room for it.
 const MOST_UNCOMPACTED_FLUSHES: usize = 200;
 /// About the most that one compaction of a level writes.
@@ -63,6 +63,7 @@ impl Committer {
     }
 
     fn plan(&mut self, need: Need) -> Result<()> {
+        self.offer_unread_files_again();
         let dead_bytes = self.ledger.counters.dead_bytes;
         let may_compact = self.is_worth_compacting(dead_bytes, need) && self.compaction.is_none();
         match self.census.stalest().filter(|(_, file)| self.is_worth_vacating(file, need)) {
@@ -104,9 +105,10 @@ impl Committer {
             self.writer.journal_bytes() > IDLE_JOURNAL_BYTES.min(self.writer.journal_limit);
         self.is_checkpoint_due |= self.engine.take_checkpoint_wish() || is_long;
         let is_only_way_to_room = self.is_worth_freeing() && !self.may_compact_a_level();
+        let last = self.writer.last_commit();
         if self.is_checkpoint_due
-            && (self.may_flush() || is_only_way_to_room)
-            && self.flush_through(self.writer.last_commit())?
+            && (self.may_flush() || is_only_way_to_room || self.writer.has_flushed(last))
+            && self.flush_through(last)?
         {
             self.checkpoint()?;
         }

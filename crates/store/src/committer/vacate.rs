@@ -3,6 +3,7 @@
 //! The file is read on another thread, and its values move a few at a time between groups.
 
 use std::collections::VecDeque;
+use std::time::Instant;
 
 use super::Committer;
 use crate::engine::{Blob, BlobFile, Job, Snapshot};
@@ -14,6 +15,9 @@ use crate::room::Next;
 const STEP_BYTES: u64 = 256 << 10;
 /// A busy store copies up to two bytes for each that it frees, and must keep up with its writes.
 const MOVED_PER_WRITTEN: u64 = 3;
+/// A read can fail for a passing lack of memory or descriptors. It is tried again after this many
+/// times [`crate::tuning::Tuning::quiet_after`].
+const QUIETS_BEFORE_RETRY: u32 = 60;
 
 pub(super) struct Vacating {
     file: u64,
@@ -45,6 +49,15 @@ impl Committer {
         Ok(true)
     }
 
+    pub(super) fn offer_unread_files_again(&mut self) {
+        while let Some(&(retry, file)) = self.unread_files.front()
+            && retry <= Instant::now()
+        {
+            self.unread_files.pop_front();
+            self.census.offer_again(file);
+        }
+    }
+
     fn move_values(&mut self, mut vacating: Vacating, mut bytes: u64) -> Result<()> {
         while bytes > 0 {
             // Writes have emptied it meanwhile, so the search may not have found it.
@@ -64,6 +77,8 @@ impl Committer {
                     tracing::error!(
                         "cannot get back the space of a file of small objects: {error}"
                     );
+                    let retry = Instant::now() + self.tuning.quiet_after * QUIETS_BEFORE_RETRY;
+                    self.unread_files.push_back((retry, vacating.file));
                     return Ok(());
                 }
             };

@@ -1,6 +1,7 @@
 //! When blob files come and go.
 
 use super::*;
+use crate::committer::tidy::MAX_UNCOMPACTED_FLUSHES;
 use crate::records::Counters;
 use crate::view::State;
 
@@ -92,4 +93,76 @@ fn a_file_that_no_table_lists_is_removed_unless_a_listed_one_is_lost() {
     fixture.checkpoint();
     assert_eq!(fixture.get("a", ByteRange::ALL), Ok(Some(noise(1, 4000))));
     assert_eq!(fixture.get("b", ByteRange::ALL), Ok(Some(noise(2, 4000))));
+}
+
+#[test]
+fn a_flush_that_fails_leaves_none_of_its_files_and_loses_nothing() {
+    let fixture = Fixture::new(UNTIDY);
+    fixture.commit([put("a", noise(1, 4000))]);
+    let [tables, aside] = ["engine/tables", "aside"].map(|name| fixture.root.path().join(name));
+    fs::rename(&tables, &aside).unwrap();
+    fixture.store.reader().view().snapshot.engine.wish_for_checkpoint();
+    assert!(fixture.reports.recv().unwrap().is_err());
+    let root = fixture.close();
+    assert_eq!(blob_files(root.path()), [""; 0]);
+
+    fs::rename(&aside, &tables).unwrap();
+    assert_eq!(Fixture::open(root, UNTIDY).get("a", ByteRange::ALL), Ok(Some(noise(1, 4000))));
+}
+
+#[test]
+fn recovery_reads_many_objects_from_tables_and_memory_as_it_would_each_alone() {
+    let fixture = Fixture::new(UNTIDY);
+    let names = Vec::from_iter((0..120).map(|number| number.to_string()));
+    let mut expected = vec![None; names.len()];
+    for step in 1..5 {
+        fixture.checkpoint();
+        fixture.commit((0..names.len()).step_by(step).map(|index| {
+            let data = noise((index * 5 + step) as u64, [100, 700, 4000][index % 3]);
+            expected[index] = Some(data).filter(|_| step == 1 || index % 5 > 0);
+            let remove = StoreOp::RemoveObject(object(&names[index]));
+            expected[index].clone().map_or(remove, |data| put(&names[index], data))
+        }));
+    }
+    let objects = names.iter().map(|name| Wanted::new(object(name), VERSION)).collect();
+    let ReadResult::Chunks(chunks) = fixture.read(Read::Chunks { objects, max_bytes: 1 << 20 })
+    else {
+        unreachable!()
+    };
+    assert!(chunks.into_iter().map(|chunk| chunk.map(|it| it.data.0)).eq(expected));
+}
+
+#[test]
+fn a_store_with_no_room_to_compact_its_many_flushes_still_frees_what_is_deleted() {
+    let nothing_free = Quota { sharers: Box::new(|| u64::MAX), ..Quota::default() };
+    let fixture = Fixture::try_open_within(TempDir::new().unwrap(), UNTIDY, nothing_free).unwrap();
+    fixture.commit([StoreOp::SetRecord(record(ALL_HASHES))]);
+    let flushes = || fixture.store.reader().view().snapshot.tables.uncompacted_flushes;
+    for number in (0..).take_while(|_| flushes() < MAX_UNCOMPACTED_FLUSHES) {
+        fixture.commit([put(&number.to_string(), noise(number, 4000))]);
+        fixture.checkpoint();
+    }
+    let first_file = fixture.root.path().join("blobs/0");
+    assert!(first_file.exists());
+    fixture.commit([StoreOp::RemoveObject(object("0"))]);
+    eventually("the file is gone", || !first_file.exists());
+}
+
+#[test]
+fn a_file_that_could_not_be_read_holds_back_no_other_and_is_vacated_later() {
+    let fixture = Fixture::new(UNTIDY);
+    for numbers in [0..8, 8..16] {
+        fixture.commit(numbers.map(|number| put(&number.to_string(), noise(number, 4000))));
+        fixture.checkpoint();
+    }
+    let [stalest, other, aside] =
+        ["blobs/0", "blobs/1", "aside"].map(|name| fixture.root.path().join(name));
+    fs::rename(&stalest, &aside).unwrap();
+    fixture.commit((1..12).map(|number| StoreOp::RemoveObject(object(&number.to_string()))));
+    fixture.checkpoint();
+    eventually("the other is gone", || !other.exists());
+
+    fs::rename(&aside, &stalest).unwrap();
+    eventually("the stalest is gone", || !stalest.exists());
+    assert_eq!(fixture.get("0", ByteRange::ALL), Ok(Some(noise(0, 4000))));
 }

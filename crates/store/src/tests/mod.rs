@@ -75,12 +75,16 @@ impl Fixture {
     }
 
     fn try_open(root: TempDir, tuning: Tuning, capacity_bytes: u64) -> Result<Self> {
+        Self::try_open_within(root, tuning, Quota { capacity_bytes, ..Quota::default() })
+    }
+
+    fn try_open_within(root: TempDir, tuning: Tuning, quota: Quota) -> Result<Self> {
         let (sender, reports) = mpsc::channel();
         let report = move |report| drop(sender.send(report));
         let space = Arc::new(Mutex::default());
         let latest = Arc::clone(&space);
         let note = Box::new(move |space, _| *latest.lock().unwrap() = space);
-        let quota = Quota { capacity_bytes, report: note, ..Quota::default() };
+        let quota = Quota { report: note, ..quota };
         let (store, copies) =
             Store::open_tuned(root.path(), IfAbsent::Create, quota, tuning, report)?;
         Ok(Self { store, copies, reports, space, tuning, root })

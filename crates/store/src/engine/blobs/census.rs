@@ -67,7 +67,7 @@ impl Census {
         self.stale.last().map(|(_, number)| (*number, self.files[number]))
     }
 
-    /// That file is not offered again, so that one which cannot be read holds back no other.
+    /// That file is not offered again unasked, so that one which cannot be read holds back no other.
     pub(crate) fn mark_stalest_vacated(&mut self) {
         self.vacated.extend(self.stale.pop_last().map(|(_, number)| number));
     }
