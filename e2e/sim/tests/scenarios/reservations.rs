@@ -132,6 +132,26 @@ fn a_new_interval_frees_every_slot() {
 }
 
 #[test]
+fn a_scan_takes_the_place_of_a_rop_only_on_a_busy_osd() {
+    for (pause, places) in [(Duration::ZERO, 1), (A_WHILE, 0)] {
+        scenario(Setup { options: SHORT_LOG, ..Setup::default() }, &[0, 1, 2], |cluster| {
+            cluster.fill("object", 20, "data");
+            cluster.run_for(pause);
+            cluster.place(PG, &[0, 1, 3]);
+            let mut most_before_any_rop = 0;
+            cluster.wait_for("the first rop", |cluster| {
+                let has_started = cluster.notices(0).contains(&Notice::RopStarted);
+                if !has_started {
+                    most_before_any_rop = cluster.rops_active(0).max(most_before_any_rop);
+                }
+                has_started
+            });
+            assert_eq!(most_before_any_rop, places);
+        });
+    }
+}
+
+#[test]
 fn turns_are_a_sleep_apart_and_start_no_more_than_allowed() {
     let options = &[
         ("osd_recovery_max_chunk", 1024.0),
