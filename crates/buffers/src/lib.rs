@@ -5,6 +5,7 @@
 
 use std::collections::VecDeque;
 use std::ops::{Deref, DerefMut};
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use bytes::Bytes;
@@ -35,6 +36,24 @@ enum Memory {
 /// For a process that has gone quiet.
 pub fn release_stock() {
     let _unmapped_unlocked = std::mem::take(&mut *stock());
+}
+
+/// Has another thread put a buffer of this length in the stock, unless one is there or on its way.
+///
+/// The first touch of a huge page takes 10 ms if a hypervisor has yet to supply the memory.
+pub fn stock_up(length: usize) {
+    static IS_RUNNING: AtomicBool = AtomicBool::new(false);
+    let is_stocked = stock().iter().any(|(class, _)| *class == class_of(length));
+    if is_stocked || IS_RUNNING.swap(true, Ordering::Acquire) {
+        return;
+    }
+    let touch = move || {
+        Buffer::new(length).iter_mut().step_by(PAGE_BYTES).for_each(|byte| *byte = 0);
+        IS_RUNNING.store(false, Ordering::Release);
+    };
+    if std::thread::Builder::new().name("stock-up".into()).spawn(touch).is_err() {
+        IS_RUNNING.store(false, Ordering::Release);
+    }
 }
 
 impl Buffer {
@@ -145,6 +164,15 @@ mod tests {
         assert!(stock().iter().map(|(class, _)| class).sum::<usize>() <= MAX_STOCK_BYTES);
         assert_eq!(Buffer::new(4 << 20).as_ptr(), last);
         release_stock();
+        assert!(stock().is_empty());
+
+        stock_up(HUGE_PAGE_BYTES);
+        let deadline = std::time::Instant::now() + std::time::Duration::from_secs(120);
+        while stock().is_empty() {
+            assert!(std::time::Instant::now() < deadline, "no buffer was stocked");
+            std::thread::yield_now();
+        }
+        let _stocked = Buffer::new(HUGE_PAGE_BYTES);
         assert!(stock().is_empty());
     }
 }

@@ -1,7 +1,7 @@
 //! Memory that is filled in order, and given up all at once.
 //!
 //! Its blocks are used again by the next arena. The allocator would hand them back to the system,
-//! and fault in a fresh page for every small write.
+//! and fault in a fresh page for every small write. A new one is made ready ahead, by another thread.
 
 use shoal_buffers::{Buffer, HUGE_PAGE_BYTES};
 
@@ -38,6 +38,9 @@ impl Arena {
         for part in parts {
             self.blocks[block][self.filled..][..part.len()].copy_from_slice(part);
             self.filled += part.len();
+        }
+        if (start..self.filled).contains(&(self.blocks[block].len() / 2)) {
+            shoal_buffers::stock_up(HUGE_PAGE_BYTES);
         }
         Spot { block: block as u32, start: start as u32, length: length as u32 }
     }
