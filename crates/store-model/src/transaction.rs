@@ -11,6 +11,8 @@ use shoal_protocol::pg::{CopyId, Cursor, History, LogEntry, Missing, Usage};
 pub struct Transaction {
     pub copy: CopyId,
     pub ops: Vec<StoreOp>,
+    /// No client reads this copy for now, so its data is not worth caching. It changes no result.
+    pub is_standby: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

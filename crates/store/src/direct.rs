@@ -37,6 +37,22 @@ pub(crate) fn open(options: &OpenOptions, path: &Path) -> io::Result<File> {
     options.open(path)
 }
 
+/// Turns direct I/O on or off for an open file, with the same fallback.
+pub(crate) fn switch(_file: &File, _is_direct: bool) -> io::Result<()> {
+    #[cfg(target_os = "linux")]
+    {
+        use rustix::fs::{OFlags, fcntl_getfl, fcntl_setfl};
+
+        let mut flags = fcntl_getfl(_file)?;
+        flags.set(OFlags::DIRECT, _is_direct);
+        match fcntl_setfl(_file, flags) {
+            Err(rustix::io::Errno::INVAL) if _is_direct => {}
+            switched => switched?,
+        }
+    }
+    Ok(())
+}
+
 /// Fills `out` as far as the file goes, and says how far that is.
 pub(crate) fn read(file: &File, out: &mut [u8], offset: u64) -> io::Result<usize> {
     let mut length = 0;

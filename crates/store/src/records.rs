@@ -24,6 +24,8 @@ const USUAL_RECORD_BYTES: usize = 128;
 pub(crate) struct Sealed {
     pub value: Bytes,
     pub seal: [u8; SEAL_BYTES],
+    /// A flush should keep it out of the kernel's cache. This is not stored.
+    pub is_cold: bool,
 }
 
 /// Of the whole store. Every group writes them.
@@ -74,7 +76,7 @@ impl Sealed {
     pub(crate) fn split(key: &[u8], mut stored: Bytes) -> Result<Self> {
         let seal = *stored.last_chunk().ok_or_else(|| damaged(key, "fails its checksum"))?;
         stored.truncate(stored.len() - SEAL_BYTES);
-        Ok(Self { value: stored, seal })
+        Ok(Self { value: stored, seal, is_cold: false })
     }
 
     /// For a value that is known to be wrong, whatever its seal says.
@@ -120,7 +122,7 @@ pub(crate) fn decode<T: DeserializeOwned>(key: &[u8], value: &[u8]) -> Result<T>
 /// through the engine's memory and compactions, and ties the value to its key.
 pub(crate) fn seal(key: &[u8], value: impl Into<Bytes>) -> Sealed {
     let value = value.into();
-    Sealed { seal: checksum(key, &value), value }
+    Sealed { seal: checksum(key, &value), value, is_cold: false }
 }
 
 pub(crate) fn unseal<'a>(key: &[u8], sealed: &'a [u8]) -> Result<&'a [u8]> {

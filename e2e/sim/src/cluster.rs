@@ -270,6 +270,10 @@ impl Cluster {
         &self.osds[osd as usize].notices
     }
 
+    pub fn was_last_commit_standby(&self, osd: u32) -> bool {
+        self.osds[osd as usize].was_last_commit_standby
+    }
+
     pub fn forget_notices(&mut self) {
         self.osds.iter_mut().for_each(|osd| osd.notices.clear());
     }

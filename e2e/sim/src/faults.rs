@@ -112,7 +112,7 @@ impl Cluster {
 
     /// Changes a disk behind its OSD's back, as a bug or a disk that lies would.
     pub fn tamper(&mut self, osd: u32, pg: PgId, op: StoreOp) {
-        let transaction = Transaction { copy: CopyId::whole(pg), ops: vec![op] };
+        let transaction = Transaction { copy: CopyId::whole(pg), ops: vec![op], is_standby: false };
         let disk = &mut self.osds[osd as usize].disk;
         disk.store.commit(transaction).expect("the op is possible");
         disk.measure();

@@ -28,6 +28,7 @@ pub(crate) struct OsdNode {
     pub(crate) answers: BTreeMap<Ticket, Result<String, PgActionError>>,
     pub(crate) process: Option<Process>,
     pub(crate) notices: Vec<Notice>,
+    pub(crate) was_last_commit_standby: bool,
 }
 
 #[derive(Debug)]
@@ -73,6 +74,7 @@ impl OsdNode {
             answers,
             process: None,
             notices,
+            was_last_commit_standby: false,
         }
     }
 
@@ -193,6 +195,7 @@ impl OsdNode {
                 Effect::Commit(transaction, after) => {
                     world.trace(me, &transaction);
                     world.journal.record_intent(&transaction);
+                    self.was_last_commit_standby = transaction.is_standby;
                     process.unsynced.push_back((transaction, after))
                 }
                 Effect::Read(copy, read, after) => {

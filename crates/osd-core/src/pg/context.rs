@@ -148,7 +148,8 @@ impl<'a> Context<'a> {
         ops: Vec<StoreOp>,
         step: Committed,
     ) {
-        let transaction = Transaction { copy: self.owner.copy, ops };
+        let is_standby = !self.scheme().serves_reads(self.me, self.interval());
+        let transaction = Transaction { copy: self.owner.copy, ops, is_standby };
         let after = AfterCommit { owner: self.owner, step, _room: room.into() };
         self.shared.effects.push(Effect::Commit(transaction, after));
     }

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use bytes::Bytes;
 use shoal_erasure::{CELL_BYTES, Code};
-use shoal_map::{Interval, Shard};
+use shoal_map::{Holder, Interval, Shard};
 use shoal_protocol::client::{Op, Patch, Refusal, Write};
 use shoal_protocol::codec::Payload;
 use shoal_protocol::object::{Chunk, Mutation, ObjectMeta, OmapUpdate, Whole};
@@ -33,6 +33,14 @@ impl Scheme {
         match self {
             Self::Copies => 1,
             Self::Coded(code) => code.data_shards(),
+        }
+    }
+
+    /// Whether clients' reads may come from this holder's store.
+    pub(super) fn serves_reads(self, holder: Holder, interval: &Interval) -> bool {
+        match self {
+            Self::Copies => interval.sets.leader() == Some(holder),
+            Self::Coded(_) => true,
         }
     }
 

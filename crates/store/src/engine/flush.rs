@@ -53,13 +53,16 @@ impl Engine {
         // A compaction may replace them while this pauses.
         drop(tables);
 
-        let mut pointers = Vec::new();
+        let mut separated: Vec<_> = (changes.iter().enumerate())
+            .filter_map(|(index, change)| Some((index, change, self.separated(change)?)))
+            .collect();
+        // The cold values come first, together, so that whole pieces can pass by the kernel's cache.
+        separated.sort_by_key(|(_, change, _)| !change.is_cold);
+        let mut pointers = vec![None; changes.len()];
         let mut out = BlobWriter::new(&self.blobs, first_file, pace);
-        let put = changes.iter().try_for_each(|change| {
-            if let Some(sealed) = self.separated(change) {
-                kinds.insert(change.key[0]);
-                pointers.push(out.put(change.key, sealed)?);
-            }
+        let put = separated.into_iter().try_for_each(|(index, change, sealed)| {
+            kinds.insert(change.key[0]);
+            pointers[index] = Some(out.put(change.key, sealed, change.is_cold)?);
             Ok(())
         });
         let written = put.and_then(|()| out.finish()).inspect_err(|_| out.discard())?;
@@ -72,11 +75,11 @@ impl Engine {
         let listed = blob_files.iter().map(|(number, file)| {
             record(Kind::BlobFile.numbered(*number), Some(file).filter(|it| it.is_live()), sequence)
         });
-        let (mut pointers, mut courtesy) = (pointers.iter(), Courtesy::new());
-        let changed = changes.iter().map(|change| {
+        let mut courtesy = Courtesy::new();
+        let changed = changes.iter().zip(&pointers).map(|(change, pointer)| {
             courtesy.step();
-            change.for_tree(|sealed| match self.separated(change) {
-                Some(_) => place::in_blob_file(pointers.next().expect("each has been written")),
+            change.for_tree(|sealed| match pointer {
+                Some(pointer) => place::in_blob_file(pointer),
                 None => place::here(sealed),
             })
         });

@@ -48,6 +48,7 @@ struct Entry {
     /// The key, and then the value and its seal unless it is removed.
     spot: Spot,
     key_bytes: u16,
+    is_cold: bool,
     sequence: SeqNo,
     /// The one before it with the same hash.
     earlier: Option<u32>,
@@ -58,6 +59,7 @@ pub(super) struct Latest<'a> {
     pub key: &'a [u8],
     pub sealed: Option<&'a [u8]>,
     pub sequence: SeqNo,
+    pub is_cold: bool,
 }
 
 /// Nothing may be added while this lives.
@@ -84,7 +86,8 @@ impl Recent {
                 let key_bytes = u16::try_from(key.len()).expect("keys are short");
                 let Changes { oldest_first, newest } = held.kinds.entry(key[0]).or_default();
                 let earlier = newest.insert(hash(key, self.seed), oldest_first.len() as u32);
-                oldest_first.push(Entry { spot, key_bytes, sequence, earlier });
+                let is_cold = sealed.as_ref().is_some_and(|sealed| sealed.is_cold);
+                oldest_first.push(Entry { spot, key_bytes, is_cold, sequence, earlier });
                 held.count += 1;
             }
         }
@@ -157,13 +160,14 @@ impl Sorted<'_> {
 impl Entry {
     fn read<'a>(&self, arena: &'a Arena) -> Latest<'a> {
         let (key, sealed) = arena.get(self.spot).split_at(self.key_bytes.into());
-        Latest { key, sealed: Some(sealed).filter(|it| !it.is_empty()), sequence: self.sequence }
+        let sealed = Some(sealed).filter(|it| !it.is_empty());
+        Latest { key, sealed, sequence: self.sequence, is_cold: self.is_cold }
     }
 }
 
 impl Latest<'_> {
     pub(super) fn for_tree(&self, place: impl FnOnce(&[u8]) -> Slice) -> InternalValue {
-        let Self { key, sealed, sequence } = *self;
+        let Self { key, sealed, sequence, .. } = *self;
         match sealed.map(place) {
             Some(place) => InternalValue::from_components(key, place, sequence, ValueType::Value),
             None => InternalValue::new_tombstone(key, sequence),

@@ -10,6 +10,7 @@ use crate::error::Result;
 use crate::files::bytes_on_disk;
 use crate::keys::{self, COUNTER_BITS, Kind};
 use crate::manifest::{Extent, ExtentId, MERGED_PIECES, Manifest, Piece, Source, length_of};
+use crate::records::{Sealed, seal};
 use crate::view::State;
 
 impl Group<'_> {
@@ -133,7 +134,9 @@ impl Group<'_> {
             let number = self.next_extent_number();
             let extent =
                 Extent { length: data.len() as u64, block_bytes: 0, checksums: Vec::new() };
-            self.put(Kind::Extent.numbered(number), data);
+            let key = Kind::Extent.numbered(number);
+            let sealed = Sealed { is_cold: self.is_cold, ..seal(&key, data) };
+            self.put_sealed(key, sealed);
             return Ok((ExtentId::Value(number), extent));
         }
         let counters = &mut self.ledger.counters;

@@ -52,6 +52,8 @@ pub(crate) struct Group<'a> {
     file_bytes: usize,
     /// Of the object that is being written.
     hash: ObjectHash,
+    /// Its data is unlikely to be read.
+    is_cold: bool,
 }
 
 /// What a group left unreferenced. Each has a key of its own until it has been collected, so that
@@ -75,6 +77,7 @@ impl<'a> Group<'a> {
             engine_bytes: 0,
             file_bytes: 0,
             hash: ObjectHash(0),
+            is_cold: false,
         }
     }
 
@@ -144,6 +147,10 @@ impl<'a> Group<'a> {
 
     fn put(&mut self, key: Key, value: impl Into<Bytes>) {
         let sealed = seal(&key, value);
+        self.put_sealed(key, sealed);
+    }
+
+    fn put_sealed(&mut self, key: Key, sealed: Sealed) {
         self.engine_bytes += key.len() + sealed.value.len();
         self.changes.insert(key, Some(sealed));
     }

@@ -3,6 +3,7 @@
 use std::ops::Bound::Included;
 use std::ops::RangeInclusive;
 
+use shoal_protocol::object::Mutation;
 use shoal_protocol::pg::{CopyId, LogEntry, Usage};
 use shoal_store_model::{InvariantBroken, StoreOp, Transaction};
 
@@ -15,8 +16,14 @@ use crate::records::Totals;
 const BLIND_REMOVALS: u64 = 1024;
 
 impl Group<'_> {
-    pub(crate) fn apply(&mut self, Transaction { copy, ops }: Transaction) -> Result<Usage> {
-        ops.into_iter().try_for_each(|op| self.apply_op(copy, op))?;
+    pub(crate) fn apply(&mut self, transaction: Transaction) -> Result<Usage> {
+        let Transaction { copy, ops, is_standby } = transaction;
+        for op in ops {
+            // Any copy reads what a patch wrote, when later ones are merged with it.
+            let is_patch = matches!(op, StoreOp::Mutate { mutation: Mutation::Patch { .. }, .. });
+            self.is_cold = is_standby && !is_patch;
+            self.apply_op(copy, op)?;
+        }
         Ok(self.usage(copy))
     }
 

@@ -23,7 +23,7 @@ impl Group<'_> {
     /// an omap's size. False if more is left to copy, in the next group.
     pub(crate) fn prepare(
         &mut self,
-        Transaction { copy, ops }: &Transaction,
+        Transaction { copy, ops, .. }: &Transaction,
         max_bytes: usize,
     ) -> Result<bool> {
         for op in ops {

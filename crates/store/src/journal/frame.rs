@@ -99,6 +99,7 @@ impl Header {
             let sealed = match value_bytes {
                 REMOVAL => None,
                 length => Some(Sealed {
+                    is_cold: false,
                     value: Bytes::copy_from_slice(values.split_off(..length as usize)?),
                     seal: seal.try_into().ok()?,
                 }),

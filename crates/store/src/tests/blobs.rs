@@ -2,6 +2,7 @@
 
 use super::*;
 use crate::committer::tidy::MAX_UNCOMPACTED_FLUSHES;
+use crate::direct;
 use crate::records::Counters;
 use crate::view::State;
 
@@ -17,6 +18,18 @@ const UNTIDY: Tuning = Tuning {
 fn blob_files(store: &Path) -> Vec<String> {
     let name = |path: PathBuf| path.file_name().unwrap().to_str().unwrap().to_owned();
     files_under(&store.join("blobs")).into_iter().map(name).collect()
+}
+
+/// Reads the whole file.
+fn bytes_read_from_disk(path: &Path) -> u64 {
+    let so_far = || {
+        let counts = fs::read_to_string("/proc/thread-self/io").unwrap_or_default();
+        let count = counts.lines().find_map(|line| line.strip_prefix("read_bytes: "));
+        count.map_or(0, |count| count.parse::<u64>().unwrap())
+    };
+    let before = so_far();
+    fs::read(path).unwrap();
+    so_far() - before
 }
 
 #[test]
@@ -165,4 +178,45 @@ fn a_file_that_could_not_be_read_holds_back_no_other_and_is_vacated_later() {
     fs::rename(&aside, &stalest).unwrap();
     eventually("the stalest is gone", || !stalest.exists());
     assert_eq!(fixture.get("0", ByteRange::ALL), Ok(Some(noise(0, 4000))));
+}
+
+#[test]
+fn only_what_a_standby_copy_puts_passes_by_the_kernels_cache() {
+    let fixture = Fixture::new(UNTIDY);
+    // Enough that the cold values fill one file and begin the next.
+    let (is_standby, is_patch) = (|number| number % 8 != 0, |number| number % 8 == 1);
+    let transactions = (0..400).map(|number| {
+        let (name, data) = (number.to_string(), noise(number, 60_001));
+        let ops = match is_patch(number) {
+            true => vec![put(&name, Bytes::new()), write_at(&name, 0, data)],
+            false => vec![put(&name, data)],
+        };
+        Transaction { is_standby: is_standby(number), ..transaction(ops) }
+    });
+    fixture.try_commit(transactions.collect()).unwrap();
+    fixture.checkpoint();
+    assert_eq!(blob_files(fixture.root.path()), ["0", "1"]);
+
+    let path = |name| fixture.root.path().join(name);
+    let probe = direct::open(fs::File::options().write(true).create(true), &path("probe")).unwrap();
+    probe.write_all_at(&shoal_buffers::Buffer::new(4096), 0).unwrap();
+    // Not every file system has a disk, or a way past the cache.
+    if bytes_read_from_disk(&path("probe")) > 0 {
+        let uncached = ["blobs/0", "blobs/1"].map(|name| bytes_read_from_disk(&path(name)));
+        assert!(uncached[0] >= 16 << 20 && uncached[1] >= 1 << 20, "{uncached:?}");
+    }
+    let content = ["blobs/0", "blobs/1"].map(|name| fs::read(path(name)).unwrap()).concat();
+    let values =
+        content.chunks(content.len() / 400).map(|stored| &stored[stored.len() - 12..][..8]);
+    let order = Vec::from_iter(values);
+    for number in 0..400 {
+        let data = noise(number, 60_001);
+        let place = order.iter().position(|end| data.ends_with(end)).unwrap();
+        assert_eq!(place < 300, is_standby(number) && !is_patch(number), "object {number}");
+    }
+    let fixture = fixture.reopen();
+    for number in 0..400 {
+        let found = fixture.get(&number.to_string(), ByteRange::ALL);
+        assert!(found == Ok(Some(noise(number, 60_001))), "object {number}");
+    }
 }

@@ -114,8 +114,11 @@ fn walk_matches(fixture: &Fixture, model: &MemoryStore) {
 }
 
 fn nothing_is_left_once_all_is_removed(fixture: &Fixture, world: &World) {
-    let removals =
-        COPIES.map(|(copy, hashes)| Transaction { copy, ops: world.removal(copy, hashes) });
+    let removals = COPIES.map(|(copy, hashes)| Transaction {
+        copy,
+        ops: world.removal(copy, hashes),
+        is_standby: false,
+    });
     fixture.try_commit(removals.into()).unwrap();
     eventually("only the counters are left", || {
         fixture.checkpoint();
@@ -163,7 +166,7 @@ impl World {
     }
 
     fn apply(&mut self, copy: CopyId, ops: Vec<StoreOp>) -> (Transaction, Usage) {
-        let transaction = Transaction { copy, ops };
+        let transaction = Transaction { copy, ops, is_standby: self.rng.bool() };
         (transaction.clone(), self.model.commit(transaction).unwrap())
     }
 

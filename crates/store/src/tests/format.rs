@@ -12,6 +12,7 @@ fn every_kind_of_record_keeps_its_bytes() {
     let cursors = [Cursor::Start, Cursor::After(object("a")), Cursor::End];
     let records = (1..).zip(cursors).map(|(seed, last_backfill)| Transaction {
         copy: CopyId { pg: PgId { pool: PoolId(2), seed }, shard: Shard(3) },
+        is_standby: false,
         ops: vec![StoreOp::SetRecord(CopyRecord {
             hashes: HashRange { first: ObjectHash(4), last: ObjectHash(5) },
             log_tail: Version::new(6, 7),

@@ -231,7 +231,7 @@ fn record(hashes: HashRange) -> CopyRecord {
 }
 
 fn transaction(ops: impl IntoIterator<Item = StoreOp>) -> Transaction {
-    Transaction { copy: COPY, ops: ops.into_iter().collect() }
+    Transaction { copy: COPY, ops: ops.into_iter().collect(), is_standby: false }
 }
 
 /// Objects that these make and change are always at [`VERSION`].

@@ -8,6 +8,7 @@ use shoal_protocol::object::ObjectName;
 use shoal_protocol::pg::RequestId;
 use shoal_sim::{Cluster, Node, Setup, append, delete, put, read};
 
+use crate::erasure::coded;
 use crate::{A_WHILE, PG, SHORT_LOG, scenario};
 
 /// Client 1 can then reach only osd.0, which no longer hears from anyone else.
@@ -21,6 +22,16 @@ fn keyed_append(text: &str) -> Op {
     let name = ObjectName::new("object").unwrap();
     let id = RequestId::of_key(&name, b"key");
     Op::Write { name, id, condition: Condition::default(), write: append(text) }
+}
+
+#[test]
+fn a_copy_is_standby_only_if_no_read_comes_from_it() {
+    for (setup, standby) in [(Setup::default(), [false, true, true]), (coded(2, 1), [false; 3])] {
+        scenario(setup, &[0, 1, 2], |cluster| {
+            cluster.write("object", put("data"));
+            assert_eq!([0, 1, 2].map(|osd| cluster.was_last_commit_standby(osd)), standby);
+        });
+    }
 }
 
 #[test]

@@ -1,15 +1,18 @@
 //! Writes a flush's blob files, spread over time.
 //!
 //! Every commit would wait behind megabytes on the disk if a file stayed in the kernel's cache until
-//! its sync. So it is sent on in pieces, with a pause after each.
+//! its sync. So it is sent on in pieces, with a pause after each. A piece of cold values passes by
+//! that cache: fresh pages for them would cost more than all the rest of a flush.
 
 use std::fs::File;
-use std::io::Write;
+use std::io;
+use std::os::unix::fs::FileExt;
 use std::sync::mpsc::{self, Receiver, Sender};
 use std::time::Duration;
 
 use super::{BlobFile, Blobs, Pointer, layout};
 use crate::courtesy::Courtesy;
+use crate::direct::{self, Staged};
 use crate::error::{At, Result};
 use crate::folder::sync_folder;
 use crate::kernel_cache::start_writing;
@@ -61,7 +64,13 @@ impl<'a> BlobWriter<'a> {
         }
     }
 
-    pub(in crate::engine) fn put(&mut self, key: &[u8], sealed: &[u8]) -> Result<Pointer> {
+    /// The cold values should come before all others.
+    pub(in crate::engine) fn put(
+        &mut self,
+        key: &[u8],
+        sealed: &[u8],
+        is_cold: bool,
+    ) -> Result<Pointer> {
         self.courtesy.step();
         if self.length >= FILE_BYTES {
             self.finish_file()?;
@@ -71,7 +80,7 @@ impl<'a> BlobWriter<'a> {
         layout::append(&mut self.unsent, &pointer, key, sealed);
         self.length += pointer.stored_bytes(key) as u64;
         while self.unsent.len() >= PIECE_BYTES {
-            start_writing(self.send(PIECE_BYTES)?);
+            start_writing(self.send(PIECE_BYTES, is_cold)?);
             let _ = self.pace.0.recv_timeout(PAUSE);
         }
         Ok(pointer)
@@ -96,20 +105,34 @@ impl<'a> BlobWriter<'a> {
 
     fn finish_file(&mut self) -> Result<()> {
         let path = self.blobs.path(self.number);
-        self.send(self.unsent.len())?.sync_data().at(&path)?;
+        self.send(self.unsent.len(), false)?.sync_data().at(&path)?;
         self.finished.push((self.number, BlobFile { bytes: self.length, live_bytes: self.length }));
         (self.number, self.file, self.length) = (self.number + 1, None, 0);
         Ok(())
     }
 
-    fn send(&mut self, bytes: usize) -> Result<&File> {
+    fn send(&mut self, bytes: usize, is_direct: bool) -> Result<&File> {
         let path = self.blobs.path(self.number);
         let file = match self.file.take() {
             Some(file) => self.file.insert(file),
             None => self.file.insert(File::create_new(&path).at(&path)?),
         };
-        file.write_all(&self.unsent[..bytes]).at(&path)?;
+        let (piece, offset) = (&self.unsent[..bytes], self.length - self.unsent.len() as u64);
+        match is_direct {
+            true => write_direct(file, piece, offset).at(&path)?,
+            false => file.write_all_at(piece, offset).at(&path)?,
+        }
         self.unsent.drain(..bytes);
         Ok(file)
     }
+}
+
+/// The piece is of whole pages.
+fn write_direct(file: &File, piece: &[u8], offset: u64) -> io::Result<()> {
+    let mut stage = direct::stage();
+    let mut out = Staged::new(&mut stage, file, offset);
+    direct::switch(file, true)?;
+    out.put(piece)?;
+    out.finish(offset + piece.len() as u64)?;
+    direct::switch(file, false)
 }
