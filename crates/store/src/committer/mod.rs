@@ -4,7 +4,7 @@ pub(crate) mod tidy;
 mod vacate;
 mod views;
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender};
@@ -55,8 +55,8 @@ pub(crate) struct Committer {
     /// A compaction of all tables waits for the flush of this commit, and deals with these dead bytes.
     before_compaction: Option<(u64, u64)>,
     vacating: Option<Vacating>,
-    /// The blob files that could not be read for that, each with when to try again.
-    unread_files: VecDeque<(Instant, u64)>,
+    /// The blob files that could not be read for that, each with when to try again, until that has come.
+    unread_files: BTreeMap<u64, Option<Instant>>,
     /// Vacating and compacting all tables take turns, so that neither starves the other.
     is_compactions_turn: bool,
     /// What the last group put in the engine.
@@ -111,7 +111,7 @@ impl Committer {
             compaction: None,
             before_compaction: None,
             vacating: None,
-            unread_files: VecDeque::new(),
+            unread_files: BTreeMap::new(),
             is_compactions_turn: false,
             last_group_bytes: 0,
             is_checkpoint_due: false,

@@ -16,7 +16,7 @@ const STEP_BYTES: u64 = 256 << 10;
 /// A busy store copies up to two bytes for each that it frees, and must keep up with its writes.
 const MOVED_PER_WRITTEN: u64 = 3;
 /// A read can fail for a passing lack of memory or descriptors. It is tried again after this many
-/// times [`crate::tuning::Tuning::quiet_after`].
+/// times [`crate::tuning::Tuning::quiet_after`] for each such file, so that the others get turns too.
 const QUIETS_BEFORE_RETRY: u32 = 60;
 
 pub(super) struct Vacating {
@@ -41,7 +41,9 @@ impl Committer {
     /// Says whether it has taken a step. An urgent one finishes the file, while groups wait.
     pub(super) fn vacate_some(&mut self, is_urgent: bool) -> Result<bool> {
         let is_searching = |it: &Vacating| it.search.as_ref().is_some_and(|job| !job.is_done());
-        let Some(vacating) = self.vacating.take_if(|it| is_urgent || !is_searching(it)) else {
+        // A bad sector may take seconds to fail again.
+        let may_wait = |it: &Vacating| is_urgent && !self.unread_files.contains_key(&it.file);
+        let Some(vacating) = self.vacating.take_if(|it| may_wait(it) || !is_searching(it)) else {
             return Ok(false);
         };
         let usual = STEP_BYTES.max(MOVED_PER_WRITTEN * self.last_group_bytes);
@@ -50,11 +52,11 @@ impl Committer {
     }
 
     pub(super) fn offer_unread_files_again(&mut self) {
-        while let Some(&(retry, file)) = self.unread_files.front()
-            && retry <= Instant::now()
-        {
-            self.unread_files.pop_front();
-            self.census.offer_again(file);
+        self.unread_files.retain(|file, _| self.census.has(*file));
+        for (file, retry) in &mut self.unread_files {
+            if retry.take_if(|retry| *retry <= Instant::now()).is_some() {
+                self.census.offer_again(*file);
+            }
         }
     }
 
@@ -77,8 +79,10 @@ impl Committer {
                     tracing::error!(
                         "cannot get back the space of a file of small objects: {error}"
                     );
-                    let retry = Instant::now() + self.tuning.quiet_after * QUIETS_BEFORE_RETRY;
-                    self.unread_files.push_back((retry, vacating.file));
+                    self.unread_files.remove(&vacating.file);
+                    let quiets = QUIETS_BEFORE_RETRY * (self.unread_files.len() as u32 + 1);
+                    let retry = Instant::now() + self.tuning.quiet_after * quiets;
+                    self.unread_files.insert(vacating.file, Some(retry));
                     return Ok(());
                 }
             };
