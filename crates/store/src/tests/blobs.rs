@@ -203,7 +203,11 @@ fn only_what_a_standby_copy_puts_passes_by_the_kernels_cache() {
     // Not every file system has a disk, or a way past the cache.
     if bytes_read_from_disk(&path("probe")) > 0 {
         let uncached = ["blobs/0", "blobs/1"].map(|name| bytes_read_from_disk(&path(name)));
-        assert!(uncached[0] >= 16 << 20 && uncached[1] >= 1 << 20, "{uncached:?}");
+        // The second has 1.1 MiB of cold values, and 5.7 of others.
+        assert!(
+            uncached[0] >= 15 << 20 && (256 << 10..6 << 20).contains(&uncached[1]),
+            "{uncached:?}"
+        );
     }
     let content = ["blobs/0", "blobs/1"].map(|name| fs::read(path(name)).unwrap()).concat();
     let values =

@@ -7,8 +7,10 @@
 use std::fs::File;
 use std::io;
 use std::os::unix::fs::FileExt;
-use std::sync::mpsc::{self, Receiver, Sender};
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
 use std::time::Duration;
+
+use shoal_buffers::Buffer;
 
 use super::{BlobFile, Blobs, Pointer, layout};
 use crate::courtesy::Courtesy;
@@ -19,6 +21,8 @@ use crate::kernel_cache::start_writing;
 
 /// Pieces start at multiples of this, so that the kernel can cache each as a whole.
 const PIECE_BYTES: usize = 256 << 10;
+/// Each direct write is waited for, so on a distant disk small ones would hold a hurried flush back.
+const HURRIED_COLD_PIECE_BYTES: usize = 4 * PIECE_BYTES;
 const PAUSE: Duration = Duration::from_millis(8);
 /// A file is read whole when it is vacated.
 const FILE_BYTES: u64 = 16 << 20;
@@ -33,6 +37,7 @@ pub(in crate::engine) struct Pace(Receiver<()>);
 pub(in crate::engine) struct BlobWriter<'a> {
     blobs: &'a Blobs,
     pace: Pace,
+    is_hurried: bool,
     courtesy: Courtesy,
     number: u64,
     /// It is made when the first piece is ready.
@@ -40,6 +45,7 @@ pub(in crate::engine) struct BlobWriter<'a> {
     /// With what is unsent.
     length: u64,
     unsent: Vec<u8>,
+    stage: Option<Buffer>,
     finished: Vec<(u64, BlobFile)>,
 }
 
@@ -55,11 +61,13 @@ impl<'a> BlobWriter<'a> {
         Self {
             blobs,
             pace,
+            is_hurried: false,
             courtesy: Courtesy::new(),
             number: first_number,
             file: None,
             length: 0,
             unsent: Vec::with_capacity(PIECE_BYTES * 5 / 4),
+            stage: None,
             finished: Vec::new(),
         }
     }
@@ -79,9 +87,10 @@ impl<'a> BlobWriter<'a> {
         let pointer = Pointer { file: self.number, offset: self.length, value_bytes };
         layout::append(&mut self.unsent, &pointer, key, sealed);
         self.length += pointer.stored_bytes(key) as u64;
-        while self.unsent.len() >= PIECE_BYTES {
-            start_writing(self.send(PIECE_BYTES, is_cold)?);
-            let _ = self.pace.0.recv_timeout(PAUSE);
+        let piece = if is_cold && self.is_hurried { HURRIED_COLD_PIECE_BYTES } else { PIECE_BYTES };
+        while self.unsent.len() >= piece {
+            start_writing(self.send(piece, is_cold)?);
+            self.is_hurried = self.pace.0.recv_timeout(PAUSE) != Err(RecvTimeoutError::Timeout);
         }
         Ok(pointer)
     }
@@ -119,18 +128,18 @@ impl<'a> BlobWriter<'a> {
         };
         let (piece, offset) = (&self.unsent[..bytes], self.length - self.unsent.len() as u64);
         match is_direct {
-            true => write_direct(file, piece, offset).at(&path)?,
-            false => file.write_all_at(piece, offset).at(&path)?,
+            true => write_direct(file, self.stage.get_or_insert_with(direct::stage), piece, offset),
+            false => file.write_all_at(piece, offset),
         }
+        .at(&path)?;
         self.unsent.drain(..bytes);
         Ok(file)
     }
 }
 
 /// The piece is of whole pages.
-fn write_direct(file: &File, piece: &[u8], offset: u64) -> io::Result<()> {
-    let mut stage = direct::stage();
-    let mut out = Staged::new(&mut stage, file, offset);
+fn write_direct(file: &File, stage: &mut Buffer, piece: &[u8], offset: u64) -> io::Result<()> {
+    let mut out = Staged::new(stage, file, offset);
     direct::switch(file, true)?;
     out.put(piece)?;
     out.finish(offset + piece.len() as u64)?;
