@@ -49,7 +49,7 @@ fi
 
 # A folder of its own, so that no mutant is ever left where the real simulator is expected.
 export CARGO_TARGET_DIR=${CARGO_TARGET_DIR:-$root/target}/mutants
-export CARGO_INCREMENTAL=1 CARGO_PROFILE_RELEASE_LTO=false
+export CARGO_INCREMENTAL=1 CARGO_PROFILE_RELEASE_LTO=false CARGO_PROFILE_RELEASE_CODEGEN_UNITS=256
 build() {
     if ! cargo build --locked --release -p shoal-sim >build.log 2>&1; then
         cat build.log >&2
