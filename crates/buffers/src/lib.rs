@@ -3,6 +3,8 @@
 //! The allocator would either fault such memory in afresh for each payload, or keep a peak's worth
 //! in each thread's arena. Here a process keeps one bounded stock, and the rest goes back at once.
 
+mod checksums;
+
 use std::collections::VecDeque;
 use std::ops::{Deref, DerefMut};
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -10,6 +12,8 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use bytes::Bytes;
 use memmap2::MmapMut;
+
+pub use crate::checksums::{BLOCK_BYTES, BlockChecksums, Crc32c, crc32c, has_memory_gone_bad};
 
 pub const PAGE_BYTES: usize = 4096;
 /// A buffer of this size or more lies in huge pages, where the system gives them.

@@ -10,7 +10,7 @@
 use std::iter;
 
 use bytes::{Buf, BufMut, Bytes};
-use crc_fast::{CrcAlgorithm, Digest, crc32_iscsi};
+use shoal_buffers::{Crc32c, crc32c};
 use shoal_protocol::codec::{DecodeError, Encoded};
 
 pub(crate) const HEADER_BYTES: usize = 16;
@@ -38,10 +38,6 @@ pub(crate) struct Header {
     checksum: u32,
 }
 
-pub(crate) fn digest() -> Digest {
-    Digest::new(CrcAlgorithm::Crc32Iscsi)
-}
-
 pub(crate) fn content_bytes(message: &Encoded) -> usize {
     let attached: usize = message.attachments.iter().map(|part| LENGTH_BYTES + part.len()).sum();
     message.body.len() + attached
@@ -54,13 +50,13 @@ pub(crate) fn put_prefix(message: &Encoded, out: &mut bytes::BytesMut) {
     message.attachments.iter().for_each(|part| out.put_u32_le(part.len() as u32));
     let (header, lengths) = out[start..].split_at_mut(HEADER_BYTES);
 
-    let mut digest = digest();
+    let mut digest = Crc32c::default();
     digest.update(lengths);
     iter::once(&message.body).chain(&message.attachments).for_each(|part| digest.update(part));
     header.copy_from_slice(&header_of(
         content_bytes(message) as u32,
         message.attachments.len() as u32,
-        digest.finalize() as u32,
+        digest.finish(),
     ));
 }
 
@@ -70,7 +66,7 @@ pub(crate) fn header_of(content_bytes: u32, attachments: u32, checksum: u32) -> 
     fields.copy_from_slice(
         [content_bytes, attachments, checksum].map(u32::to_le_bytes).as_flattened(),
     );
-    own_checksum.copy_from_slice(&crc32_iscsi(fields).to_le_bytes());
+    own_checksum.copy_from_slice(&crc32c(fields).to_le_bytes());
     header
 }
 
@@ -91,14 +87,16 @@ impl Header {
         Ok(Self { content_bytes, attachments, checksum })
     }
 
-    /// Checks the `content_bytes` that followed this header, and slices them into a message.
-    pub(crate) fn open(self, content: Bytes) -> Result<Encoded, FrameError> {
-        self.open_with(crc32_iscsi(&content), content)
+    /// Where in the content the last attachment starts, once enough has come to tell.
+    pub(crate) fn last_attachment(self, content: &[u8]) -> Option<usize> {
+        let table = content.get(..self.attachments * LENGTH_BYTES)?;
+        let length = table.last_chunk().map_or(0, |length| u32::from_le_bytes(*length) as usize);
+        Some(self.content_bytes.saturating_sub(length))
     }
 
-    /// As [`Self::open`], for content whose checksum was computed as it came.
-    pub(crate) fn open_with(self, found: u32, mut content: Bytes) -> Result<Encoded, FrameError> {
-        if found != self.checksum {
+    /// Checks the `content_bytes` that followed this header, and slices them into a message.
+    pub(crate) fn open(self, mut content: Bytes) -> Result<Encoded, FrameError> {
+        if crc32c(&content) != self.checksum {
             return Err(FrameError::Checksum);
         }
         let table = content.split_to(self.attachments * LENGTH_BYTES);

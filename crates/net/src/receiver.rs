@@ -3,17 +3,16 @@
 use std::{fmt, io, mem};
 
 use bytes::{Buf, BufMut, BytesMut};
-use crc_fast::Digest;
 use futures_util::future::BoxFuture;
 use serde::de::DeserializeOwned;
-use shoal_buffers::{Buffer, PAGE_BYTES};
+use shoal_buffers::{BLOCK_BYTES, BlockChecksums, Buffer, PAGE_BYTES};
 use shoal_protocol::codec::{self, Encoded};
 use tokio::io::AsyncReadExt;
 use tokio::time::{Instant, timeout_at};
 use tokio_util::sync::CancellationToken;
 
 use crate::budget::Revocable;
-use crate::frame::{self, HEADER_BYTES, Header};
+use crate::frame::{HEADER_BYTES, Header};
 use crate::socket::{self, STALL_TIMEOUT};
 use crate::stream::ReadHalf;
 use crate::{Budget, FrameError, Lane, Permit};
@@ -59,7 +58,7 @@ enum Stage {
     Small(Header),
     Reserving(Header, BoxFuture<'static, Permit>),
     /// The content is the end of the buffer, which is filled up to the number.
-    Large(Header, Buffer, usize, Box<Digest>, Option<Permit>),
+    Large(Header, Buffer, usize, Option<BlockChecksums>, Option<Permit>),
     Ended,
 }
 
@@ -155,7 +154,7 @@ impl<In> Receiver<In> {
                     let permit = self.socket.closed.run_until_cancelled(reserving).await;
                     self.stage = Stage::large(*header, Some(permit.ok_or(RecvError::Closed)?));
                 }
-                Stage::Large(_, content, filled, digest, _) if *filled < content.len() => {
+                Stage::Large(header, content, filled, checksums, _) if *filled < content.len() => {
                     let end = content.len().min(*filled + PIECE_BYTES);
                     let mut room = &mut content[*filled..end];
                     let lacking = room.len();
@@ -164,16 +163,20 @@ impl<In> Receiver<In> {
                     } else {
                         room.put_slice(&self.buffer.split_to(self.buffer.len().min(lacking)));
                     }
-                    let end = end - room.len();
-                    digest.update(&content[mem::replace(filled, end)..end]);
+                    *filled = end - room.len();
+                    if checksums.is_none() {
+                        *checksums = checksums_for(*header, content, *filled);
+                    }
+                    checksums.iter_mut().for_each(|it| it.catch_up(&content[..*filled]));
                 }
                 Stage::Large(..) => {
-                    let Stage::Large(header, content, end, digest, permit) =
+                    let Stage::Large(header, content, end, Some(checksums), permit) =
                         mem::replace(&mut self.stage, Stage::Header)
                     else {
-                        unreachable!("it has just matched")
+                        unreachable!("it has just matched, and a whole frame has its table")
                     };
-                    let content = content.freeze().slice(end - header.content_bytes..);
+                    let content = checksums.attach(content.freeze());
+                    let content = content.slice(end - header.content_bytes..);
                     let (content, permit) = match permit {
                         Some(permit) => {
                             let (content, permit) = permit.attach_revocably(content);
@@ -181,7 +184,7 @@ impl<In> Receiver<In> {
                         }
                         None => (content, None),
                     };
-                    return Ok((header.open_with(digest.finalize() as u32, content)?, permit));
+                    return Ok((header.open(content)?, permit));
                 }
                 Stage::Ended => return Err(RecvError::Closed),
             }
@@ -223,8 +226,15 @@ impl Stage {
     fn large(header: Header, permit: Option<Permit>) -> Self {
         let content = Buffer::new(header.content_bytes.next_multiple_of(PAGE_BYTES));
         let start = content.len() - header.content_bytes;
-        Self::Large(header, content, start, Box::new(frame::digest()), permit)
+        Self::Large(header, content, start, None, permit)
     }
+}
+
+/// Blocks are counted from the last payload's start, as a store will count them.
+fn checksums_for(header: Header, buffer: &[u8], filled: usize) -> Option<BlockChecksums> {
+    let start = buffer.len() - header.content_bytes;
+    let payload = header.last_attachment(&buffer[start..filled])?;
+    Some(BlockChecksums::starting_at(start + payload % BLOCK_BYTES))
 }
 
 impl Socket {

@@ -12,8 +12,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use bytes::Bytes;
-use crc_fast::crc32_iscsi as crc32c;
-use shoal_buffers::Buffer;
+use shoal_buffers::{BlockChecksums, Buffer, crc32c};
 use xxhash_rust::xxh3::xxh3_64_with_seed as hash;
 
 use crate::direct::{self, ALIGNMENT, Staged};
@@ -25,6 +24,8 @@ use crate::manifest::Extent;
 pub(crate) const PAGE_BYTES: u64 = 4096;
 /// From this size on, a transfer passes by the kernel's cache, unless it is often read.
 const DIRECT_BYTES: usize = 256 << 10;
+/// The kernel's cache is read and checksummed in pieces that the processor's cache holds.
+const PIECE_BYTES: usize = 256 << 10;
 const REMEMBERED_READS: usize = 1024;
 /// To fill the cache costs about as much as a direct read, so a second read does not yet pay for it.
 const DIRECT_READS: u64 = 2;
@@ -105,13 +106,12 @@ impl Files {
             // For a file system that has no direct reads.
             evict(&file, pages.clone());
         }
-        let memory = if is_direct {
-            direct::fetch(&file, length, pages.start).at(&path)?
-        } else {
-            let mut memory = Buffer::new(length);
-            let found = direct::read(&file, &mut memory, pages.start).at(&path)?;
-            memory.freeze().slice(..found)
+        let mut checksums = BlockChecksums::starting_at((blocks.start - pages.start) as usize);
+        let memory = match is_direct {
+            true => direct::fetch(&file, length, pages.start),
+            false => fetch_cached(&file, length, pages.start, &mut checksums),
         };
+        let memory = checksums.attach(memory.at(&path)?);
         let within = |span: &Range<u64>| {
             (span.start - pages.start) as usize..(span.end - pages.start) as usize
         };
@@ -219,6 +219,24 @@ fn fill(path: &Path, data: &[u8], stage: &mut Option<Buffer>) -> io::Result<File
     Ok(file)
 }
 
+fn fetch_cached(
+    file: &File,
+    length: usize,
+    offset: u64,
+    checksums: &mut BlockChecksums,
+) -> io::Result<Bytes> {
+    let (mut memory, mut filled) = (Buffer::new(length), 0);
+    while filled < length {
+        let end = length.min(filled + PIECE_BYTES);
+        filled += direct::read(file, &mut memory[filled..end], offset + filled as u64)?;
+        if filled < end {
+            break;
+        }
+        checksums.catch_up(&memory[..filled]);
+    }
+    Ok(memory.freeze().slice(..filled))
+}
+
 fn checksum(block: &[u8]) -> [u8; 4] {
     crc32c(block).to_le_bytes()
 }
@@ -239,6 +257,8 @@ fn ignore(kind: ErrorKind) -> impl FnOnce(std::io::Error) -> std::io::Result<()>
 
 #[cfg(test)]
 mod tests {
+    use shoal_buffers::BLOCK_BYTES;
+
     use super::*;
 
     #[test]
@@ -252,6 +272,34 @@ mod tests {
         assert_eq!([1; 4].map(|number| files.note_read(number, 0)), [false, false, true, true]);
         fs::write(files.path(0), vec![8; data.len()]).unwrap();
         assert!(read().is_err());
+    }
+
+    #[test]
+    fn a_flipped_bit_fails_just_its_block_whether_on_disk_or_before_the_write() {
+        let root = tempfile::tempdir().unwrap();
+        let files = Files::new(root.path().into());
+        let good = Vec::from_iter((0..3 * PIECE_BYTES + 5).map(|at| (at % 251) as u8));
+        let (mut bad, flipped) = (good.clone(), PIECE_BYTES + BLOCK_BYTES);
+        bad[flipped] ^= 1;
+        let write = |number, data: &[u8]| {
+            files.write(number, data, BLOCK_BYTES, &mut Unsynced::default()).unwrap()
+        };
+        let extent = write(0, &good);
+        fs::write(files.path(0), &bad).unwrap();
+        let mut checksums = BlockChecksums::starting_at(0);
+        checksums.catch_up(&good);
+        assert_eq!(write(1, &checksums.attach(bad.into())).checksums, extent.checksums);
+
+        // Directly at first, and then through the kernel's cache.
+        for number in [0, 1].repeat(DIRECT_READS as usize + 1) {
+            let read = |part: Range<usize>| {
+                files.read(number, &extent, part.start as u64..part.end as u64)
+            };
+            for part in [1..flipped, flipped + BLOCK_BYTES..good.len()] {
+                assert!(read(part.clone()).unwrap() == good[part]);
+            }
+            assert!(read(BLOCK_BYTES..good.len()).unwrap_err().to_string().contains("block 5 of"));
+        }
     }
 
     #[test]

@@ -37,7 +37,7 @@ impl Tuning {
         blob_bytes: 1 << 10,
         file_bytes: 64 << 10,
         max_extent_bytes: 4 << 20,
-        block_bytes: 64 << 10,
+        block_bytes: shoal_buffers::BLOCK_BYTES,
         max_pieces: 256,
         piece_bytes: 4 << 10,
         group_bytes: 16 << 20,

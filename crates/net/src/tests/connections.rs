@@ -63,6 +63,20 @@ async fn messages_of_every_size_arrive_in_order_both_ways() {
 }
 
 #[tokio::test]
+async fn parts_of_a_received_payload_can_be_passed_on() {
+    let ((sender, mut returned), (echo, mut receiver), _daemon) = connected(Lane::Peer).await;
+    for length in [65_535, 65_536, 200_000, 1 << 20] {
+        let data = Bytes::from_iter((0..length).map(|at| (at % 251) as u8));
+        let parts = |whole: &Bytes| {
+            Vec::from([0..length, 1..length, 0..length - 1].map(|it| whole.slice(it).into()))
+        };
+        sender.send(&(1, vec![data.clone().into()]));
+        echo.send(&(2, parts(&receiver.recv().await.unwrap().1[0])));
+        assert_eq!(returned.recv().await.unwrap(), (2, parts(&data)));
+    }
+}
+
+#[tokio::test]
 async fn held_messages_keep_their_order_when_the_socket_fills_and_the_sender_goes() {
     let ((sender, _still_reading), (_, mut receiver), _daemon) = connected(Lane::Peer).await;
     let size = |number| if number % 500 == 499 { 100_000 } else { 30_000 };

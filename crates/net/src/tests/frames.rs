@@ -33,6 +33,18 @@ fn the_layout_is_fixed() {
 
 proptest! {
     #[test]
+    fn the_last_attachment_is_found_as_soon_as_the_table_has_come(message in messages()) {
+        let frame = framed(&message);
+        let header = Header::parse(frame.first_chunk().unwrap(), 1 << 20).unwrap();
+        let content = &frame[HEADER_BYTES..];
+        let start = content.len() - message.attachments.last().map_or(0, Bytes::len);
+        for come in 0..=content.len() {
+            let expected = (come >= 4 * message.attachments.len()).then_some(start);
+            prop_assert_eq!(header.last_attachment(&content[..come]), expected);
+        }
+    }
+
+    #[test]
     fn a_frame_opens_into_slices_of_itself(message in messages()) {
         let frame = Bytes::from(framed(&message));
         let opened = opened(frame.clone()).unwrap();

@@ -1,5 +1,6 @@
 //! Connections that this OSD opens to its peers. Each carries messages one way.
 
+mod memory;
 #[cfg(test)]
 mod tests;
 
@@ -13,6 +14,7 @@ use shoal_net::{ConnectError, Dialer, Held, Hello, Lane, Sender};
 use shoal_osd_core::Event;
 use shoal_protocol::monitor::Incarnation;
 use shoal_protocol::peer::PeerMessage;
+use tokio::sync::Notify;
 use tokio::time::{Instant, sleep};
 use tokio_util::task::AbortOnDropHandle;
 use uuid::Uuid;
@@ -30,6 +32,8 @@ pub(crate) struct Peers {
     open: BTreeMap<Incarnation, Peer>,
     inbox: InboxSender,
     dialer: Dialer,
+    memory_checks: Arc<Notify>,
+    _checking: AbortOnDropHandle<()>,
 }
 
 struct Peer {
@@ -58,11 +62,15 @@ struct Keeper {
     outlet: Arc<Mutex<Outlet>>,
     inbox: InboxSender,
     dialer: Dialer,
+    memory_checks: Arc<Notify>,
 }
 
 impl Peers {
     pub(crate) fn new(inbox: InboxSender, dialer: Dialer) -> Self {
-        Self { open: BTreeMap::new(), inbox, dialer }
+        let memory_checks = Arc::<Notify>::default();
+        let checking = memory::check_on_request(memory_checks.clone(), inbox.clone());
+        let _checking = AbortOnDropHandle::new(tokio::spawn(checking));
+        Self { open: BTreeMap::new(), inbox, dialer, memory_checks, _checking }
     }
 
     pub(crate) fn open(
@@ -81,6 +89,7 @@ impl Peers {
                 outlet: outlet.clone(),
                 inbox: self.inbox.clone(),
                 dialer: self.dialer.clone(),
+                memory_checks: self.memory_checks.clone(),
             };
             let _dialling = AbortOnDropHandle::new(tokio::spawn(keeper.run()));
             Line { outlet, max_waiting, _dialling }
@@ -124,12 +133,15 @@ impl Drop for Line {
 impl Keeper {
     /// A broken connection is dialled again at once: a refusal then shows that the peer has died.
     async fn run(self) {
-        let (mut pause, mut was_denied) = (Duration::ZERO, false);
+        let (mut pause, mut was_denied, mut has_connected) = (Duration::ZERO, false, false);
         loop {
             match self.dialer.connect::<PeerMessage, ()>(&self.address, self.hello).await {
                 Ok((_, sender, mut receiver)) => {
                     let since = Instant::now();
                     self.put_to_use(sender.clone()).await;
+                    if std::mem::replace(&mut has_connected, true) {
+                        self.memory_checks.notify_one();
+                    }
                     // Nothing comes this way, but only a read notices the end at once.
                     let _ = receiver.recv().await;
                     sender.close();

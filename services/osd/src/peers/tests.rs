@@ -1,9 +1,11 @@
 use axum::Router;
 use axum::routing::get;
+use shoal_buffers::{BLOCK_BYTES, BlockChecksums};
 use shoal_map::{Epoch, OsdId};
 use shoal_net::{Identity, PEER_PATH, Receiver, Upgrade, http};
 use shoal_protocol::peer::PeerBody;
 use tokio::sync::mpsc;
+use tokio::time::timeout;
 
 use super::*;
 use crate::inbox::Inbox;
@@ -93,6 +95,32 @@ async fn a_broken_connection_is_made_anew_and_a_dead_peer_is_reported() {
     wait_for(&peers, &inbox, |event| matches!(event, Event::PeerConnected(PEER))).await;
     drop(listener.serving);
     wait_for(&peers, &inbox, |event| matches!(event, Event::PeerRefused(PEER))).await;
+}
+
+#[tokio::test]
+async fn a_payload_that_has_gone_bad_stops_the_osd_once_a_peer_hangs_up() {
+    let mut listener = Listener::start().await;
+    let (peers, inbox) = dial(&listener, UUID);
+    let [(_, data, _), _heartbeats] = listener.both().await;
+    let _whole = BlockChecksums::starting_at(0).attach(vec![1; BLOCK_BYTES].into());
+    memory::check().await.unwrap();
+    let mut checksums = BlockChecksums::starting_at(0);
+    checksums.catch_up(&[1; BLOCK_BYTES]);
+    let _changed = checksums.attach(vec![2; BLOCK_BYTES].into());
+    data.close();
+    let stopped = async {
+        let mut batch = Vec::new();
+        loop {
+            peers.inbox.wait().await;
+            inbox.take(&mut batch);
+            for input in batch.drain(..) {
+                if let Input::Failed(error) = input {
+                    return error.to_string();
+                }
+            }
+        }
+    };
+    assert!(timeout(Duration::from_secs(120), stopped).await.unwrap().contains("RAM"));
 }
 
 #[tokio::test]
