@@ -90,6 +90,8 @@ options! {
         "With 1, a scheduled scrub repairs copies that fail their checksums.";
     osd_max_trimming_pgs: Count = 2, 0, 1024,
         "PGs in which one OSD trims removed snapshots at once.";
+    osd_write_poll_time: Seconds = 0.001, 0, 0.01,
+        "How long an OSD polls instead of sleeping after each of a run of serial writes.";
     osd_heartbeat_interval: Seconds = 0.25, 0.01, 60,
         "Time between pings to each peer.";
     osd_heartbeat_grace: Seconds = 2, 0.05, 3600,

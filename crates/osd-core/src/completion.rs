@@ -18,6 +18,13 @@ pub struct AfterCommit {
     pub(crate) _room: Option<Share>,
 }
 
+impl AfterCommit {
+    /// Whether it is of a new entry in a PG's log, as for a client's write, on any copy.
+    pub fn is_write(&self) -> bool {
+        matches!(self.step, Committed::Write(_))
+    }
+}
+
 /// Goes back to the OSD in [`crate::Event::Read`].
 #[derive(Debug)]
 pub struct AfterRead {

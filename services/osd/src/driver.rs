@@ -16,6 +16,7 @@ use tracing::{debug, info, warn};
 
 use crate::inbox::{ActionReply, Inbox, Input};
 use crate::peers::Peers;
+use crate::polling::{self, Polling};
 use crate::reads::{Cached, Reads, Request};
 use crate::shared::Shared;
 
@@ -30,6 +31,7 @@ pub(crate) struct Driver {
     peers: Peers,
     reads: Arc<Reads>,
     cached: Cached,
+    polling: Polling,
     sessions: BTreeMap<Session, Sender<OsdToClient>>,
     actions: BTreeMap<Ticket, ActionReply>,
     next_ticket: u64,
@@ -56,6 +58,7 @@ impl Driver {
             peers: Peers::new(shared.inbox.clone(), shared.dialer.clone()),
             reads: Reads::new(store.reader().clone(), shared.clone()),
             cached: Cached::default(),
+            polling: Polling::new(polling::suits_this_process()),
             sessions: BTreeMap::new(),
             actions: BTreeMap::new(),
             next_ticket: 0,
@@ -83,6 +86,10 @@ impl Driver {
         self.core.next_deadline()
     }
 
+    pub(crate) fn polls_until(&self) -> Time {
+        self.polling.until()
+    }
+
     fn handle(&mut self, mut now: Time, batch: &mut Vec<Input>) -> anyhow::Result<()> {
         let mut questions = Vec::new();
         for input in batch.drain(..) {
@@ -93,6 +100,7 @@ impl Driver {
                         self.shared.metrics.set_space(used_bytes, capacity_bytes);
                         self.core.handle(now, Event::Space { used_bytes, capacity_bytes });
                     }
+                    self.polling.commits_finished(committed.len());
                     for (after, usage) in committed {
                         self.core.handle(now, Event::Committed(after, usage));
                     }
@@ -125,10 +133,18 @@ impl Driver {
         // These go first: a replica has further to go than the store here.
         self.held.clear();
         if !transactions.is_empty() {
-            self.store.submit(transactions);
+            self.submit(now, transactions);
         }
         questions.into_iter().for_each(|question| question(&self.core, self.store.reader(), now));
         Ok(())
+    }
+
+    fn submit(&mut self, now: Time, transactions: Vec<(Transaction, AfterCommit)>) {
+        let window = self.core.map().map(|map| map.options().osd_write_poll_time);
+        for (_, after) in &transactions {
+            self.polling.commit_started(now, after.is_write(), window.unwrap_or_default());
+        }
+        self.store.submit(transactions);
     }
 
     /// Not before the first boot, since a starting OSD goes through old maps with revoked tokens.

@@ -13,6 +13,7 @@ mod metrics;
 mod monitors;
 mod objects;
 mod peers;
+mod polling;
 mod readiness;
 mod reads;
 mod seat;

@@ -14,6 +14,7 @@ use tokio::time::{Instant, sleep};
 
 use crate::driver::Driver;
 use crate::inbox::InboxSender;
+use crate::polling::stay_awake;
 
 pub(crate) struct Seat {
     /// `None` before and after [`Self::run`].
@@ -42,11 +43,13 @@ impl Seat {
         *self.lock() = Some(Taken { driver, alarm: Time::ZERO, ending: None });
         let _leaving = Leaving(self.clone());
         let mut timer = pin!(sleep(Duration::ZERO));
+        let mut polls_until = Time::ZERO;
         loop {
             tokio::select! {
                 biased;
                 () = self.inbox.wait() => {}
                 () = &mut timer => {}
+                () = stay_awake(polls_until) => {}
             }
             {
                 let mut seat = self.lock();
@@ -55,6 +58,7 @@ impl Seat {
                 if let Some(ending) = &mut taken.ending {
                     return std::mem::replace(ending, Ok(()));
                 }
+                polls_until = taken.driver.polls_until();
                 // A timer that is early costs one empty turn, which is less than moving it each time.
                 if deadline < taken.alarm || timer.is_elapsed() {
                     timer.as_mut().reset(Instant::now() + deadline.since(now()));
