@@ -86,7 +86,8 @@ fn every_option_holds_its_bounds_and_refuses_what_is_beyond() {
         for bad in [spec.min - 1.0, spec.max + 1.0, f64::NAN, f64::INFINITY] {
             assert_eq!(spec.encode(bad), Err(OptionError::BadValue(spec)));
         }
-        assert_eq!(spec.encode(spec.min + 0.5).is_err(), spec.kind.is_integer(), "{}", spec.name);
+        let fraction = spec.min + (spec.max - spec.min).min(1.0) / 2.0;
+        assert_eq!(spec.encode(fraction).is_err(), spec.kind.is_integer(), "{}", spec.name);
     }
 }
 
