@@ -283,7 +283,7 @@ impl Running {
         };
         let started = self.with_pg(now, pg, shared, |pg, host| pg.start_rops(host, urgency));
         if started == Some(true) && urgency == Urgency::Background {
-            shared.turns.took_background_turn(now, shared.load());
+            shared.turns.took_background_turn(now);
         }
         true
     }

@@ -15,10 +15,11 @@ const BUSY_FOR: Duration = Duration::from_millis(50);
 /// A stream of them adds up to this. Clients who are held up send nothing, and to take that for quiet
 /// would hold them up further.
 const LONGEST_BUSY: Duration = Duration::from_millis(250);
-/// So that clients who leave no gap cannot stop recovery. It outlasts most bursts.
+/// The most time that recovery saves up to wait for gaps. It outlasts most bursts.
 const LONGEST_YIELD: Duration = Duration::from_millis(32);
-/// It halves with each turn that found no gap, this many times: such load is there to stay.
-const MOST_HALVINGS: u32 = 2;
+/// A rop earns this part of its own time for that. So clients who leave no gap take at most a
+/// fixed share of recovery's time, however fast the machine is.
+const YIELD_DIVISOR: u32 = 2;
 
 /// What the OSD has in hand.
 #[derive(Clone, Copy)]
@@ -46,16 +47,16 @@ pub(crate) struct Turns {
     client: VecDeque<PgId>,
     background: VecDeque<PgId>,
     last_background_turn: Option<Time>,
-    /// That turn, or when a PG next asked for one.
-    yielding_since: Time,
-    halvings: u32,
+    /// From then on, a turn no longer waits for a gap.
+    yields_until: Time,
     busy_until: Time,
 }
 
 impl Turns {
     pub(crate) fn ask(&mut self, now: Time, pg: PgId, urgency: Urgency) {
-        if urgency == Urgency::Background && self.background.is_empty() {
-            self.yielding_since = now;
+        let has_paused = self.last_background_turn.is_none_or(|last| last + LONGEST_BUSY <= now);
+        if urgency == Urgency::Background && self.background.is_empty() && has_paused {
+            self.yields_until = now + LONGEST_YIELD;
         }
         let queue = match urgency {
             Urgency::Client => &mut self.client,
@@ -102,10 +103,16 @@ impl Turns {
         self.background.pop_front().map(|pg| (pg, Urgency::Background))
     }
 
-    pub(crate) fn took_background_turn(&mut self, now: Time, load: Load) {
-        (self.last_background_turn, self.yielding_since) = (Some(now), now);
-        self.halvings =
-            if self.must_yield(now, load) { (self.halvings + 1).min(MOST_HALVINGS) } else { 0 };
+    pub(crate) fn took_background_turn(&mut self, now: Time) {
+        self.last_background_turn = Some(now);
+    }
+
+    pub(crate) fn background_rop_ended(&mut self, now: Time, options: &Options, started: Time) {
+        let (took, latest) = (now.since(started), now + LONGEST_YIELD);
+        // Otherwise rops that run side by side would be held to the pace of one.
+        let active = self.limits(now, options, Urgency::Background).active as u32;
+        let earned = self.yields_until.max(started) + (took + took / YIELD_DIVISOR) / active;
+        self.yields_until = if self.is_busy(now) { earned.min(latest) } else { latest };
     }
 
     /// `None` if no PG waits for one, or a rop must end first.
@@ -116,14 +123,9 @@ impl Turns {
         load: Load,
     ) -> Option<Time> {
         let rested = self.last_background_turn.map(|last| last + options.osd_recovery_sleep);
-        let yielded = (self.must_yield(now, load))
-            .then(|| self.yielding_since + LONGEST_YIELD / (1 << self.halvings));
+        let yielded = (self.is_busy(now) && load.requests > 0).then_some(self.yields_until);
         let has_room = load.rops < self.limits(now, options, Urgency::Background).active;
         (has_room && !self.background.is_empty()).then(|| rested.max(yielded).unwrap_or(Time::ZERO))
-    }
-
-    fn must_yield(&self, now: Time, load: Load) -> bool {
-        self.is_busy(now) && load.requests > 0
     }
 }
 
@@ -138,7 +140,7 @@ mod tests {
         let (options, pg) = (Options::default(), PgId { pool: PoolId(1), seed: 0 });
         let (mut turns, start) = (Turns::default(), Time::from_origin(Duration::from_secs(1)));
         turns.ask(start, pg, Urgency::Background);
-        turns.took_background_turn(start, Load { rops: 0, requests: 0 });
+        turns.took_background_turn(start);
         let next = |turns: &Turns, now, rops, requests| {
             turns.next_background_turn(now, &options, Load { rops, requests })
         };
@@ -161,20 +163,49 @@ mod tests {
         assert_eq!(turn, Some((pg, Urgency::Client)));
     }
 
-    #[test]
-    fn the_first_turn_yields_too_and_lasting_load_is_given_less_time() {
-        let (options, pg) = (Options::default(), PgId { pool: PoolId(1), seed: 0 });
+    /// Runs a rop for each step, of `(requests in hand, pause before it, its time)`, and gives how
+    /// long each waited. Times are in milliseconds.
+    fn waits<const N: usize>(options: &Options, steps: [(usize, u64, u64); N]) -> [u128; N] {
+        let pg = PgId { pool: PoolId(1), seed: 0 };
         let (mut turns, mut now) = (Turns::default(), Time::from_origin(Duration::from_secs(1)));
-        let waits = [1, 1, 1, 1, 0, 1].map(|requests| {
+        steps.map(|(requests, pause, took)| {
             let load = Load { rops: 0, requests };
-            turns.note_client(now);
+            now += Duration::from_millis(pause);
+            (0..5 * requests).for_each(|_| turns.note_client(now));
             turns.ask(now, pg, Urgency::Background);
-            let wait = turns.next_background_turn(now, &options, load).unwrap().max(now).since(now);
-            now += wait;
-            assert_eq!(turns.next(now, &options, load), Some((pg, Urgency::Background)));
-            turns.took_background_turn(now, load);
+            let started = turns.next_background_turn(now, options, load).unwrap().max(now);
+            assert_eq!(turns.next(started, options, load), Some((pg, Urgency::Background)));
+            turns.took_background_turn(started);
+            let wait = started.since(now);
+            now = started + Duration::from_millis(took);
+            turns.background_rop_ended(now, options, started);
             wait.as_millis()
-        });
-        assert_eq!(waits, [32, 16, 8, 8, 0, 32]);
+        })
+    }
+
+    #[test]
+    fn without_gaps_a_rop_waits_half_as_long_as_the_last_one_took() {
+        let steps = [4, 20, 2, 200, 2].map(|took| (1, 0, took));
+        assert_eq!(waits(&Options::default(), steps), [32, 2, 10, 1, 32]);
+    }
+
+    #[test]
+    fn time_saved_by_gaps_is_kept_for_a_burst_and_only_once() {
+        let (busy, gap) = ((1, 0, 4), (0, 0, 4));
+        let steps = [busy, gap, gap, busy, busy];
+        assert_eq!(waits(&Options::default(), steps), [32, 0, 0, 6, 2]);
+    }
+
+    #[test]
+    fn the_whole_wait_comes_back_after_a_pause_or_a_rop_with_no_clients() {
+        let steps = [(0, 0, 4), (1, 0, 4), (1, 100, 4), (1, 300, 4)];
+        assert_eq!(waits(&Options::default(), steps), [0, 32, 0, 32]);
+    }
+
+    #[test]
+    fn a_lone_rop_earns_no_wait_where_two_are_allowed() {
+        let mut options = Options::default();
+        options.osd_recovery_busy_max_active = 2;
+        assert_eq!(waits(&options, [(1, 0, 4); 3]), [32, 0, 0]);
     }
 }

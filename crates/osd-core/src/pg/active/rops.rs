@@ -236,6 +236,7 @@ impl Active {
         if batch.urgency == Urgency::Background {
             self.too_full = None;
             cx.shared.pacer.moved(carried);
+            cx.shared.turns.background_rop_ended(cx.now, cx.options(), started);
         }
         let finished: Vec<Item> = batch.items.extract_if(.., |item| item.next.is_none()).collect();
         let route = batch.route;
