@@ -4,12 +4,16 @@
 //! write, and a virtual one takes tens of microseconds to wake. When writes overlap or are far
 //! apart, or recovery writes here too, polling would only waste them.
 
+mod trials;
+
 use std::future::pending;
 use std::time::Duration;
 
 use shoal_daemon::now;
 use shoal_map::Time;
 use tokio::runtime::{Handle, RuntimeFlavor};
+
+use self::trials::Trials;
 
 /// A write is in step if it is alone, and comes within this many windows of the commit before it.
 const GAP_WINDOWS: u32 = 4;
@@ -23,13 +27,14 @@ pub(crate) struct Polling {
     unfinished_commits: usize,
     last_commit: Time,
     score: u32,
+    trials: Trials,
     until: Time,
 }
 
 impl Polling {
     pub(crate) fn new(is_allowed: bool) -> Self {
-        let (last_commit, until) = (Time::ZERO, Time::ZERO);
-        Self { is_allowed, unfinished_commits: 0, last_commit, score: 0, until }
+        let (last_commit, trials, until) = (Time::ZERO, Trials::default(), Time::ZERO);
+        Self { is_allowed, unfinished_commits: 0, last_commit, score: 0, trials, until }
     }
 
     /// `window` is `osd_write_poll_time`.
@@ -40,7 +45,11 @@ impl Polling {
             true => MAX_SCORE.min(self.score + 1),
             false => self.score.saturating_sub(PENALTY),
         };
-        let polls = self.is_allowed && is_in_step && self.score >= POLLING_SCORE;
+        let is_serial = self.is_allowed && is_in_step && self.score >= POLLING_SCORE;
+        if is_serial {
+            self.trials.note(self.last_commit, now, window);
+        }
+        let polls = is_serial && self.trials.call_for_polling(now, window);
         self.until = if polls { now + window } else { Time::ZERO };
         self.unfinished_commits += 1;
         self.last_commit = now;
@@ -97,17 +106,31 @@ mod tests {
     #[derive(Clone, Copy)]
     struct Load {
         gap: Duration,
+        /// After a round that ended in polling.
+        polled_gap: Duration,
         is_write: bool,
         at_once: usize,
         window: Duration,
     }
 
-    const SERIAL: Load = Load { gap: WINDOW, is_write: true, at_once: 1, window: WINDOW };
+    const SERIAL: Load = Load {
+        gap: Duration::from_micros(600),
+        polled_gap: Duration::from_micros(400),
+        is_write: true,
+        at_once: 1,
+        window: WINDOW,
+    };
+
+    /// It has most of a round before its first trial.
+    fn between_trials(is_allowed: bool) -> Polling {
+        Polling { last_commit: Time::ZERO + 16 * WINDOW, ..Polling::new(is_allowed) }
+    }
 
     /// How many of these rounds end in polling.
     fn polled(polling: &mut Polling, load: Load, rounds: usize) -> usize {
         let mut round = || {
-            let now = polling.last_commit + load.gap;
+            let is_polling = polling.until() > polling.last_commit;
+            let now = polling.last_commit + if is_polling { load.polled_gap } else { load.gap };
             (0..load.at_once).for_each(|_| polling.commit_started(now, load.is_write, load.window));
             polling.commits_finished(load.at_once);
             assert!(polling.until() <= now + load.window);
@@ -118,20 +141,44 @@ mod tests {
 
     #[test]
     fn only_a_run_of_lone_and_prompt_writes_is_polled_for() {
-        assert_eq!(polled(&mut Polling::new(true), SERIAL, 100), 85);
-        assert_eq!(polled(&mut Polling::new(false), SERIAL, 100), 0);
+        assert_eq!(polled(&mut between_trials(true), SERIAL, 100), 85);
+        assert_eq!(polled(&mut between_trials(false), SERIAL, 1000), 0);
         for other in [
-            Load { gap: 4 * WINDOW, ..SERIAL },
+            Load { gap: 4 * WINDOW, polled_gap: 4 * WINDOW, ..SERIAL },
             Load { is_write: false, ..SERIAL },
             Load { at_once: 2, ..SERIAL },
             Load { window: Duration::ZERO, ..SERIAL },
         ] {
-            let polling = &mut Polling::new(true);
-            polled(polling, SERIAL, 1000);
+            let polling = &mut between_trials(true);
+            polled(polling, SERIAL, 60);
             assert_eq!(polled(polling, other, 1), 0);
             assert_eq!(polled(polling, SERIAL, 10), 10, "one lapse is forgiven");
             assert_eq!(polled(polling, other, 12), 0);
             assert_eq!(polled(polling, SERIAL, 15), 0, "many are not");
+        }
+    }
+
+    #[test]
+    fn outside_its_trials_it_polls_only_while_that_clearly_helps() {
+        let polling = &mut Polling::new(true);
+        for (micros, helps) in [(400, true), (630, false), (530, true), (600, false), (550, false)]
+        {
+            let load = Load { polled_gap: Duration::from_micros(micros), ..SERIAL };
+            polled(polling, load, 2000);
+            let percent = polled(polling, load, 10_000) / 100;
+            assert!(if helps { 92..96 } else { 4..8 }.contains(&percent), "{micros}: {percent}%");
+        }
+    }
+
+    #[test]
+    fn pauses_of_the_disk_do_not_sway_it() {
+        let pause = Load { gap: 3 * WINDOW, polled_gap: 3 * WINDOW, ..SERIAL };
+        for (micros, helps) in [(480, true), (600, false)] {
+            let load = Load { polled_gap: Duration::from_micros(micros), ..SERIAL };
+            let polling = &mut Polling::new(true);
+            let mut polled_of_eight = || polled(polling, load, 7) + polled(polling, pause, 1);
+            let percent = (0..1000).map(|_| polled_of_eight()).sum::<usize>() / 80;
+            assert!(if helps { 90..96 } else { 4..10 }.contains(&percent), "{micros}: {percent}%");
         }
     }
 
