@@ -1,6 +1,6 @@
 //! What has ever been synced to any disk or said to any client, kept when the OSD is gone.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
 use shoal_map::{Epoch, OsdMap, PgId, Version};
 use shoal_protocol::client::{Answer, Attempt, Outcome, Refusal, Request};
@@ -21,8 +21,9 @@ pub(crate) struct Journal {
     removed: BTreeMap<ObjectId, Version>,
     /// The version that each rollback has copied.
     pub(crate) restored: BTreeMap<(ObjectId, Version), Version>,
-    /// The disks that have ever synced each entry.
-    synced_on: BTreeMap<(PgId, Version), BTreeSet<u32>>,
+    /// The newest data or delete of each object that each disk has ever synced. A log entry of a
+    /// write is not enough: peering spreads those without their data.
+    reached: BTreeMap<ObjectId, BTreeMap<u32, Version>>,
     /// The object that each request names.
     asked: BTreeMap<Attempt, (ObjectName, PgId)>,
 }
@@ -75,13 +76,14 @@ impl Journal {
 
     /// A write must outlive the loss of any `min_size - k` disks, however many shards each has.
     pub(crate) fn check_reply(&self, attempt: Attempt, outcome: &Outcome, map: Option<&OsdMap>) {
-        if let Outcome::Done(Answer::Written { version, .. }) = outcome
-            && let Some(&(_, pg)) = self.asked.get(&attempt)
-            // An older write may have been made under another `min_size`.
-            && let Some(map) = map.filter(|map| map.epoch() == version.epoch)
-            && let Some(pool) = map.pool_of(pg)
+        if let &Outcome::Done(Answer::Written { version, .. }) = outcome
+            && let Some((name, pg)) = self.asked.get(&attempt)
+            // What has been vouched for may have been written under another `min_size`.
+            && self.told.get(name).is_none_or(|(told, _)| *told < version)
+            && let Some(pool) = map.and_then(|map| map.pool_of(*pg))
         {
-            let disks = self.synced_on.get(&(pg, *version)).map_or(0, BTreeSet::len);
+            let reached = self.reached.get(&ObjectId::head(name.clone())).into_iter().flatten();
+            let disks = reached.filter(|(_, newest)| **newest >= version).count();
             assert!(
                 disks >= pool.min_size.into(),
                 "a write is acknowledged on fewer disks than min_size: {version} of {pg}, on {disks}"
@@ -116,10 +118,14 @@ impl Journal {
     pub(crate) fn record(&mut self, disk: u32, store: &MemoryStore, transaction: &Transaction) {
         let pg = transaction.copy.pg;
         for op in &transaction.ops {
+            if let Some((object, version)) = completed_by(op) {
+                let newest =
+                    self.reached.entry(object.clone()).or_default().entry(disk).or_default();
+                *newest = version.max(*newest);
+            }
             match op {
                 StoreOp::PutLogEntry(entry) => {
                     raise(&mut self.newest, &entry.object, entry.version);
-                    self.synced_on.entry((pg, entry.version)).or_default().insert(disk);
                     let known = self.entries.entry((pg, entry.version));
                     assert_eq!(
                         known.or_insert_with(|| entry.clone()),
@@ -160,6 +166,20 @@ pub(crate) fn version_on(
     match store.read(copy, &Read::Object { object: object.clone(), range })? {
         ReadResult::Object(found) => Ok(found.map(|(meta, _)| meta.version)),
         other => unreachable!("a read of an object gave {other:?}"),
+    }
+}
+
+/// The version of which this leaves nothing more to store.
+fn completed_by(op: &StoreOp) -> Option<(&ObjectId, Version)> {
+    match op {
+        StoreOp::Mutate { object, version, .. } => Some((object, *version)),
+        StoreOp::Receive(chunk) if chunk.next.is_none() => {
+            Some((&chunk.object, chunk.meta.version))
+        }
+        StoreOp::PutLogEntry(entry) if entry.object_version().is_none() => {
+            Some((&entry.object, entry.version))
+        }
+        _ => None,
     }
 }
 

@@ -1,7 +1,7 @@
 //! What clients are promised.
 
 use shoal_client_core::CallError;
-use shoal_map::OsdId;
+use shoal_map::{Flag, OsdId};
 use shoal_monitor_core::OperatorRequest;
 use shoal_protocol::client::{Condition, Op, Refusal, Versions};
 use shoal_protocol::object::ObjectName;
@@ -171,6 +171,38 @@ fn a_rewound_request_is_forgotten_and_so_runs_when_resent() {
         let again = cluster.begin(1, keyed_append("once"));
         cluster.finish_write(again);
         assert_eq!(cluster.get("object").unwrap(), "once");
+    });
+}
+
+#[test]
+fn a_resend_whose_data_a_delete_took_is_answered_only_once_that_is_committed() {
+    scenario(Setup::default(), &[0, 1, 2], |cluster| {
+        cluster.set_flag(Flag::NoRecover, true);
+        let stall_replicas = |cluster: &mut Cluster, is_stalled| {
+            [1, 2].into_iter().for_each(|osd| cluster.stall_disk(osd, is_stalled));
+        };
+        stall_replicas(cluster, true);
+        let unanswered = cluster.begin(1, keyed_append("once"));
+        cluster.wait_for("the write", |it| it.stored(0, "object").is_some());
+        let first = cluster.stored_objects(0, PG)["object"].meta.version;
+        cluster.give_up(unanswered);
+        [1, 2].into_iter().for_each(|osd| cluster.kill(osd));
+        stall_replicas(cluster, false);
+        [1, 2].into_iter().for_each(|osd| cluster.start(osd));
+        cluster.wait_state(PG, "active+recovery_wait+degraded");
+
+        stall_replicas(cluster, true);
+        let deleting = cluster.begin_write(0, "object", delete());
+        cluster.wait_for("the delete", |it| it.stored(0, "object").is_none());
+        let again = cluster.begin(1, keyed_append("once"));
+        cluster.run_for(A_WHILE);
+        // To rewind the delete now would leave the write on no disk.
+        assert_eq!([0, 1, 2].map(|osd| cluster.stored(osd, "object")), [None, None, None]);
+        assert!(cluster.result(again).is_none());
+        stall_replicas(cluster, false);
+        assert_eq!(cluster.finish_write(again), first);
+        cluster.finish_write(deleting);
+        assert_eq!(cluster.get("object"), None);
     });
 }
 

@@ -29,6 +29,8 @@ const ONCE_FAILED: &[&[u64]] = &[
     &[25176],
     // A listing showed a version that had been given up while it waited for the disk.
     &[18079],
+    // A resend was acknowledged while a delete that had taken its only copy could be rewound.
+    &[6423],
 ];
 
 /// In two halves, so that two cores share them.

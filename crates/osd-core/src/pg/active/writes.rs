@@ -159,7 +159,9 @@ impl Active {
                         "this idempotency key was used for another kind of request; pick a new one";
                     Outcome::Refused(Refusal::Invalid(cause.into()))
                 };
-            return self.reply(cx, request.caller, outcome, version, None);
+            // A delete may have ended that wait, and to rewind it would leave the data nowhere.
+            let rests_on = version.max(self.writes.last_repair);
+            return self.reply(cx, request.caller, outcome, rests_on, None);
         }
 
         if request.is_hollow {
