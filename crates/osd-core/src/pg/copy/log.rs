@@ -1,6 +1,6 @@
 //! A PG's log in memory.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::ops::RangeInclusive;
 
 use shoal_map::Version;
@@ -165,6 +165,12 @@ impl Log {
         let kept = self.entries.partition_point(|entry| entry.version <= version);
         let rewound: Vec<LogEntry> = self.entries.split_off(kept).into();
         rewound.iter().for_each(|entry| self.forget(entry));
+        // A write that was given up and run again has an earlier entry, which may now stand again.
+        let forgotten = BTreeSet::from_iter(rewound.iter().map(|entry| entry.request));
+        if !forgotten.is_empty() {
+            let earlier = self.entries.iter().filter(|entry| forgotten.contains(&entry.request));
+            self.requests.extend(earlier.map(|entry| (entry.request, entry.version.counter)));
+        }
         rewound
     }
 
@@ -197,5 +203,31 @@ impl From<LogSegment> for Log {
     fn from(LogSegment { tail, entries }: LogSegment) -> Self {
         let requests = entries.iter().map(|entry| (entry.request, entry.version.counter)).collect();
         Self { tail, entries: entries.into(), requests }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use shoal_protocol::object::{ObjectId, ObjectName};
+
+    use super::*;
+
+    #[test]
+    fn a_write_is_remembered_again_once_its_giving_up_is_rewound() {
+        let (write, version) = (RequestId([1; 16]), |counter| Version::new(1, counter));
+        let give_up = (LogOp::LostDelete { held: Version::ZERO }, RequestId([2; 16]));
+        let mut log = Log::default();
+        for ((op, request), counter) in
+            [(LogOp::Modify, write), give_up, (LogOp::Modify, write)].into_iter().zip(1..)
+        {
+            let object = ObjectId::head(ObjectName::new("object").unwrap());
+            let (version, prior_version) = (version(counter), Version::ZERO);
+            log.push(LogEntry { op, object, version, prior_version, request, size: 0 });
+        }
+        let remembered = [3, 2, 1, 0].map(|kept| {
+            log.rewind(version(kept));
+            log.entry_of(write).map(|entry| entry.version.counter)
+        });
+        assert_eq!(remembered, [Some(3), None, Some(1), None]);
     }
 }
