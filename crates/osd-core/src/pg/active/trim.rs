@@ -51,7 +51,10 @@ pub(super) struct Allowance {
 impl Active {
     pub(super) fn advance_trimming(&mut self, cx: &mut Context<'_>) {
         let committed = self.writes.committed;
-        let is_over = |it: &mut Trimming| matches!(it.step, Step::Done) && it.rests_on <= committed;
+        // A clone that the operator has given up comes back if that is rewound.
+        let is_over = |it: &mut Trimming| {
+            matches!(it.step, Step::Done) && it.rests_on.max(self.writes.last_repair) <= committed
+        };
         if let Some(Trimming { through, .. }) = self.trimming.take_if(is_over) {
             cx.copy.history.trimmed_through = cx.copy.history.trimmed_through.max(through);
             self.publish(cx);
