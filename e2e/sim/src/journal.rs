@@ -1,6 +1,6 @@
 //! What has ever been synced to any disk or said to any client, kept when the OSD is gone.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use shoal_map::{Epoch, OsdMap, PgId, Version};
 use shoal_protocol::client::{Answer, Attempt, Outcome, Refusal, Request};
@@ -21,6 +21,8 @@ pub(crate) struct Journal {
     removed: BTreeMap<ObjectId, Version>,
     /// The version that each rollback has copied.
     pub(crate) restored: BTreeMap<(ObjectId, Version), Version>,
+    /// The disks that have ever synced each entry.
+    synced_on: BTreeMap<(PgId, Version), BTreeSet<u32>>,
     /// The newest data or delete of each object that each disk has ever synced. A log entry of a
     /// write is not enough: peering spreads those without their data.
     reached: BTreeMap<ObjectId, BTreeMap<u32, Version>>,
@@ -78,16 +80,23 @@ impl Journal {
     pub(crate) fn check_reply(&self, attempt: Attempt, outcome: &Outcome, map: Option<&OsdMap>) {
         if let &Outcome::Done(Answer::Written { version, .. }) = outcome
             && let Some((name, pg)) = self.asked.get(&attempt)
-            // What has been vouched for may have been written under another `min_size`.
-            && self.told.get(name).is_none_or(|(told, _)| *told < version)
-            && let Some(pool) = map.and_then(|map| map.pool_of(*pg))
+            && let Some(map) = map
+            && let Some(pool) = map.pool_of(*pg)
         {
-            let reached = self.reached.get(&ObjectId::head(name.clone())).into_iter().flatten();
-            let disks = reached.filter(|(_, newest)| **newest >= version).count();
-            assert!(
-                disks >= pool.min_size.into(),
-                "a write is acknowledged on fewer disks than min_size: {version} of {pg}, on {disks}"
-            );
+            let check = |disks: usize| {
+                assert!(
+                    disks >= pool.min_size.into(),
+                    "a write is acknowledged on fewer disks than min_size: {version} of {pg}, on {disks}"
+                );
+            };
+            // An older write may have been made, and vouched for, under another `min_size`.
+            if map.epoch() == version.epoch {
+                check(self.synced_on.get(&(*pg, version)).map_or(0, BTreeSet::len));
+            }
+            if self.told.get(name).is_none_or(|(told, _)| *told < version) {
+                let reached = self.reached.get(&ObjectId::head(name.clone())).into_iter().flatten();
+                check(reached.filter(|(_, newest)| **newest >= version).count());
+            }
         }
     }
 
@@ -126,6 +135,7 @@ impl Journal {
             match op {
                 StoreOp::PutLogEntry(entry) => {
                     raise(&mut self.newest, &entry.object, entry.version);
+                    self.synced_on.entry((pg, entry.version)).or_default().insert(disk);
                     let known = self.entries.entry((pg, entry.version));
                     assert_eq!(
                         known.or_insert_with(|| entry.clone()),
