@@ -130,6 +130,11 @@ impl Cluster {
         self.monitor.answer.take().expect("it has come").expect("the request is valid");
     }
 
+    /// Nobody waits for the answer.
+    pub fn request(&mut self, request: OperatorRequest) {
+        self.monitor.request(&mut self.world, [request]);
+    }
+
     /// Asks the PG's primary, and waits for its answer.
     pub fn act(&mut self, pg: PgId, action: PgAction) -> Result<String, PgActionError> {
         let osd = self.primary(pg).expect("it has a primary");
@@ -141,7 +146,7 @@ impl Cluster {
     }
 
     /// The OSD gets it at once, before anything else can happen.
-    pub(crate) fn order(&mut self, osd: u32, pg: PgId, action: PgAction) -> Ticket {
+    pub fn order(&mut self, osd: u32, pg: PgId, action: PgAction) -> Ticket {
         self.last_call += 1;
         let ticket = Ticket(self.last_call);
         self.world.trace("Operator", (osd, pg, action));

@@ -106,9 +106,8 @@ impl Run {
         self.cluster.world.coverage.tally(name, 1);
     }
 
-    /// Nobody waits for the answer.
     fn request(&mut self, request: OperatorRequest) {
-        self.cluster.monitor.request(&mut self.cluster.world, [request]);
+        self.cluster.request(request);
     }
 
     fn pgs(&self) -> Vec<PgId> {

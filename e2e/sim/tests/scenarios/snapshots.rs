@@ -187,3 +187,64 @@ fn one_order_gives_up_an_unfound_head_and_its_clones() {
         cluster.wait_clean();
     });
 }
+
+#[test]
+fn a_clone_that_is_given_up_and_comes_back_by_a_rewind_is_still_trimmed() {
+    scenario(coded(2, 1), &[0, 1, 2], |cluster| {
+        cluster.write("object", put(text(300)));
+        cluster.damage(1, "object");
+        cluster.create_snapshot("name");
+        cluster.write("object", put("new"));
+        cluster.kill_and_wait_down(2);
+        cluster.operate([OperatorRequest::Lost { osd: cluster.id(2).unwrap(), confirmed: true }]);
+        cluster.place(PG, &[0, 1, 3]);
+        cluster.wait_for("the clone to be unfound", |cluster| {
+            cluster.query(0, PG).is_some_and(|it| it.unfound.len() == 1)
+        });
+        cluster.run_for(A_WHILE);
+
+        [1, 3].into_iter().for_each(|osd| cluster.stall_disk(osd, true));
+        cluster.order(0, PG, PgAction::MarkUnfoundLost(LostMode::Delete));
+        cluster.remove_snapshot("name");
+        cluster.run_for(A_WHILE);
+        for osd in [1, 3] {
+            cluster.kill(osd);
+            cluster.stall_disk(osd, false);
+        }
+        [1, 3].into_iter().for_each(|osd| cluster.start(osd));
+        cluster.run_for(A_WHILE);
+        cluster.wait_clean();
+        assert_eq!([0, 1, 3].map(|osd| cluster.stored_objects(osd, PG).len()), [1; 3]);
+        assert_eq!(cluster.get("object").unwrap(), "new");
+    });
+}
+
+#[test]
+fn a_resend_whose_data_is_now_in_a_clone_is_answered_only_once_every_member_has_that() {
+    scenario(Setup { min_size: 1, ..Setup::default() }, &[0, 1, 2], |cluster| {
+        cluster.set_flag(Flag::NoRecover, true);
+        [1, 2].into_iter().for_each(|osd| cluster.stall_disk(osd, true));
+        let (name, id) = ("object".to_owned().try_into().unwrap(), RequestId::of_call(9, 9));
+        let op = Op::Write { name, id, condition: Default::default(), write: put("kept") };
+        let unanswered = cluster.begin(1, op.clone());
+        cluster.wait_for("the write", |it| it.stored(0, "object").is_some());
+        cluster.give_up(unanswered);
+        cluster.request(OperatorRequest::CreateSnapshot { pool: POOL.into(), name: "name".into() });
+        cluster.run_for(A_WHILE);
+        let unanswered = cluster.begin_write(0, "object", put("later"));
+        cluster.wait_for("its clone", |it| it.stored_objects(0, PG).len() == 2);
+        cluster.give_up(unanswered);
+        for osd in [1, 2] {
+            cluster.kill(osd);
+            cluster.stall_disk(osd, false);
+        }
+        [1, 2].into_iter().for_each(|osd| cluster.start(osd));
+        cluster.wait_state(PG, "active+recovery_wait+degraded");
+
+        let again = cluster.begin(1, op);
+        cluster.finish_write(again);
+        cluster.kill_and_wait_down(0);
+        assert_eq!([1, 2].map(|osd| cluster.stored_objects(osd, PG).len()), [2; 2]);
+        assert_eq!(cluster.get_in("name", "object").unwrap(), "kept");
+    });
+}

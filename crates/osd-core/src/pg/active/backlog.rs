@@ -8,6 +8,7 @@ use shoal_protocol::pg::{Missing, RecoveryKind};
 
 use super::Active;
 use super::rops::{Batch, Item, Route};
+use crate::pg::copy::MissingSet;
 use crate::pg::{Context, LocalCopy};
 use crate::shared::Urgency;
 
@@ -90,14 +91,34 @@ impl Active {
         cx: &Context<'_>,
         object: &ObjectId,
     ) -> BTreeSet<ObjectId> {
-        let sets = self.replicas.values().map(|replica| &replica.missing).chain([&cx.copy.missing]);
-        let sets = sets.filter(|set| !set.is_empty());
+        let sets = self.missing_sets(cx.copy);
         sets.flat_map(|set| set.range(object.family())).map(|(it, _)| it.clone()).collect()
+    }
+
+    /// A clone of the head, at this version or a later one, that some participant lacks.
+    pub(super) fn missing_clone_since(
+        &self,
+        cx: &Context<'_>,
+        head: &ObjectId,
+        version: Version,
+    ) -> Option<ObjectId> {
+        let mut family = self.missing_sets(cx.copy).flat_map(|set| set.range(head.family()));
+        let clone = family.find(|(it, missing)| !it.is_head() && missing.need >= version);
+        clone.map(|(it, _)| it.clone())
+    }
+
+    /// Those of all participants that lack anything.
+    pub(super) fn missing_sets<'a>(
+        &'a self,
+        copy: &'a LocalCopy,
+    ) -> impl Iterator<Item = &'a MissingSet> {
+        let sets = self.replicas.values().map(|replica| &replica.missing).chain([&copy.missing]);
+        sets.filter(|set| !set.is_empty())
     }
 
     /// For when the sources have changed.
     pub(super) fn rebuild_backlog(&mut self, cx: &mut Context<'_>) {
-        let sets = self.replicas.values().map(|replica| &replica.missing).chain([&cx.copy.missing]);
+        let sets = self.missing_sets(cx.copy);
         let by_version: BTreeSet<(Version, ObjectId)> =
             sets.flatten().map(|(object, missing)| (missing.need, object.clone())).collect();
         self.backlog.pulls.clear();

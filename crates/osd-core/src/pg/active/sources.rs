@@ -83,8 +83,7 @@ impl Active {
         sources: &[Holder],
     ) -> Option<Vec<SnapshotId>> {
         let object = &item.object;
-        let sets =
-            || self.replicas.values().map(|replica| &replica.missing).chain([&cx.copy.missing]);
+        let sets = || self.missing_sets(cx.copy);
         let is_repair = || sets().filter_map(|set| set.get(object)).any(|it| it.have == it.need);
         if !cx.may_have_clones() || self.backlog.unshared.contains(object) || is_repair() {
             return None;

@@ -150,6 +150,10 @@ impl Active {
             return cx.reached(Rare::OvertakenAttempt);
         }
         if let Some(&LogEntry { op, version, size, .. }) = cx.copy.log.entry_of(*id) {
+            // A later write may have left its data to a clone.
+            if let Some(clone) = self.missing_clone_since(cx, &object, version) {
+                return self.block(cx, clone, request);
+            }
             cx.reached(Rare::DuplicateRequest);
             let outcome =
                 if is_delete == (op == LogOp::Delete) || matches!(write, Write::Rollback(_)) {
@@ -268,8 +272,7 @@ impl Active {
 
     /// Whether some participant lacks a head that must be cloned before it is deleted.
     fn lacks_for_snapshot(&self, cx: &Context<'_>, head: &ObjectId) -> bool {
-        let sets = self.replicas.values().map(|replica| &replica.missing).chain([&cx.copy.missing]);
-        sets.filter_map(|set| set.get(head))
+        (self.missing_sets(cx.copy).filter_map(|set| set.get(head)))
             .any(|it| newest_having(cx.snapshots(), it.need).is_some())
     }
 
