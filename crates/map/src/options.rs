@@ -64,7 +64,7 @@ options! {
         "Data that one recovery op carries.";
     osd_recovery_busy_max_active: Count = 1, 1, 1024,
         "A lower osd_recovery_max_active, for while the OSD serves clients.";
-    osd_recovery_busy_max_chunk: Bytes = 2.0 * MIB, KIB, 64.0 * MIB,
+    osd_recovery_busy_max_chunk: Bytes = MIB, KIB, 64.0 * MIB,
         "A lower osd_recovery_max_chunk, for while the OSD serves clients.";
     osd_backfill_scan_max: Count = 1024, 1, 16_384,
         "Objects that backfill lists at a time.";
