@@ -144,7 +144,8 @@ pub struct Progress {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Wanted {
     pub object: ObjectId,
-    /// A copy that has moved on gives this version if it can still undo that, and else its own.
+    /// A copy that has another gives this version if an undo or a relative has it, and else its own.
+    /// One that missed a clone's making may still have it as its head.
     pub version: Version,
     pub start: Progress,
     /// The receiver has the same family as the sender, but for these. With `None` it may have none.

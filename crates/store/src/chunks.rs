@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use shoal_protocol::client::KeyRange;
-use shoal_protocol::object::{Base, Chunk, Page, Progress, SnapshotId, Wanted};
+use shoal_protocol::object::{Base, Chunk, ObjectId, Page, Progress, SnapshotId, Wanted};
 use shoal_protocol::pg::CopyId;
 
 use crate::courtesy::Courtesy;
@@ -105,18 +105,23 @@ impl View {
         Wanted { object, version, .. }: &Wanted,
         present: Present,
     ) -> Present {
-        if !matches!(&present, Ok(Some(manifest)) if manifest.version == *version) {
-            for entry in
-                self.entries(Some(keys::under(Kind::Undo.of_copy_and_object(copy, object))))
-            {
-                if let Ok((_, kept)) = entry.record::<Manifest>()
-                    && kept.version == *version
-                {
-                    return Ok(Some(kept));
-                }
-            }
+        let is_wanted = |manifest: &Manifest| manifest.version == *version;
+        if present.iter().flatten().any(is_wanted) {
+            return present;
         }
-        present
+        let undone = |of: &ObjectId| {
+            let all = self.entries(Some(keys::under(Kind::Undo.of_copy_and_object(copy, of))));
+            all.filter_map(|entry| Some(entry.record::<Manifest>().ok()?.1)).find(is_wanted)
+        };
+        let stored = |of: &ObjectId| self.manifest(copy, of).ok().flatten().filter(is_wanted);
+        let in_clone = || {
+            let clones = self.clones_of(copy, object).ok()?.entries.into_iter().rev();
+            let mut listed = clones.filter(|(_, it)| it.version == *version);
+            listed.find_map(|(clone, _)| stored(&object.relative(clone.snapshot)))
+        };
+        let head = object.relative(SnapshotId::HEAD);
+        let found = undone(object).or_else(|| stored(&head)).or_else(|| undone(&head));
+        found.or_else(in_clone).map_or(present, |found| Ok(Some(found)))
     }
 
     /// A relative that cannot be read is passed over, as the chunk can do without.

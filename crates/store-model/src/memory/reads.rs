@@ -90,9 +90,15 @@ impl MemoryCopy {
     }
 
     fn find(&self, Wanted { object: id, version, .. }: &Wanted) -> Option<&Object> {
-        let kept = self.undo.iter().filter(|((_, of), _)| of == id).map(|(_, kept)| kept);
-        let present = self.objects.get(id);
-        present.into_iter().chain(kept).find(|it| it.version == *version).or(present)
+        let versions_of = |id: ObjectId| {
+            let present = self.objects.get(&id);
+            let kept = self.undo.iter().filter(move |((_, of), _)| *of == id);
+            present.into_iter().chain(kept.map(|(_, kept)| kept))
+        };
+        let own_or_heads = [id.clone(), id.relative(SnapshotId::HEAD)].map(versions_of);
+        let family = self.objects.range(id.family()).map(|(_, relative)| relative);
+        let mut all = own_or_heads.into_iter().flatten().chain(family);
+        all.find(|it| it.version == *version).or(self.objects.get(id))
     }
 
     fn chunks(&self, objects: &[Wanted], mut room: usize) -> Vec<Option<Chunk>> {

@@ -369,7 +369,9 @@ impl World {
                 let start = Progress { offset, omap_after: self.rng.bool().then(|| self.text()) };
                 let kept =
                     self.kept.values().rev().nth(self.rng.usize(..4)).copied().unwrap_or_default();
-                let first = Wanted { start, ..Wanted::new(object, kept) };
+                let relative = object.relative(self.snapshot());
+                let relatives = self.meta(copy, &relative).unwrap_or_default().version;
+                let first = Wanted { start, ..Wanted::new(object, self.pick(&[kept, relatives])) };
                 let others = (0..3).map(|_| Wanted::new(self.object(hashes), Version::ZERO));
                 let objects = [first].into_iter().chain(others).collect();
                 Read::Chunks { objects, max_bytes: self.pick(&[1, 50, 500, 5000]) }

@@ -6,7 +6,7 @@
 use std::collections::BTreeSet;
 
 use shoal_map::{Erasure, PgId, Version};
-use shoal_protocol::object::ByteRange;
+use shoal_protocol::object::{ByteRange, SnapshotId};
 
 use super::Run;
 use super::survival::Holder;
@@ -42,15 +42,17 @@ impl Run {
         }
     }
 
-    /// Whether some living disk has one of the clones that the primary calls unfound.
+    /// Whether some living disk has one of the clones that the primary calls unfound, if only as its head.
     pub(super) fn has_unfound_clone(&self, primary: u32, pg: PgId, unfound: &[String]) -> bool {
         let Some(copy) = self.cluster.stored_copy(primary, pg) else { return false };
         let mut entries = self.cluster.world.journal.entries.values();
         entries.any(|entry| {
             let has_it = |osd: u32| {
                 let store = &self.cluster.osds[osd as usize].disk.store;
-                let held = version_on(store, copy.id, &entry.object, ByteRange::NONE);
-                held.is_ok_and(|held| held.is_some() && held == entry.object_version())
+                [&entry.object, &entry.object.relative(SnapshotId::HEAD)].into_iter().any(|it| {
+                    let held = version_on(store, copy.id, it, ByteRange::NONE);
+                    held.is_ok_and(|held| held.is_some() && held == entry.object_version())
+                })
             };
             let is_needed = copy
                 .missing
