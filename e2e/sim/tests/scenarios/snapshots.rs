@@ -8,6 +8,7 @@ use shoal_protocol::pg::{LostMode, PgAction, RecoveryKind, RequestId};
 use shoal_sim::{Cluster, Node, POOL, Setup, append, delete, put};
 
 use crate::erasure::{coded, has_reached, text};
+use crate::lost::{declare_lost, leave_unfound, two_copies};
 use crate::{A_WHILE, PG, SHORT_LOG, for_seeds, scenario};
 
 fn write_at(offset: u64, data: &'static str) -> Write {
@@ -246,5 +247,75 @@ fn a_resend_whose_data_is_now_in_a_clone_is_answered_only_once_every_member_has_
         cluster.kill_and_wait_down(0);
         assert_eq!([1, 2].map(|osd| cluster.stored_objects(osd, PG).len()), [2; 2]);
         assert_eq!(cluster.get_in("name", "object").unwrap(), "kept");
+    });
+}
+
+#[test]
+fn a_clone_is_found_in_the_head_of_an_osd_that_never_learned_of_it() {
+    for (options, returns_to) in [(&[][..], [2, 3]), (SHORT_LOG, [2, 1])] {
+        scenario(Setup { options, ..two_copies() }, &[0, 1], |cluster| {
+            cluster.write("object", put("kept"));
+            cluster.kill_and_wait_down(1);
+            cluster.create_snapshot("name");
+            cluster.write("object", put("later"));
+            cluster.set_flag(Flag::NoRecover, true);
+            cluster.place(PG, &[0, 2]);
+            cluster.wait_state(PG, "active+recovery_wait+degraded");
+            (0..8).for_each(|_| _ = cluster.write("object", append("!")));
+            cluster.kill_and_wait_down(0);
+            declare_lost(cluster, 0);
+            cluster.place(PG, &returns_to);
+            cluster.set_flag(Flag::NoRecover, false);
+            cluster.wait_for("the clone to be unfound", |it| it.state(PG).contains("unfound"));
+            (0..8).for_each(|_| _ = cluster.write("object", append("!")));
+
+            cluster.start(1);
+            cluster.wait_for("it to rejoin", |cluster| cluster.is_up(1));
+            cluster.wait_clean();
+            assert_eq!(cluster.get_in("name", "object").unwrap(), "kept");
+        });
+    }
+}
+
+#[test]
+fn a_write_that_waits_for_a_revert_leaves_the_reverted_version_in_its_snapshot() {
+    scenario(two_copies(), &[0, 1], |cluster| {
+        cluster.write("object", put("kept"));
+        leave_unfound(cluster, |cluster| {
+            cluster.write("object", put("lost"));
+            cluster.create_snapshot("name");
+            cluster.write("object", put("lost too"));
+        });
+        // A member that lacks the old version would hold the write back for longer.
+        cluster.kill_and_wait_down(2);
+        [0, 2].into_iter().for_each(|osd| declare_lost(cluster, osd));
+        let waiting = cluster.begin_write(0, "object", put("new"));
+        cluster.run_for(A_WHILE);
+        let answer = cluster.act(PG, PgAction::MarkUnfoundLost(LostMode::Revert)).unwrap();
+        assert!(answer.ends_with("1 unfound objects reverted, 1 deleted"), "{answer}");
+        cluster.finish_write(waiting);
+        cluster.place(PG, &[1, 3]);
+        cluster.wait_clean();
+        assert_eq!(cluster.get_in("name", "object").as_deref(), Some("kept"));
+    });
+}
+
+#[test]
+fn a_resent_delete_waits_for_no_clone() {
+    scenario(two_copies(), &[0, 1], |cluster| {
+        cluster.write("object", put("old"));
+        let (name, id) = ("object".to_owned().try_into().unwrap(), RequestId::of_call(9, 9));
+        let op = Op::Write { name, id, condition: Default::default(), write: delete() };
+        let first = cluster.begin(0, op.clone());
+        let version = cluster.finish_write(first);
+        leave_unfound(cluster, |cluster| {
+            cluster.write("object", put("lost"));
+            cluster.create_snapshot("name");
+            cluster.write("object", delete());
+        });
+        let again = cluster.begin(0, op);
+        assert_eq!(cluster.finish_write(again), version);
+        cluster.start(0);
+        cluster.wait_clean();
     });
 }

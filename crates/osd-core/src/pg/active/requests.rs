@@ -126,12 +126,12 @@ impl Active {
         self.serve_again(cx, blocked);
     }
 
-    fn unblock(&mut self, object: &ObjectId) -> Vec<Parked> {
+    pub(super) fn unblock(&mut self, object: &ObjectId) -> Vec<Parked> {
         let blocked = self.requests.blocked.extract_if(object.family(), |_, _| true);
         blocked.flat_map(|(_, parked)| parked).collect()
     }
 
-    fn serve_again(&mut self, cx: &mut Context<'_>, parked: Vec<Parked>) {
+    pub(super) fn serve_again(&mut self, cx: &mut Context<'_>, parked: Vec<Parked>) {
         // All leave their places first, so that none is turned away for want of room.
         let requests: Vec<Admitted> = parked.into_iter().map(|parked| parked.request).collect();
         requests.into_iter().for_each(|request| self.serve(cx, request));

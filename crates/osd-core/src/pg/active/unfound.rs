@@ -90,7 +90,10 @@ impl Active {
         let (mut reverted, mut deleted) = (0, 0);
         // Chosen beforehand, as an entry for a head makes its clones count as being written.
         let free = self.backlog.unfound.iter().filter(|object| self.may_log_own(object));
-        for object in Vec::from_iter(free.cloned()) {
+        let free = Vec::from_iter(free.cloned());
+        // A write that went on between two entries would count on a clone that is about to go.
+        let blocked = free.iter().flat_map(|object| self.unblock(object)).collect();
+        for object in free {
             let Some(&missing) = cx.copy.missing.get(&object) else { continue };
             // Another version of a clone would not be what its snapshots had.
             let held = self.newest_held(cx, &object, missing).filter(|_| object.is_head());
@@ -114,6 +117,7 @@ impl Active {
         }
         let text = format!("PG {}: {reverted} unfound objects reverted, {deleted} deleted", cx.pg);
         self.search.awaiting_commit.push((cx.copy.log.head(), ticket, text));
+        self.serve_again(cx, blocked);
         Ok(())
     }
 

@@ -151,7 +151,9 @@ impl Active {
         }
         if let Some(&LogEntry { op, version, size, .. }) = cx.copy.log.entry_of(*id) {
             // A later write may have left its data to a clone.
-            if let Some(clone) = self.missing_clone_since(cx, &object, version) {
+            if op != LogOp::Delete
+                && let Some(clone) = self.missing_clone_since(cx, &object, version)
+            {
                 return self.block(cx, clone, request);
             }
             cx.reached(Rare::DuplicateRequest);
