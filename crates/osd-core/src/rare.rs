@@ -59,6 +59,8 @@ rare! {
     ReadAroundDamage,
     TooFewShards,
     ClonedInMerge,
+    ClonedBeforeBackfill,
+    DivergentUndoneFromClone,
     CloneRecovered,
     SharingRecovered,
     SharingGivenUp,

@@ -125,6 +125,8 @@ pub enum ToReplica {
     /// The entries from before a backfill target's own log, newest piece first. The last comes before
     /// the cursor's end, so that a whole copy knows every request id that the primary does.
     OlderLog(LogSegment),
+    /// Clones that a backfill target makes from its own heads, which are at these versions.
+    MakeClones(Vec<(ObjectId, Version)>),
 }
 
 /// What a copy need keep no longer.

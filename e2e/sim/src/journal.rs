@@ -70,6 +70,7 @@ impl Journal {
                 mutation: Mutation::Share { version: copied, .. },
                 ..
             } = op
+                && version != copied
             {
                 self.restored.insert((object.clone(), *version), *copied);
             }

@@ -1,5 +1,7 @@
 //! Pool snapshots.
 
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
 use shoal_map::Flag;
 use shoal_monitor_core::OperatorRequest;
 use shoal_osd_core::Rare;
@@ -318,4 +320,91 @@ fn a_resent_delete_waits_for_no_clone() {
         cluster.start(0);
         cluster.wait_clean();
     });
+}
+
+/// Starts `osd`, waits for healing, reads the snapshot, and then mends what damage is left.
+fn read_after_return(cluster: &mut Cluster, osd: u32, snapshot: &str) -> Option<String> {
+    cluster.start(osd);
+    cluster.wait_for("it to rejoin", |cluster| cluster.is_up(osd));
+    cluster.wait_state(PG, "active+clean");
+    let found = cluster.get_in(snapshot, "object");
+    cluster.act(PG, PgAction::Repair).unwrap();
+    cluster.run_for(A_WHILE);
+    cluster.wait_clean();
+    found
+}
+
+#[test]
+fn a_backfill_target_keeps_its_old_head_as_the_clone_that_the_others_cannot_read() {
+    for setup in [two_copies(), Setup { min_size: 2, ..coded(2, 1) }] {
+        let members = &[0, 1, 2][..setup.size.into()];
+        scenario(Setup { options: SHORT_LOG, ..setup }, members, |cluster| {
+            cluster.write("object", put(text(300)));
+            cluster.kill_and_wait_down(1);
+            cluster.damage(0, "object");
+            cluster.create_snapshot("name");
+            (0..10).for_each(|_| _ = cluster.write("object", put("later")));
+            assert_eq!(read_after_return(cluster, 1, "name"), Some(text(300)));
+        });
+    }
+}
+
+#[test]
+fn a_member_that_rewinds_a_write_keeps_the_old_version_for_a_later_snapshot() {
+    for (setup, has_own_clone) in
+        [(two_copies(), true), (Setup { min_size: 2, ..coded(2, 1) }, false)]
+    {
+        let members = &[0, 1, 2][..setup.size.into()];
+        scenario(setup, members, |cluster| {
+            let version = cluster.write("object", put(text(300)));
+            if has_own_clone {
+                cluster.create_snapshot("first");
+            }
+            members[1..].iter().for_each(|&osd| cluster.cut(Node::Osd(0), Node::Osd(osd)));
+            let unanswered = cluster.begin_write(1, "object", put("rewound"));
+            cluster.wait_for("the lone write", |it| {
+                it.stored_objects(0, PG)["object"].meta.version > version
+            });
+            cluster.give_up(unanswered);
+            cluster.kill(0);
+            cluster.mend();
+            cluster.wait_down(0);
+            cluster.damage(1, "object");
+            cluster.create_snapshot("second");
+            cluster.write("object", put("later"));
+            assert_eq!(read_after_return(cluster, 0, "second"), Some(text(300)));
+        });
+    }
+}
+
+#[test]
+fn a_head_that_is_recovered_at_its_clones_version_brings_that_clone_with_it() {
+    let cut_short = AtomicBool::new(false);
+    scenario(two_copies(), &[0, 1], |cluster| {
+        cluster.set_flag(Flag::NoRecover, true);
+        cluster.write("object", put("kept"));
+        cluster.create_snapshot("name");
+        // Of the clone and the write that calls for it, osd.1 may store only the first.
+        cluster.stall_disk(0, true);
+        let unanswered = cluster.begin_write(1, "object", put("never stored"));
+        cluster.wait_for("the clone", |it| it.stored_objects(1, PG).len() == 2);
+        cluster.give_up(unanswered);
+        [0, 1].into_iter().for_each(|osd| cluster.kill(osd));
+        cluster.start(1);
+        cluster.wait_down(0);
+        cluster.place(PG, &[2, 1]);
+        cluster.wait_state(PG, "active+recovery_wait+degraded");
+        if cluster.get("object").unwrap() == "kept" {
+            cluster.kill_and_wait_down(1);
+            declare_lost(cluster, 1);
+            cut_short.store(true, Relaxed);
+        }
+        declare_lost(cluster, 0);
+        cluster.place(PG, &[2, 3]);
+        cluster.set_flag(Flag::NoRecover, false);
+        cluster.write("object", put("later"));
+        cluster.wait_clean();
+        assert_eq!(cluster.get_in("name", "object").unwrap(), "kept");
+    });
+    assert!(cut_short.into_inner());
 }

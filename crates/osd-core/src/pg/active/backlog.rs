@@ -65,6 +65,12 @@ impl Backlog {
         self.unshared.remove(object);
     }
 
+    /// A head that arrives may bring a clone with it.
+    pub(super) fn forget_found_relatives(&mut self, copy: &LocalCopy, head: &ObjectId) {
+        let found = self.unfound.range(head.family()).filter(|it| !copy.missing.contains_key(it));
+        Vec::from_iter(found.cloned()).iter().for_each(|clone| self.forget(clone));
+    }
+
     fn pop(&mut self, urgency: Urgency) -> Option<ObjectId> {
         match urgency {
             Urgency::Client => self.hurried.pop_first(),

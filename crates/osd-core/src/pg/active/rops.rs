@@ -253,6 +253,7 @@ impl Active {
         for Item { object, version, targets, .. } in finished {
             self.scrub.iter_mut().for_each(|scrub| scrub.pass_over(&object));
             self.on_object_moved(&object, version.unwrap_or_default(), route == Route::Pull);
+            self.backlog.forget_found_relatives(cx.copy, &object);
             match (route, &mut self.backfill) {
                 (Route::Pull, _) => {}
                 (Route::Push(RecoveryKind::Backfill), Some(backfill)) => backfill.on_done(&object),

@@ -52,31 +52,24 @@ pub(in crate::pg) fn merge(
 
     let mut cases = BTreeSet::new();
     objects.retain(|object, _| last_backfill.covers(object));
-    // These come first: the head may be about to go, and its data is still that of some snapshot.
+    for object in Vec::from_iter(objects.keys().copied()) {
+        let Some((op, case)) = way_back(&objects, missing, undo, object) else { continue };
+        cases.insert(case);
+        ops.push(op);
+        ops.extend(Verdict::WHOLE.apply(object, missing));
+        objects.entry(object).and_modify(|entries| entries.divergent.clear());
+    }
+    objects.retain(|_, entries| !(entries.divergent.is_empty() && entries.newer.is_empty()));
+    // These come next: the head may be about to go, and its data is still that of some snapshot.
     let clones =
         objects.keys().filter_map(|&it| Some((it, held_for_clone(&objects, missing, it)?)));
     for (clone, version) in Vec::from_iter(clones) {
         cases.insert(Rare::ClonedInMerge);
         objects.remove(clone);
-        let mutation = Mutation::Share { from: SnapshotId::HEAD, version };
-        ops.push(StoreOp::Mutate {
-            object: clone.clone(),
-            prior_version: Version::ZERO,
-            version,
-            mutation,
-        });
-        ops.extend(Verdict { keeps_local: true, missing: None }.apply(clone, missing));
+        ops.push(share(clone, SnapshotId::HEAD, version));
+        ops.extend(Verdict::WHOLE.apply(clone, missing));
     }
     for (object, entries) in objects {
-        // What was kept for the first divergent entry is the whole object as it was before them all.
-        if let (Some(first), []) = (entries.divergent.first(), &entries.newer[..])
-            && undo.remove(&first.version.counter).is_some()
-        {
-            cases.insert(Rare::DivergentRolledBack);
-            ops.push(StoreOp::Undo(object.clone(), first.version.counter, first.prior_version));
-            ops.extend(Verdict { keeps_local: true, missing: None }.apply(object, missing));
-            continue;
-        }
         let (verdict, case) = entries.judge(missing.get(object).copied());
         cases.extend(case);
         ops.extend(verdict.apply(object, missing));
@@ -90,6 +83,34 @@ pub(in crate::pg) fn merge(
 pub(in crate::pg) fn revert(missing: &mut MissingSet, entry: &LogEntry) -> Vec<StoreOp> {
     let entries = Entries { divergent: Vec::new(), newer: vec![entry] };
     entries.judge(missing.get(&entry.object).copied()).0.apply(&entry.object, missing)
+}
+
+/// Gives an object its relative's contents and version.
+pub(in crate::pg) fn share(object: &ObjectId, from: SnapshotId, version: Version) -> StoreOp {
+    let (object, mutation) = (object.clone(), Mutation::Share { from, version });
+    StoreOp::Mutate { object, prior_version: Version::ZERO, version, mutation }
+}
+
+/// How this copy can make an object what it was before its divergent entries. That may be the last
+/// good copy of a version that a snapshot has, so it is worth having even if newer entries follow.
+fn way_back(
+    objects: &BTreeMap<&ObjectId, Entries<'_>>,
+    missing: &MissingSet,
+    undo: &mut UndoSet,
+    object: &ObjectId,
+) -> Option<(StoreOp, Rare)> {
+    let &&LogEntry { version, prior_version, .. } = objects[object].divergent.first()?;
+    // What was kept for the first divergent entry is the whole object as it was before them all.
+    if undo.remove(&version.counter).is_some() {
+        let op = StoreOp::Undo(object.clone(), version.counter, prior_version);
+        return Some((op, Rare::DivergentRolledBack));
+    }
+    let (clone, _) = objects.range::<ObjectId, _>(object.family()).find(|(clone, entries)| {
+        entries.divergent.last().is_some_and(|it| it.op == LogOp::Clone { of: prior_version })
+            && !missing.contains_key(clone)
+    })?;
+    let op = share(object, clone.snapshot, prior_version);
+    object.is_head().then_some((op, Rare::DivergentUndoneFromClone))
 }
 
 /// The version of a clone that the newer entries make, if this copy has its head at just that one.
@@ -160,6 +181,8 @@ impl Entries<'_> {
 }
 
 impl Verdict {
+    const WHOLE: Self = Self { keeps_local: true, missing: None };
+
     fn keep(need: Version, have: Version) -> Self {
         Self { keeps_local: true, missing: (have != need).then_some(Missing::new(need, have)) }
     }

@@ -10,13 +10,13 @@ mod orders;
 use std::collections::{BTreeMap, BTreeSet};
 
 use shoal_map::{Epoch, HashRange, Time, Version};
-use shoal_protocol::object::{Attributes, Chunk, ObjectId, ObjectName};
+use shoal_protocol::object::{Attributes, Chunk, ObjectId, ObjectName, SnapshotId};
 use shoal_protocol::peer::{Activation, Content, Reset, Trim};
 use shoal_protocol::pg::{Cursor, History, LogEntry, LogSegment, Missing, PgInfo, Usage};
 use shoal_store_model::{CopyRecord, StoreOp, StoredCopy};
 
 pub(super) use self::log::Log;
-pub(super) use self::merge::{Merged, NoSharedEntry, merge, revert};
+pub(super) use self::merge::{Merged, NoSharedEntry, merge, revert, share};
 pub(super) use self::orders::{Depth, Orders};
 use super::lease::Grants;
 use super::scheme::Scheme;
@@ -217,12 +217,26 @@ impl LocalCopy {
         let (mut ops, mut amount) = (Vec::new(), Usage::default());
         for chunk in chunks {
             amount = amount + chunk.usage();
+            let mut clones = Vec::new();
             if chunk.next.is_none() {
                 ops.extend(self.found(&chunk.object));
+                clones = self.clones_of_received(&chunk.object, chunk.meta.version);
             }
             ops.push(StoreOp::Receive(chunk));
+            ops.extend(clones);
         }
         (ops, amount)
+    }
+
+    /// A log may end between a clone's entry and the write that called for it. The head is then the
+    /// clone's data too, and the next write would not clone it again.
+    fn clones_of_received(&mut self, head: &ObjectId, version: Version) -> Vec<StoreOp> {
+        let alike = self.missing.range(head.family()).filter(|(_, missing)| {
+            head.is_head() && missing.need == version && missing.have != version
+        });
+        let clones = Vec::from_iter(alike.map(|(clone, _)| clone.clone()));
+        let make = |clone| [Some(share(clone, SnapshotId::HEAD, version)), self.found(clone)];
+        clones.iter().flat_map(make).flatten().collect()
     }
 
     pub(super) fn advance_backfill(

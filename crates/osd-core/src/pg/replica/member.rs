@@ -1,6 +1,6 @@
 //! A replica that has been activated: an acting member or a backfill target.
 
-use shoal_protocol::object::{Chunk, ObjectId};
+use shoal_protocol::object::{Chunk, ObjectId, SnapshotId};
 use shoal_protocol::peer::{Lessee, ToPrimary, ToReplica};
 use shoal_protocol::pg::{Cursor, RecoveryKind};
 use shoal_store_model::StoreOp;
@@ -8,7 +8,7 @@ use shoal_store_model::StoreOp;
 use crate::budget::Share;
 use crate::completion::{Committed, ReadFor};
 use crate::pg::Context;
-use crate::pg::copy::space_for;
+use crate::pg::copy::{share, space_for};
 use crate::{Notice, Rare};
 
 #[derive(Debug)]
@@ -99,6 +99,10 @@ impl Member {
             ToReplica::OlderLog(older) => {
                 let ops = cx.copy.take_older_log(older);
                 cx.commit(ops, Committed::Nothing);
+            }
+            ToReplica::MakeClones(clones) => {
+                let ops = clones.iter().map(|(it, version)| share(it, SnapshotId::HEAD, *version));
+                cx.commit(ops.collect(), Committed::Nothing);
             }
             ToReplica::AdvanceCursor { cursor, missing } => {
                 let step = match cursor {

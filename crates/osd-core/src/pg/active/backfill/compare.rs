@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use shoal_map::{Holder, Version};
-use shoal_protocol::object::ObjectId;
+use shoal_protocol::object::{ObjectId, SnapshotId};
 use shoal_protocol::pg::Cursor;
 
 pub(super) type Listing = BTreeMap<ObjectId, Version>;
@@ -19,6 +19,25 @@ pub(super) struct Task {
     /// The version to push, or `None` to remove the object.
     pub(super) version: Option<Version>,
     pub(super) targets: Vec<Holder>,
+}
+
+impl Target<'_> {
+    /// Those of `needed` that it lacks and that its heads still are. From here on it counts as holding
+    /// them. A head may be the last good copy of its version, and is about to be replaced.
+    pub(super) fn adopt_clones<'a>(
+        &mut self,
+        needed: impl Iterator<Item = (&'a ObjectId, Version)>,
+    ) -> Vec<(ObjectId, Version)> {
+        let adopted = needed.filter(|&(clone, version)| {
+            !clone.is_head()
+                && !self.last_backfill.covers(clone)
+                && self.holds.get(clone) != Some(&version)
+                && self.holds.get(&clone.relative(SnapshotId::HEAD)) == Some(&version)
+        });
+        let adopted: Listing = adopted.map(|(clone, version)| (clone.clone(), version)).collect();
+        self.holds.extend(adopted.clone());
+        adopted.into_iter().collect()
+    }
 }
 
 /// An object that a target has at the primary's version is kept, and gets no task.

@@ -279,13 +279,24 @@ impl Backfill {
                 None => own.remove(&object),
             };
         }
-        let targets: Vec<Target<'_>> = (listings.into_iter())
+        let mut targets: Vec<Target<'_>> = (listings.into_iter())
             .map(|(peer, holds)| Target {
                 peer,
                 last_backfill: &replicas[&peer].last_backfill,
                 holds,
             })
             .collect();
+        for target in &mut targets {
+            let stored = own.iter().filter(|(it, _)| !cx.copy.missing.contains_key(it));
+            let lacking = cx.copy.missing.iter().filter(|(it, _)| is_in_window(it));
+            let needed = (stored.map(|(it, version)| (it, *version)))
+                .chain(lacking.map(|(it, missing)| (it, missing.need)));
+            let clones = target.adopt_clones(needed);
+            if !clones.is_empty() {
+                cx.reached(Rare::ClonedBeforeBackfill);
+                cx.send(target.peer, ToReplica::MakeClones(clones));
+            }
+        }
         let mut tasks = compare(&own, &targets);
         for object in cx.copy.missing.keys().filter(|object| is_in_window(object)) {
             tasks.remove(object);
