@@ -1,6 +1,7 @@
 //! Scenarios on the simulated cluster. Each runs under several seeds, which vary only timing.
 
 mod backfill;
+mod clones;
 mod divergence;
 mod erasure;
 mod explanations;

@@ -17,6 +17,7 @@ use super::slots::Phase;
 use crate::budget::Share;
 use crate::completion::Committed;
 use crate::pg::Context;
+use crate::pg::copy::take_clones_at;
 use crate::shared::Urgency;
 use crate::{Notice, Rare};
 
@@ -252,16 +253,18 @@ impl Active {
         }
         for Item { object, version, targets, .. } in finished {
             self.scrub.iter_mut().for_each(|scrub| scrub.pass_over(&object));
-            self.on_object_moved(&object, version.unwrap_or_default(), route == Route::Pull);
+            let version = version.unwrap_or_default();
+            self.on_object_moved(&object, version, route == Route::Pull);
             self.backlog.forget_found_relatives(cx.copy, &object);
             match (route, &mut self.backfill) {
                 (Route::Pull, _) => {}
                 (Route::Push(RecoveryKind::Backfill), Some(backfill)) => backfill.on_done(&object),
                 (Route::Push(_), _) => {
-                    for target in targets {
-                        self.replicas
-                            .entry(target)
-                            .and_modify(|replica| _ = replica.missing.remove(&object));
+                    for (_, replica) in
+                        self.replicas.iter_mut().filter(|(peer, _)| targets.contains(peer))
+                    {
+                        replica.missing.remove(&object);
+                        take_clones_at(&mut replica.missing, &object, version);
                     }
                 }
             }

@@ -105,12 +105,14 @@ fn way_back(
         let op = StoreOp::Undo(object.clone(), version.counter, prior_version);
         return Some((op, Rare::DivergentRolledBack));
     }
+    if !object.is_head() || missing.get(object).is_some_and(|it| it.have == prior_version) {
+        return None;
+    }
     let (clone, _) = objects.range::<ObjectId, _>(object.family()).find(|(clone, entries)| {
         entries.divergent.last().is_some_and(|it| it.op == LogOp::Clone { of: prior_version })
             && !missing.contains_key(clone)
     })?;
-    let op = share(object, clone.snapshot, prior_version);
-    object.is_head().then_some((op, Rare::DivergentUndoneFromClone))
+    Some((share(object, clone.snapshot, prior_version), Rare::DivergentUndoneFromClone))
 }
 
 /// The version of a clone that the newer entries make, if this copy has its head at just that one.

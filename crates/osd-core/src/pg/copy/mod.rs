@@ -220,23 +220,16 @@ impl LocalCopy {
             let mut clones = Vec::new();
             if chunk.next.is_none() {
                 ops.extend(self.found(&chunk.object));
-                clones = self.clones_of_received(&chunk.object, chunk.meta.version);
+                let version = chunk.meta.version;
+                for clone in take_clones_at(&mut self.missing, &chunk.object, version) {
+                    clones.push(share(&clone, SnapshotId::HEAD, version));
+                    clones.push(StoreOp::SetMissing(clone, None));
+                }
             }
             ops.push(StoreOp::Receive(chunk));
             ops.extend(clones);
         }
         (ops, amount)
-    }
-
-    /// A log may end between a clone's entry and the write that called for it. The head is then the
-    /// clone's data too, and the next write would not clone it again.
-    fn clones_of_received(&mut self, head: &ObjectId, version: Version) -> Vec<StoreOp> {
-        let alike = self.missing.range(head.family()).filter(|(_, missing)| {
-            head.is_head() && missing.need == version && missing.have != version
-        });
-        let clones = Vec::from_iter(alike.map(|(clone, _)| clone.clone()));
-        let make = |clone| [Some(share(clone, SnapshotId::HEAD, version)), self.found(clone)];
-        clones.iter().flat_map(make).flatten().collect()
     }
 
     pub(super) fn advance_backfill(
@@ -289,6 +282,20 @@ impl LocalCopy {
             history: self.history,
         })
     }
+}
+
+/// The missing clones that a copy makes as it receives this head. A log may end between a clone's
+/// entry and the write that called for it, and the next write would not clone the head again.
+pub(super) fn take_clones_at(
+    missing: &mut MissingSet,
+    head: &ObjectId,
+    version: Version,
+) -> Vec<ObjectId> {
+    // One that is to be repaired is fetched in full.
+    let alike = missing.extract_if(head.family(), |_, it| {
+        head.is_head() && it.need == version && it.have != version
+    });
+    alike.map(|(clone, _)| clone).collect()
 }
 
 /// The room on disk to set aside for this much of an object.

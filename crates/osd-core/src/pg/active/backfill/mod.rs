@@ -18,7 +18,7 @@
 
 mod compare;
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::ops::Bound::{self, Excluded, Unbounded};
 
 use shoal_map::{Holder, Time, Version};
@@ -46,6 +46,8 @@ pub(super) struct Backfill {
     moving: BTreeMap<ObjectId, Task>,
     /// Planned objects that the primary lacks, with the version that each target holds.
     unfound: BTreeMap<ObjectId, BTreeMap<Holder, Version>>,
+    /// Clones that a target made from a head that nothing has read. No push may build on them.
+    adopted: BTreeSet<ObjectId>,
     /// Where each planned scan ended. The cursors advance to these.
     milestones: VecDeque<Cursor>,
     scan: Option<Scan>,
@@ -120,6 +122,7 @@ impl Active {
         let Some(backfill) = self.backfill.as_mut().filter(|_| is_working) else { return };
         backfill.plan(cx, &self.replicas);
         if let Some(cursor) = backfill.take_milestone() {
+            backfill.adopted.retain(|clone| !cursor.covers(clone));
             let passed: Vec<_> =
                 backfill.unfound.extract_if(.., |object, _| cursor.covers(object)).collect();
             for (&peer, target) in
@@ -170,6 +173,7 @@ impl Backfill {
             waiting: BTreeMap::new(),
             moving: BTreeMap::new(),
             unfound: BTreeMap::new(),
+            adopted: BTreeSet::new(),
             milestones: VecDeque::new(),
             scan: None,
         }
@@ -185,7 +189,8 @@ impl Backfill {
         object: &ObjectId,
     ) -> impl Iterator<Item = &ObjectId> {
         let unfound = self.unfound.range(object.family()).map(|(it, _)| it);
-        self.waiting.range(object.family()).map(|(it, _)| it).chain(unfound)
+        let waiting = self.waiting.range(object.family()).map(|(it, _)| it);
+        waiting.chain(unfound).chain(self.adopted.range(object.family()))
     }
 
     /// When the scan under way began, and who has yet to answer it.
@@ -294,6 +299,7 @@ impl Backfill {
             let clones = target.adopt_clones(needed);
             if !clones.is_empty() {
                 cx.reached(Rare::ClonedBeforeBackfill);
+                self.adopted.extend(clones.iter().map(|(clone, _)| clone.clone()));
                 cx.send(target.peer, ToReplica::MakeClones(clones));
             }
         }

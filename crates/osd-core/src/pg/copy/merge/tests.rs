@@ -136,6 +136,23 @@ fn a_clone_is_made_from_the_head_before_that_is_deleted() {
 }
 
 #[test]
+fn a_rewound_head_comes_back_from_its_clone_unless_it_never_changed() {
+    let (version, clone) = (Version::new(100, 1), object('a').relative(SnapshotId(110)));
+    let mut entries = log_of(&[CREATED, (122, 'b', true), (122, 'a', true)]).whole().entries;
+    (entries[1].op, entries[1].object) = (LogOp::Clone { of: version }, clone.clone());
+    let restores = |missing: Option<Missing>| {
+        let mut own = Log::from(LogSegment { tail: Version::ZERO, entries: entries.clone() });
+        let mut missing = missing.map(|it| (object('a'), it)).into_iter().collect();
+        let merged =
+            merge(&mut own, &mut missing, &mut UndoSet::new(), &Cursor::End, &log_of(&[CREATED]));
+        let ops = merged.unwrap().ops;
+        assert!(missing.is_empty() && ops.last() == Some(&StoreOp::RemoveObject(clone.clone())));
+        ops.contains(&share(&object('a'), clone.snapshot, version))
+    };
+    assert_eq!([restores(None), restores(need((122, 3), (100, 1)))], [true, false]);
+}
+
+#[test]
 fn case_5_it_needs_the_prior_version() {
     assert_eq!(outcome(&[CREATED; 3], None, &[CREATED]), (true, need((100, 1), (0, 0))));
 }
