@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use shoal_map::Flag;
 use shoal_monitor_core::OperatorRequest;
-use shoal_protocol::client::Op;
+use shoal_protocol::client::{Op, Write};
 use shoal_protocol::pg::{LostMode, PgAction, RequestId};
 use shoal_sim::{Cluster, Node, POOL, Setup, append, delete, put};
 
@@ -13,19 +13,24 @@ use crate::lost::{declare_lost, leave_unfound, two_copies};
 use crate::snapshots::write_at;
 use crate::{A_WHILE, PG, SHORT_LOG, scenario};
 
+/// In a 2+1 pool, one is damaged and one lost. `write` makes the clone, and may share that damage.
+fn lose_two_shards_of_a_clone(cluster: &mut Cluster, write: Write, unfound: usize) {
+    cluster.write("object", put(text(300)));
+    cluster.damage(1, "object");
+    cluster.create_snapshot("name");
+    cluster.write("object", write);
+    cluster.kill_and_wait_down(2);
+    declare_lost(cluster, 2);
+    cluster.place(PG, &[0, 1, 3]);
+    cluster.wait_for("unfound objects", |cluster| {
+        cluster.query(0, PG).is_some_and(|it| it.unfound.len() == unfound)
+    });
+}
+
 #[test]
 fn one_order_gives_up_an_unfound_head_and_its_clones() {
     scenario(coded(2, 1), &[0, 1, 2], |cluster| {
-        cluster.write("object", put(text(300)));
-        cluster.damage(1, "object");
-        cluster.create_snapshot("name");
-        cluster.write("object", append("more"));
-        cluster.kill_and_wait_down(2);
-        cluster.operate([OperatorRequest::Lost { osd: cluster.id(2).unwrap(), confirmed: true }]);
-        cluster.place(PG, &[0, 1, 3]);
-        cluster.wait_for("both", |cluster| {
-            cluster.query(0, PG).is_some_and(|it| it.unfound.len() == 2)
-        });
+        lose_two_shards_of_a_clone(cluster, append("more"), 2);
         let answer = cluster.act(PG, PgAction::MarkUnfoundLost(LostMode::Delete)).unwrap();
         assert!(answer.ends_with("2 deleted"), "{answer}");
         cluster.wait_clean();
@@ -35,16 +40,7 @@ fn one_order_gives_up_an_unfound_head_and_its_clones() {
 #[test]
 fn a_clone_that_is_given_up_and_comes_back_by_a_rewind_is_still_trimmed() {
     scenario(coded(2, 1), &[0, 1, 2], |cluster| {
-        cluster.write("object", put(text(300)));
-        cluster.damage(1, "object");
-        cluster.create_snapshot("name");
-        cluster.write("object", put("new"));
-        cluster.kill_and_wait_down(2);
-        cluster.operate([OperatorRequest::Lost { osd: cluster.id(2).unwrap(), confirmed: true }]);
-        cluster.place(PG, &[0, 1, 3]);
-        cluster.wait_for("the clone to be unfound", |cluster| {
-            cluster.query(0, PG).is_some_and(|it| it.unfound.len() == 1)
-        });
+        lose_two_shards_of_a_clone(cluster, put("new"), 1);
         cluster.run_for(A_WHILE);
 
         [1, 3].into_iter().for_each(|osd| cluster.stall_disk(osd, true));
