@@ -66,5 +66,6 @@ rare! {
     SharingGivenUp,
     CloneLeftToBackfill,
     ClonedDuringRead,
+    ClonedDuringReadBack,
     CloneTrimmed,
 }

@@ -1,6 +1,7 @@
 //! Clones that are rewound, given up, or left on too few disks.
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
 
 use shoal_map::Flag;
 use shoal_monitor_core::OperatorRequest;
@@ -263,4 +264,58 @@ fn a_backfilled_head_shares_nothing_with_the_targets_old_one() {
         cluster.run_for(A_WHILE);
         cluster.wait_clean();
     });
+}
+
+#[test]
+fn a_clone_that_is_made_during_a_read_back_is_read_too_before_strays_go() {
+    scenario(coded(2, 1), &[0, 1, 2], |cluster| {
+        cluster.write("object", put(text(300)));
+        cluster.create_snapshot("name");
+        cluster.damage(1, "object");
+        cluster.delay(Node::Osd(1), Node::Osd(0), Duration::from_millis(200));
+        cluster.place(PG, &[0, 1, 3]);
+        cluster.wait_for("the move", |it| {
+            it.sets(PG).1 == [0, 1, 3] && it.stored(3, "object").is_some()
+        });
+        cluster.wait_for("it to be clean", |it| {
+            it.query(0, PG).is_some_and(|it| it.state == "active+clean")
+        });
+        cluster.damage(3, "object");
+        cluster.write("object", put("later"));
+        cluster.wait_for("the stray to go", |it| it.stored_copy(2, PG).is_none());
+        assert_eq!(cluster.get_in("name", "object"), Some(text(300)));
+    });
+}
+
+#[test]
+fn a_rewound_head_is_found_in_a_members_clone_whose_entry_stands() {
+    for members in [[0, 1], [1, 0]] {
+        let cut_short = AtomicBool::new(false);
+        scenario(two_copies(), &[0, 1], |cluster| {
+            cluster.write("object", put("kept"));
+            cluster.create_snapshot("name");
+            // Of the clone and the write that calls for it, osd.1 may store only the first.
+            let unanswered = cluster.begin_write(1, "object", put("rewound"));
+            cluster.wait_for("the clone", |it| it.stored_objects(1, PG).len() == 2);
+            cluster.give_up(unanswered);
+            cluster.kill(1);
+            cluster.wait_for("the write", |it| it.stored(0, "object").unwrap() == "rewound");
+            cluster.kill_and_wait_down(0);
+            cluster.start(1);
+            cluster.place(PG, &members);
+            if cluster.get("object").unwrap() == "kept" {
+                cut_short.store(true, Relaxed);
+                cluster.set_flag(Flag::NoRecover, true);
+                cluster.start(0);
+                cluster.wait_state(PG, "active+recovery_wait+degraded");
+                cluster.kill_and_wait_down(1);
+                declare_lost(cluster, 1);
+                cluster.place(PG, &members.map(|osd| 2 * osd));
+                cluster.set_flag(Flag::NoRecover, false);
+                cluster.wait_clean();
+                assert_eq!(cluster.get("object").unwrap(), "kept");
+            }
+        });
+        assert!(cut_short.into_inner());
+    }
 }

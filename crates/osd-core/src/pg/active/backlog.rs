@@ -143,7 +143,10 @@ impl Active {
         };
         let need = item.version.unwrap_or_default();
         match (route, self.sources(cx, &object, need, &item.targets, &[])) {
-            (Route::Pull, Some(_)) => self.backlog.pulls.push_front(object),
+            (Route::Pull, Some(_)) => {
+                self.backlog.unfound.remove(&object);
+                self.backlog.pulls.push_front(object);
+            }
             (Route::Push(_), Some(_)) => self.backlog.pushes.push_front(object),
             (Route::Push(_), None) => self.note_too_few_shards(cx, &object, need),
             (Route::Pull, None) if self.keep_damaged_copy(cx, &object) => self.wake(cx, &object),

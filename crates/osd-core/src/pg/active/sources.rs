@@ -11,6 +11,7 @@ use shoal_protocol::object::{ObjectId, SnapshotId};
 use super::Active;
 use super::rops::Item;
 use crate::pg::Context;
+use crate::pg::copy::MissingSet;
 
 impl Active {
     /// The participants that should have the object, the primary included.
@@ -51,16 +52,17 @@ impl Active {
         let strays =
             self.strays.iter().map(|(peer, stray)| (*peer, stray.should_have(object, need), true));
         let tried = self.backlog.tried.get(object);
+        let is_untried = |peer: &Holder| tried.is_none_or(|tried| !tried.contains_key(peer));
         let mut untried: Vec<_> =
             (has_own.then_some((cx.me, true, false)).into_iter().chain(replicas).chain(strays))
-                .filter(|(peer, ..)| {
-                    tried.is_none_or(|tried| !tried.contains_key(peer)) && !targets.contains(peer)
-                })
+                .filter(|(peer, ..)| is_untried(peer) && !targets.contains(peer))
                 .collect();
         untried.sort_by_key(|&(peer, is_likely, is_stray)| {
             let turn = (peer.osd.0 ^ object.hash.0).wrapping_mul(0x9e37_79b9);
             (!is_likely, is_stray, peer != cx.me, !preferred.contains(&peer), turn)
         });
+        let last_resorts = self.may_have_as_clone(cx, object).into_iter().filter(is_untried);
+        untried.extend(last_resorts.map(|peer| (peer, false, false)));
         let alike =
             untried.iter().find(|(peer, ..)| targets.iter().all(|it| it.shard == peer.shard));
         let mut shards = BTreeSet::new();
@@ -72,6 +74,19 @@ impl Active {
             _ if enough.len() == cx.scheme().needed() => Some(enough),
             unlikely => unlikely.map(|&(peer, ..)| vec![peer]),
         }
+    }
+
+    /// The participants that lack a head, and may yet have its version in a clone. A log can end
+    /// between a clone's entry and the write that called for it, and that write is then rewound.
+    fn may_have_as_clone(&self, cx: &Context<'_>, head: &ObjectId) -> Vec<Holder> {
+        let replicas = self.replicas.iter().map(|(peer, replica)| (*peer, &replica.missing));
+        let all = [(cx.me, &cx.copy.missing)].into_iter().chain(replicas);
+        let may_have_it = |missing: &MissingSet| {
+            head.is_head()
+                && cx.may_have_clones()
+                && missing.get(head).is_some_and(|it| it.have != it.need)
+        };
+        all.filter(|(_, missing)| may_have_it(missing)).map(|(peer, _)| peer).collect()
     }
 
     /// The relatives on which the item's sources and targets may differ. `None` if it should go in full:

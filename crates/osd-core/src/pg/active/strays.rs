@@ -10,7 +10,7 @@ use std::time::Duration;
 use shoal_map::{Epoch, Holder, Time, Version};
 use shoal_protocol::object::{Digests, ObjectId};
 use shoal_protocol::peer::ToReplica;
-use shoal_protocol::pg::Cursor;
+use shoal_protocol::pg::{Cursor, LogOp};
 
 use super::slots::Phase;
 use super::{Active, end_of};
@@ -90,6 +90,11 @@ impl Active {
             cx.warn(format!(
                 "{from} cannot read {object:?}, so it is looked for before strays are deleted"
             ));
+            // The page is older than such a clone, which shares the damage.
+            if was_cloned_since(cx, &object, since) {
+                cx.reached(Rare::ClonedDuringReadBack);
+                self.read_back_again(&object, cx.now);
+            }
             match unreadable.version {
                 Some(version) if self.repair_copy(cx, from, &object, version, since) => {}
                 Some(_) => self.read_back_again(&object, cx.now),
@@ -121,6 +126,11 @@ impl Active {
             pass.rests_until = pass.rests_until.max(not_before);
         }
     }
+}
+
+fn was_cloned_since(cx: &Context<'_>, head: &ObjectId, since: Version) -> bool {
+    (cx.copy.log.after(since))
+        .any(|entry| matches!(entry.op, LogOp::Clone { .. }) && entry.object.name == head.name)
 }
 
 impl ReadBack {
