@@ -83,7 +83,8 @@ pub struct History {
     pub last_epoch_started: Epoch,
     pub last_epoch_clean: Epoch,
     pub scrubs: Scrubs,
-    /// No clone is left of the snapshots that were removed up to this epoch.
+    /// No clone is left of the snapshots that were removed up to this epoch. It holds only with the
+    /// log that has those deletes, which may be given up, so it is not merged.
     pub trimmed_through: Epoch,
 }
 
@@ -231,7 +232,12 @@ impl History {
         self.last_epoch_started = self.last_epoch_started.max(other.last_epoch_started);
         self.last_epoch_clean = self.last_epoch_clean.max(other.last_epoch_clean);
         self.scrubs = self.scrubs.max(other.scrubs);
-        self.trimmed_through = self.trimmed_through.max(other.trimmed_through);
+    }
+
+    /// For a copy that has its primary's log.
+    pub fn follow(&mut self, primary: Self) {
+        self.merge(primary);
+        self.trimmed_through = primary.trimmed_through;
     }
 }
 

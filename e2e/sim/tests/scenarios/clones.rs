@@ -289,7 +289,8 @@ fn a_clone_that_is_made_during_a_read_back_is_read_too_before_strays_go() {
 
 #[test]
 fn a_rewound_head_is_found_in_a_members_clone_whose_entry_stands() {
-    for members in [[0, 1], [1, 0]] {
+    for (members, is_removed) in [([0, 1], false), ([1, 0], false), ([0, 1], true), ([1, 0], true)]
+    {
         let cut_short = AtomicBool::new(false);
         scenario(two_copies(), &[0, 1], |cluster| {
             cluster.write("object", put("kept"));
@@ -311,6 +312,10 @@ fn a_rewound_head_is_found_in_a_members_clone_whose_entry_stands() {
                 cluster.kill_and_wait_down(1);
                 declare_lost(cluster, 1);
                 cluster.place(PG, &members.map(|osd| 2 * osd));
+                if is_removed {
+                    cluster.remove_snapshot("name");
+                    cluster.run_for(A_WHILE);
+                }
                 cluster.set_flag(Flag::NoRecover, false);
                 cluster.wait_clean();
                 assert_eq!(cluster.get("object").unwrap(), "kept");
@@ -318,4 +323,28 @@ fn a_rewound_head_is_found_in_a_members_clone_whose_entry_stands() {
         });
         assert!(cut_short.into_inner());
     }
+}
+
+#[test]
+fn a_pg_that_goes_back_to_an_older_copy_trims_that_copys_clones() {
+    scenario(Setup { options: SHORT_LOG, ..two_copies() }, &[0, 1], |cluster| {
+        cluster.write("object", put("old"));
+        cluster.create_snapshot("name");
+        (0..10).for_each(|_| _ = cluster.write("object", put("new")));
+        cluster.kill_and_wait_down(1);
+        cluster.set_flag(Flag::NoBackfill, true);
+        cluster.remove_snapshot("name");
+        cluster.wait_for("the trim", |it| it.stored_objects(0, PG).len() == 1);
+        cluster.run_for(A_WHILE);
+        cluster.place(PG, &[0, 2]);
+        cluster.run_for(A_WHILE);
+        cluster.kill_and_wait_down(0);
+        cluster.start(1);
+        cluster.place(PG, &[1, 2]);
+        declare_lost(cluster, 0);
+        cluster.set_flag(Flag::NoBackfill, false);
+        cluster.run_for(A_WHILE);
+        cluster.wait_clean();
+        assert_eq!([1, 2].map(|osd| cluster.stored_objects(osd, PG).len()), [1; 2]);
+    });
 }

@@ -129,7 +129,7 @@ impl LocalCopy {
                 &log.into(),
             )?
         };
-        self.history.merge(history);
+        self.history.follow(history);
         self.last_epoch_started = last_epoch_started;
         merged.ops.extend([StoreOp::DiscardPartial, self.record()]);
         Ok(merged)
@@ -146,6 +146,8 @@ impl LocalCopy {
         self.last_backfill = Cursor::End;
         // Until the PG starts again, a whole copy of its last start that turns up still wins.
         self.last_epoch_started = Epoch(self.history.last_epoch_started.0.saturating_sub(1));
+        // Beyond its cursor it may have clones that were trimmed elsewhere.
+        self.history.trimmed_through = Epoch::default();
         let mut ops = self.drop_undo(u64::MAX);
         ops.extend(
             old.counters().map(StoreOp::RemoveLogEntries).into_iter().chain([self.record()]),

@@ -66,7 +66,7 @@ impl Member {
             }
             ToReplica::ReturnSpace(bytes) => drop(self.credit.split(bytes as usize)),
             ToReplica::Update { history, trim_to } => {
-                cx.copy.history.merge(history);
+                cx.copy.history.follow(history);
                 let ops = cx.copy.trim(trim_to, request_ids).collect();
                 cx.commit(ops, Committed::Nothing);
             }
