@@ -11,6 +11,7 @@ use shoal_store_model::{Read, ReadResult, StoredCopy};
 
 use crate::Cluster;
 use crate::cluster::PATIENCE;
+use crate::journal::versions_on;
 
 /// An object whole, as a disk holds it.
 pub type StoredObject = Chunk;
@@ -92,16 +93,11 @@ impl Cluster {
     }
 
     fn objects_of(&self, osd: u32, copy: &StoredCopy) -> Objects {
-        let read = |read| self.osds[osd as usize].disk.store.read(copy.id, &read);
-        let scan =
-            Read::Scan { hashes: copy.record.hashes, after: Cursor::Start, limit: usize::MAX };
-        let Ok(ReadResult::Scan(page)) = read(scan) else { unreachable!() };
-        let objects =
-            page.entries.into_iter().map(|(id, version)| Wanted::new(id, version)).collect();
-        let Ok(ReadResult::Chunks(chunks)) = read(Read::Chunks { objects, max_bytes: 1 << 40 })
-        else {
-            unreachable!()
-        };
+        let store = &self.osds[osd as usize].disk.store;
+        let all = versions_on(store, copy).into_iter();
+        let objects = all.map(|(id, version)| Wanted::new(id, version)).collect();
+        let read = Read::Chunks { objects, max_bytes: 1 << 40 };
+        let Ok(ReadResult::Chunks(chunks)) = store.read(copy.id, &read) else { unreachable!() };
         chunks.into_iter().flatten().map(|chunk| (chunk.object.label(), chunk)).collect()
     }
 

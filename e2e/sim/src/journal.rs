@@ -6,7 +6,9 @@ use shoal_map::{Epoch, OsdMap, PgId, Version};
 use shoal_protocol::client::{Answer, Attempt, Outcome, Refusal, Request};
 use shoal_protocol::object::{ByteRange, Mutation, ObjectId, ObjectMeta, ObjectName};
 use shoal_protocol::pg::{CopyId, Cursor, LogEntry, LogOp};
-use shoal_store_model::{MemoryStore, Read, ReadError, ReadResult, StoreOp, Transaction};
+use shoal_store_model::{
+    MemoryStore, Read, ReadError, ReadResult, StoreOp, StoredCopy, Transaction,
+};
 
 #[derive(Debug, Default)]
 pub(crate) struct Journal {
@@ -19,6 +21,8 @@ pub(crate) struct Journal {
     newest: BTreeMap<ObjectId, Version>,
     /// The newest version of each object of which a good copy has been removed.
     removed: BTreeMap<ObjectId, Version>,
+    /// Each PG's newest entry when one of its copies last began a backfill, and so gave up its log.
+    pub(crate) last_reset: BTreeMap<PgId, Version>,
     /// The version that each rollback has copied.
     pub(crate) restored: BTreeMap<(ObjectId, Version), Version>,
     /// The disks that have ever synced each entry.
@@ -42,6 +46,11 @@ impl Journal {
     /// The newest version that any client may have heard of, unless that was a delete.
     pub(crate) fn told(&self, name: &ObjectName) -> Option<Version> {
         self.told.get(name).and_then(|&(version, is_delete)| (!is_delete).then_some(version))
+    }
+
+    /// Whether any client may have heard of it or of a later one, so that it cannot be rewound.
+    pub(crate) fn is_settled(&self, name: &ObjectName, version: Version) -> bool {
+        self.told.get(name).is_some_and(|(told, _)| version <= *told)
     }
 
     pub(crate) fn newest(&self, object: &ObjectId) -> Option<Version> {
@@ -152,6 +161,10 @@ impl Journal {
                     }
                 }
                 StoreOp::SetRecord(record) => {
+                    if record.last_backfill == Cursor::Start {
+                        let newest = self.entries.keys().rfind(|(of, _)| *of == pg);
+                        self.last_reset.extend(newest.copied());
+                    }
                     let (starts, history) = (self.starts.entry(pg).or_default(), record.history);
                     starts.latest = starts.latest.max(history.last_epoch_started);
                     if record.last_backfill == Cursor::End {
@@ -177,6 +190,15 @@ pub(crate) fn version_on(
     match store.read(copy, &Read::Object { object: object.clone(), range })? {
         ReadResult::Object(found) => Ok(found.map(|(meta, _)| meta.version)),
         other => unreachable!("a read of an object gave {other:?}"),
+    }
+}
+
+/// Of all that the copy has on its disk, damaged or not.
+pub(crate) fn versions_on(store: &MemoryStore, copy: &StoredCopy) -> Vec<(ObjectId, Version)> {
+    let scan = Read::Scan { hashes: copy.record.hashes, after: Cursor::Start, limit: usize::MAX };
+    match store.read(copy.id, &scan) {
+        Ok(ReadResult::Scan(page)) => page.entries,
+        other => unreachable!("a scan gave {other:?}"),
     }
 }
 

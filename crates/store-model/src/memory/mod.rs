@@ -62,7 +62,8 @@ impl MemoryStore {
         Ok(copy.read(read))
     }
 
-    /// Makes the object's data unreadable until it is replaced. False if it has no data here.
+    /// Makes the object's data unreadable until it is replaced, and so whatever clone or undo has that
+    /// version, as those share it. False if it has no data here.
     pub fn damage(&mut self, copy: CopyId, object: &ObjectId) -> bool {
         self.set_damaged(copy, object, true)
     }
@@ -88,11 +89,18 @@ impl MemoryStore {
     }
 
     fn set_damaged(&mut self, copy: CopyId, object: &ObjectId, is_damaged: bool) -> bool {
-        let stored = self.copies.get_mut(&copy).and_then(|copy| copy.objects.get_mut(object));
-        stored
-            .filter(|stored| !stored.data.is_empty())
-            .map(|stored| stored.is_damaged = is_damaged)
-            .is_some()
+        let Some(MemoryCopy { objects, undo, .. }) = self.copies.get_mut(&copy) else {
+            return false;
+        };
+        let Some(version) =
+            objects.get(object).filter(|it| !it.data.is_empty()).map(|it| it.version)
+        else {
+            return false;
+        };
+        let all = objects.iter_mut().chain(undo.iter_mut().map(|((_, id), kept)| (id, kept)));
+        (all.filter(|(id, it)| id.name == object.name && it.version == version))
+            .for_each(|(_, it)| it.is_damaged = is_damaged);
+        true
     }
 
     /// Of every copy together.

@@ -10,7 +10,6 @@ use shoal_protocol::pg::PgAction;
 
 use super::Run;
 use super::faults::HINDRANCES;
-use super::survival::Held;
 use super::workload::every_key;
 use crate::Weather;
 use crate::cluster::PATIENCE;
@@ -141,8 +140,6 @@ impl Run {
         for object in 0..self.objects.len() {
             let pg = self.objects[object].pg;
             let (acting, state) = (self.cluster.sets(pg).1, self.cluster.state(pg));
-            let damaged =
-                acting.iter().filter(|&&it| self.held(it, object) == Held::Damaged).count();
             let has_damage = |&(osd, copy): &(u32, _)| {
                 self.cluster.osds[osd as usize].disk.store.has_damage(copy)
             };
@@ -150,7 +147,10 @@ impl Run {
                 continue;
             }
             is_done = false;
-            if damaged > 0 && damaged == acting.len() && self.objects[object].released.is_some() {
+            let name = &self.objects[object].id.name;
+            let is_unreadable = self.stock(pg).unreadable.iter().any(|(it, _)| it.name == *name);
+            if is_unreadable && self.objects[object].released.is_some() {
+                self.remove_every_snapshot();
                 self.delete(object);
             } else if matches!(&*state, "active+clean" | "active+clean+inconsistent") {
                 self.cluster.order(acting[0], pg, PgAction::Repair);

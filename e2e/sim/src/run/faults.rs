@@ -71,6 +71,7 @@ faults! {
     Overtake = 1,
     Migrate = 3,
     Strand = 2,
+    Sever = 4,
 }
 
 impl Run {
@@ -206,6 +207,7 @@ impl Run {
             Fault::Overtake => self.overtake(),
             Fault::Migrate => self.migrate(),
             Fault::Strand => self.strand(),
+            Fault::Sever => self.sever(),
         }
     }
 
@@ -260,6 +262,7 @@ impl Run {
         if let Some(osd) = self.mislaid.iter().copied().find(is_lost).filter(|_| is_settled) {
             self.mislaid.remove(&osd);
             self.gone.remove(&osd);
+            self.release_rolled_back();
             self.start(osd);
         }
     }

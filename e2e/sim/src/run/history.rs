@@ -154,6 +154,7 @@ impl Object {
                 return Err(format!("{seen:?} is not what was written"));
             }
             match snapshot {
+                Some(_) if self.is_released_by(*span) => {}
                 Some(number) => {
                     in_snapshots.extend(seen.observation().map(|version| (number, version)))
                 }
@@ -210,7 +211,7 @@ impl Object {
                 _ => None,
             }
         };
-        self.calls().filter_map(found).collect()
+        self.calls().filter(|(span, ..)| !self.is_released_by(*span)).filter_map(found).collect()
     }
 
     /// Those that may have run.

@@ -1,30 +1,33 @@
 //! One seed's run: a cluster of some shape, clients at work, faults, and then healing.
 //!
-//! `plan` draws the shape, `workload` makes the calls, and `faults` and `plots` make trouble.
-//! `survival` and `sturdiness` follow what the disks still hold, `snapshots` makes and removes them,
+//! `plan` draws the shape, `workload` makes the calls, and `faults`, `plots` and `erosion` make trouble.
+//! `survival`, `sturdiness` and `readable` follow what the disks still hold, `snapshots` makes and removes them,
 //! and `operator` does what only a person may do.
 //! `ending` heals the cluster, and `history` judges what the clients saw against `model`.
 
 mod ending;
+mod erosion;
 mod faults;
 mod history;
 mod model;
 mod operator;
 mod plan;
 mod plots;
+mod readable;
 mod snapshots;
 mod sturdiness;
 mod survival;
 mod workload;
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::str::FromStr;
 use std::time::Duration;
 
 use fastrand::Rng;
-use shoal_map::PgId;
+use shoal_map::{PgId, Version};
 use shoal_monitor_core::OperatorRequest;
+use shoal_protocol::object::ObjectName;
 
 pub(crate) use self::faults::Fault;
 use self::history::Object;
@@ -51,6 +54,8 @@ struct Run {
     gone: BTreeSet<u32>,
     /// Those among them whose disks may yet turn up.
     mislaid: BTreeSet<u32>,
+    /// The versions that each delicate PG needed, and could read, at the last look.
+    vouched: BTreeMap<PgId, BTreeSet<(ObjectName, Version)>>,
     backup: Backup,
     /// The monitors were restored, and `noup` must stay until they know every OSD.
     is_restoring: bool,

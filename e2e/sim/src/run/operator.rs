@@ -41,9 +41,13 @@ impl Run {
             self.request(OperatorRequest::Lost { osd, confirmed: true });
         }
         let is_frozen = self.cluster.is_frozen(primary);
-        // A coded PG that is sturdy has enough shards of everything.
-        let may_be_lost =
-            self.erasure(pg).is_none() && !self.has_unfound_clone(primary, pg, &query.unfound);
+        let is_released =
+            |label: &String| self.is_released(pg, label.split('@').next().unwrap_or(label));
+        // A coded PG has enough shards of all that is not released.
+        let may_be_lost = match self.erasure(pg) {
+            Some(_) => query.unfound.iter().all(is_released),
+            None => !self.has_unfound_clone(primary, pg, &query.unfound),
+        };
         if query.blocked_by.is_empty() && !query.unfound.is_empty() && !is_frozen && may_be_lost {
             self.give_up_unfound(primary, pg, query);
         }
@@ -69,7 +73,11 @@ impl Run {
             return to_delete.into_iter().for_each(|object| self.delete(object));
         }
         let should_revert = if checked.is_empty() { self.rng.bool() } else { to_delete.is_empty() };
-        let mode = if should_revert { LostMode::Revert } else { LostMode::Delete };
+        let mode = if should_revert && self.erasure(pg).is_none() {
+            LostMode::Revert
+        } else {
+            LostMode::Delete
+        };
         let ticket = self.cluster.order(primary, pg, PgAction::MarkUnfoundLost(mode));
         if !self.cluster.osds[primary as usize].answers.contains_key(&ticket) {
             let name = "objects unfound for a write that was never acknowledged";

@@ -1,6 +1,6 @@
 //! What a seed decides at the outset: the cluster's shape, its limits, and the faults' rates.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use fastrand::Rng;
@@ -46,9 +46,10 @@ pub(super) struct Plan {
     pub(super) faults: Vec<Fault>,
     /// It destroys data whether or not a good copy survives.
     pub(super) is_reckless: bool,
-    /// Neither of these goes with a reckless run.
     pub(super) has_snapshots: bool,
     has_coded_pool: bool,
+    /// It loses every copy of a clone or a shard that it can do without.
+    pub(super) is_eroded: bool,
     pub(super) has_few_request_ids: bool,
     pub(super) has_large_writes: bool,
     pub(super) disk_bytes: u64,
@@ -73,6 +74,7 @@ impl Run {
             focus: Cluster::pg(0),
             gone: BTreeSet::new(),
             mislaid: BTreeSet::new(),
+            vouched: BTreeMap::new(),
             is_restoring: false,
         };
         run.cluster.world.trace("Run", &run.plan);
@@ -151,7 +153,7 @@ impl Run {
             PoolSettings { pg_num: Some(self.rng.u32(1..=3)), ..self.draw_pool_settings(erasure) };
         self.request(OperatorRequest::PutPool { name: name.into(), settings });
         self.cluster.wait_for("a pool", |cluster| cluster.map().pool_by_name(name).is_some());
-        let count = self.pick(&[3, 6, 12, 20]);
+        let count = self.pick(if self.plan.is_eroded { &[1, 2, 3, 6] } else { &[3, 6, 12, 20] });
         let pool = self.cluster.map().pool_by_name(name).expect("it has been made");
         self.objects.extend((0..count).map(|number| Object::new(pool, &format!("{name}{number}"))));
     }
@@ -167,13 +169,14 @@ impl Run {
 impl Plan {
     fn draw(rng: &mut Rng) -> Self {
         let is_reckless = rng.u8(..4) == 0;
-        let [has_snapshots, has_coded_pool] = [(); 2].map(|()| !is_reckless && rng.u8(..5) < 2);
+        let [has_snapshots, has_coded_pool] = [(); 2].map(|()| rng.u8(..5) < 2);
         let has_small_disks = rng.u8(..4) == 0;
         // A run with only some kinds of fault goes deeper into each than one with all of them.
         let mut faults = vec![Fault::Mend; 4];
         for &(fault, weight) in Fault::ALL {
             let factor = match fault {
                 Fault::Destroy if is_reckless => 2,
+                Fault::Sever if !has_snapshots => 0,
                 Fault::Resize if !has_small_disks => 0,
                 _ => pick(rng, &[0, 0, 1, 1, 3]),
             };
@@ -186,6 +189,7 @@ impl Plan {
             is_reckless,
             has_snapshots,
             has_coded_pool,
+            is_eroded: (has_snapshots || has_coded_pool) && rng.bool(),
             // Clones take places in the log too.
             has_few_request_ids: rng.u8(..4) == 0 && !has_snapshots,
             has_large_writes: rng.u8(..8) == 0,

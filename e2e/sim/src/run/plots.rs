@@ -6,7 +6,7 @@ use shoal_map::Flag;
 use shoal_monitor_core::OperatorRequest;
 use shoal_osd_core::Notice;
 use shoal_protocol::api::PoolSettings;
-use shoal_protocol::pg::PgState;
+use shoal_protocol::pg::{LogOp, PgState};
 
 use super::Run;
 use super::faults::AMBUSH;
@@ -115,6 +115,46 @@ impl Run {
                 self.mend();
             }
             None => self.lose_disk(primary),
+        }
+        self.set_flag(Flag::NoRecover, false);
+    }
+
+    /// One member's log ends between a clone and the write that called for it, and that member goes on.
+    pub(super) fn sever(&mut self) {
+        let Some((primary, mut members)) = self.calm_members() else { return };
+        members.push(primary);
+        let (heir, object, pg) = (self.pick(&members), self.some_object(), self.focus);
+        self.take_snapshot(object);
+        self.set_flag(Flag::NoRecover, true);
+        self.pass(AMBUSH);
+        let write = self.some_write(object);
+        self.call(0, object, write);
+        let ends_in_clone = |cluster: &Cluster| {
+            let last = cluster.stored_copy(heir, pg).and_then(|mut copy| copy.log.pop());
+            last.is_some_and(|entry| matches!(entry.op, LogOp::Clone { .. }))
+        };
+        if self.cluster.run_until(TICK, ends_in_clone) {
+            self.cluster.kill(heir);
+            // Its resend would put the write back.
+            self.cluster.cut(Node::Client(0), Node::Osd(heir));
+            self.pass(TICK);
+            members.iter().filter(|&&osd| osd != heir).for_each(|&osd| self.put_down(osd));
+            self.start(heir);
+            if self.rng.bool() {
+                self.upmap();
+            }
+            self.pass(10 * AMBUSH);
+            members.iter().for_each(|&osd| {
+                if self.rng.bool() {
+                    self.start(osd)
+                }
+            });
+            if self.rng.bool() {
+                self.call(1, object, self.read(object));
+            }
+            self.pass(10 * AMBUSH);
+            self.lose_disk(heir);
+            self.work(5, AMBUSH);
         }
         self.set_flag(Flag::NoRecover, false);
     }

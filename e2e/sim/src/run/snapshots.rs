@@ -54,7 +54,14 @@ impl Run {
                     name: name.clone(),
                 });
             }
-        } else if self.snapshots.len() < MAX_SNAPSHOTS {
+        } else {
+            self.take_snapshot(object);
+        }
+    }
+
+    /// Of the object's pool.
+    pub(super) fn take_snapshot(&mut self, object: usize) {
+        if self.snapshots.len() < MAX_SNAPSHOTS {
             self.snapshots.push(Snapshot {
                 pool: self.objects[object].pool.clone(),
                 name: self.snapshots.len().to_string(),

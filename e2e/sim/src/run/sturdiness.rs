@@ -1,15 +1,14 @@
-//! How far a run may go against a PG that is coded, or may have snapshots.
+//! What survives of a PG that is coded, or may have snapshots.
 //!
 //! `survival` follows each object's copies, which says nothing of shards or clones. So such a PG is
-//! *delicate*: it always keeps enough copies that are good throughout, and loses nothing.
-
-use std::collections::BTreeSet;
+//! *delicate*: an object survives while all of its versions that the PG needs can be read, though
+//! perhaps each on other disks, and under a relative's name.
 
 use shoal_map::{Erasure, PgId, Version};
-use shoal_protocol::object::{ByteRange, SnapshotId};
+use shoal_protocol::object::{ByteRange, ObjectId, SnapshotId};
+use shoal_protocol::pg::LogOp;
 
 use super::Run;
-use super::survival::Holder;
 use crate::journal::version_on;
 
 impl Run {
@@ -21,25 +20,79 @@ impl Run {
         self.plan.has_snapshots || self.erasure(pg).is_some()
     }
 
-    /// Shards are of use together only as far as the oldest log reaches.
-    pub(super) fn is_sturdy(&self, pg: PgId) -> bool {
-        let head =
-            |it: &Holder| it.copy.log.last().map_or(it.copy.record.log_tail, |it| it.version);
-        let oldest: Option<Version> =
-            self.holders(pg).iter().filter(|it| it.is_current).map(head).min();
-        self.has_enough(pg, |it| self.erasure(pg).is_none() || Some(head(it)) == oldest)
+    /// The objects that are not released, and that need a version which the disks cannot give.
+    pub(super) fn frail(&self, pg: PgId) -> Vec<usize> {
+        let unreadable = self.stock(pg).unreadable;
+        let is_frail = |&object: &usize| {
+            unreadable.iter().any(|(it, _)| it.name == self.objects[object].id.name)
+        };
+        self.checked(pg).filter(is_frail).collect()
     }
 
-    pub(super) fn can_bear_damage(&self, pg: PgId) -> bool {
-        self.has_enough(pg, |_| true)
+    /// As `frail`, after the loss of a disk. What a flawless copy lacks was never acknowledged.
+    pub(super) fn stranded(&self, pg: PgId) -> Vec<usize> {
+        let deciding = self.deciding(pg);
+        if self.are_flawless(pg, &deciding) {
+            Vec::new()
+        } else if self.are_enough(pg, deciding.iter().map(|it| it.copy.id)) {
+            self.frail(pg)
+        } else {
+            self.checked(pg).collect()
+        }
     }
 
-    pub(super) fn take_damage_back(&mut self, pg: PgId) {
-        for osd in self.living() {
-            for copy in self.cluster.stored_copies(osd).filter(|copy| copy.id.pg == pg) {
-                self.cluster.osds[osd as usize].disk.store.undo_all_damage(copy.id);
+    /// It survives only by taking some versions from one disk, and some from another.
+    pub(super) fn is_scattered(&self, pg: PgId) -> bool {
+        !self.are_flawless(pg, &self.deciding(pg))
+            && self.checked(pg).next().is_some()
+            && self.stranded(pg).is_empty()
+    }
+
+    /// A shard that turns up with an older log may take its PG back to versions of which too few are left.
+    pub(super) fn release_rolled_back(&mut self) {
+        for pg in self.pgs() {
+            if self.erasure(pg).is_some() {
+                self.frail(pg)
+                    .into_iter()
+                    .for_each(|it| self.release(it, "objects released: destroyed"));
+                self.vouch_for(pg);
             }
         }
+    }
+
+    /// Call it after each loss. From then on only a client may make these unreadable.
+    pub(super) fn vouch_for(&mut self, pg: PgId) {
+        if self.is_delicate(pg) {
+            let readable = self.stock(pg).readable.into_iter();
+            self.vouched
+                .insert(pg, readable.map(|(object, version)| (object.name, version)).collect());
+        }
+    }
+
+    /// A client's write may patch only damaged copies, or replace the last good one and be rewound.
+    /// A careful run then takes the damage back.
+    pub(super) fn review_delicate(&mut self, pg: PgId) {
+        let copies = self.living_copies(pg);
+        for (object, version) in self.stock(pg).unreadable {
+            assert!(
+                !self.should_be_readable(pg, &object, version)
+                    || self.is_readable(pg, &copies, &object, version),
+                "the cluster has dropped the last good copy of {object:?} at {version}"
+            );
+        }
+        let mut frail = self.frail(pg);
+        frail.retain(|&object| self.objects[object].was_damaged);
+        if self.plan.is_reckless {
+            let why = "objects released: a write left only damaged copies";
+            frail.into_iter().for_each(|object| self.release(object, why));
+        } else if !frail.is_empty() {
+            self.note(("damage taken back", pg));
+            self.tally("damage taken back from clones or shards");
+            for (osd, copy) in copies {
+                self.cluster.osds[osd as usize].disk.store.undo_all_damage(copy);
+            }
+        }
+        self.vouch_for(pg);
     }
 
     /// Whether some living disk has one of the clones that the primary calls unfound, if only as its head.
@@ -61,20 +114,43 @@ impl Run {
             !entry.object.is_head()
                 && unfound.contains(&entry.object.label())
                 && is_needed
+                && !self.is_released(pg, &entry.object.name)
                 && self.living().into_iter().any(has_it)
         })
     }
 
-    fn has_enough(&self, pg: PgId, counts: impl Fn(&Holder) -> bool) -> bool {
-        let is_good = |it: &Holder| {
-            let store = &self.cluster.osds[it.osd as usize].disk.store;
-            it.is_current
-                && it.copy.missing.is_empty()
-                && !store.has_damage(it.copy.id)
-                && counts(it)
-        };
-        let shards: BTreeSet<_> =
-            self.holders(pg).into_iter().filter(is_good).map(|it| it.copy.id.shard).collect();
-        shards.len() >= Erasure::needed(self.erasure(pg))
+    fn should_be_readable(&self, pg: PgId, object: &ObjectId, version: Version) -> bool {
+        let was_readable =
+            self.vouched.get(&pg).is_some_and(|it| it.contains(&(object.name.clone(), version)));
+        was_readable
+            && self.cluster.world.journal.is_settled(&object.name, version)
+            && !self.is_released(pg, &object.name)
+            && !self.was_trimmed(object)
+            && !self.was_replaced_for_good(object, version)
+    }
+
+    /// By a write that was rewound with no way back. That takes an undo or a clone, on a copy that
+    /// has not been backfilled since.
+    fn was_replaced_for_good(&self, object: &ObjectId, version: Version) -> bool {
+        let (journal, head) = (&self.cluster.world.journal, object.relative(SnapshotId::HEAD));
+        let mut replacing = journal
+            .entries
+            .iter()
+            .filter(|(_, it)| it.object == head && it.prior_version == version);
+        replacing.any(|(&(pg, at), write)| {
+            let before = journal.entries.get(&(pg, Version { counter: at.counter - 1, ..at }));
+            let clone =
+                before.filter(|it| it.op == LogOp::Clone { of: version }).map(|it| &it.object);
+            // A shard that learns of a delete in a merge keeps no undo.
+            let has_undo = self.erasure(pg).is_some() && write.op != LogOp::Delete;
+            let has_way_back = has_undo || clone.is_some_and(|it| !self.was_trimmed(it));
+            let is_rewound = clone != Some(object);
+            is_rewound && (!has_way_back || journal.last_reset.get(&pg) >= Some(&at))
+        })
+    }
+
+    fn was_trimmed(&self, object: &ObjectId) -> bool {
+        let mut entries = self.cluster.world.journal.entries.values();
+        !object.is_head() && entries.any(|it| it.object == *object && it.op == LogOp::Delete)
     }
 }

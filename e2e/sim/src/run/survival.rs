@@ -42,14 +42,15 @@ impl Run {
         if !is_silent || self.living().len() <= MIN_LIVING || !self.gone.insert(osd) {
             return false;
         }
-        let doomed: Vec<usize> = self.pgs().into_iter().flat_map(|pg| self.doomed(pg)).collect();
-        let is_frail = self.pgs().into_iter().any(|pg| self.is_delicate(pg) && !self.is_sturdy(pg));
-        if is_frail || (!self.plan.is_reckless && !doomed.is_empty()) {
+        let doomed: Vec<usize> =
+            self.pgs().into_iter().flat_map(|pg| self.doomed_for_good(pg)).collect();
+        if !self.plan.is_reckless && !doomed.is_empty() {
             self.gone.remove(&osd);
             return false;
         }
         self.note(("destroyed", osd));
         self.tally("disks destroyed");
+        self.pgs().into_iter().for_each(|pg| self.vouch_for(pg));
         doomed.into_iter().for_each(|object| self.release(object, "objects released: destroyed"));
         true
     }
@@ -69,15 +70,16 @@ impl Run {
         if !self.cluster.osds[osd as usize].disk.store.damage(copy.id, &id) {
             return;
         }
-        let is_doomed = self.doomed(pg).contains(&object);
-        let is_too_much = (self.is_delicate(pg) && !self.can_bear_damage(pg))
-            || (self.erasure(pg).is_none() && (is_doomed || !self.has_good_copy(object)));
+        let is_doomed = self.doomed(pg).contains(&object)
+            || (self.is_delicate(pg) && self.frail(pg).contains(&object));
+        let is_too_much = is_doomed || (self.erasure(pg).is_none() && !self.has_good_copy(object));
         if !self.plan.is_reckless && is_too_much {
             return self.cluster.osds[osd as usize].disk.store = before;
         }
         self.note(("damaged", osd, id));
         self.tally("copies damaged");
         self.objects[object].was_damaged = true;
+        self.vouch_for(pg);
         if is_doomed {
             self.release(object, "objects released: damaged");
         }
@@ -88,9 +90,8 @@ impl Run {
     /// rewound, or may patch only damaged ones. A careful run then takes the damage back.
     pub(super) fn review_damage(&mut self) {
         for pg in self.pgs() {
-            let was_damaged = self.objects.iter().any(|it| it.pg == pg && it.was_damaged);
-            if was_damaged && self.is_delicate(pg) && !self.can_bear_damage(pg) {
-                self.take_damage_back(pg);
+            if self.is_delicate(pg) {
+                self.review_delicate(pg);
             }
         }
         for object in 0..self.objects.len() {
@@ -146,7 +147,7 @@ impl Run {
         let need = missing.filter(|(it, _)| it == id).map(|(_, missing)| missing.need).next();
         let doubted = || self.read_on(primary, object, ByteRange::NONE).ok().flatten();
         need.or_else(doubted).is_some_and(|need| {
-            self.living().into_iter().any(|osd| self.held(osd, object) == Held::Good(need))
+            self.living().into_iter().any(|osd| self.has_version(osd, object, need))
         })
     }
 
@@ -158,7 +159,7 @@ impl Run {
             Held::Good(version) if Some(version) > told => {
                 holder.is_current || log().any(|entry| entry.version == version)
             }
-            held => Some(held) == told.map(Held::Good),
+            _ => told.is_some_and(|told| self.has_version(holder.osd, object, told)),
         })
     }
 
@@ -171,6 +172,12 @@ impl Run {
         read.map_or(Held::Damaged, |version| version.map_or(Held::Absent, Held::Good))
     }
 
+    /// In its head or in a clone.
+    fn has_version(&self, osd: u32, object: usize, version: Version) -> bool {
+        let Object { pg, id, .. } = &self.objects[object];
+        self.is_readable(*pg, &[(osd, CopyId::whole(*pg))], id, version)
+    }
+
     fn read_on(
         &self,
         osd: u32,
@@ -181,7 +188,7 @@ impl Run {
         version_on(&self.cluster.osds[osd as usize].disk.store, CopyId::whole(*pg), id, range)
     }
 
-    fn release(&mut self, object: usize, why: &'static str) {
+    pub(super) fn release(&mut self, object: usize, why: &'static str) {
         let steps = self.cluster.world.steps;
         self.objects[object].released = Some(Span::new(steps, steps).ended);
         self.note((why, self.objects[object].id.clone()));
@@ -203,17 +210,43 @@ impl Run {
         self.living().into_iter().flat_map(on).collect()
     }
 
+    /// Counts on no OSD that the PG has left behind with writes still to store. Those would replace
+    /// what it has, and then be rewound.
+    fn doomed_for_good(&mut self, pg: PgId) -> Vec<usize> {
+        let is_behind = |it: &Holder| {
+            let process = self.cluster.osds[it.osd as usize].process.as_ref();
+            !it.is_current
+                && process.is_some_and(|it| it.frozen.is_some() || !it.unsynced.is_empty())
+        };
+        let gone = self.gone.clone();
+        let behind =
+            Vec::from_iter(self.holders(pg).into_iter().filter(is_behind).map(|it| it.osd));
+        self.gone.extend(behind);
+        let doomed = self.doomed(pg);
+        self.gone = gone;
+        doomed
+    }
+
     /// The PG's objects that are not released, though the living disks cannot vouch for them.
     fn doomed(&self, pg: PgId) -> Vec<usize> {
+        let stranded = if self.is_delicate(pg) { self.stranded(pg) } else { Vec::new() };
         if self.erasure(pg).is_some() {
-            return Vec::new();
+            return stranded;
         }
         let holders = self.holders(pg);
         let has_log = holders.iter().any(|holder| holder.is_current);
+        let survives = |it| has_log && self.survives(it, &holders) && !stranded.contains(&it);
+        self.checked(pg).filter(|&it| !survives(it)).collect()
+    }
+
+    /// The PG's objects that are not released.
+    pub(super) fn checked(&self, pg: PgId) -> impl Iterator<Item = usize> {
         (0..self.objects.len())
-            .filter(|&it| self.objects[it].pg == pg && self.objects[it].released.is_none())
-            .filter(|&it| !(has_log && self.survives(it, &holders)))
-            .collect()
+            .filter(move |&it| self.objects[it].pg == pg && self.objects[it].released.is_none())
+    }
+
+    pub(super) fn is_released(&self, pg: PgId, name: &str) -> bool {
+        self.checked(pg).all(|it| *self.objects[it].id.name != *name)
     }
 
     fn has_deleted(&self, holder: &Holder, object: usize) -> bool {
@@ -227,7 +260,7 @@ impl Run {
         let Some(told) = told else { return true };
         let has_it = |holder: &Holder| {
             holder.copy.record.last_backfill.covers(id)
-                && self.held(holder.osd, object) == Held::Good(told)
+                && self.has_version(holder.osd, object, told)
         };
         let has_later = |holder: &Holder| match self.held(holder.osd, object) {
             Held::Good(version) => version > told,

@@ -46,6 +46,7 @@ impl Run {
             }
             (0..self.rng.usize(..4)).for_each(|_| self.call_at_random());
             self.pass(step);
+            self.erode();
         }
     }
 
