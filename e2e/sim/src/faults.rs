@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use shoal_map::{Epoch, PgId};
 use shoal_osd_core::Event;
-use shoal_protocol::object::ObjectId;
+use shoal_protocol::object::{ObjectId, SnapshotId};
 use shoal_protocol::pg::CopyId;
 use shoal_store_model::{StoreOp, Transaction};
 
@@ -105,8 +105,12 @@ impl Cluster {
         self.osds[osd as usize].disk.store.undo_damage(copy, &object);
     }
 
+    /// A clone goes by its label.
     fn locate(&self, osd: u32, name: &str) -> (CopyId, ObjectId) {
-        let (object, pool) = (object_id(name), self.map().pool_by_name(POOL).expect("it exists"));
+        let (name, clone) =
+            name.split_once('@').map_or((name, None), |(name, id)| (name, id.parse().ok()));
+        let object = object_id(name).relative(clone.map_or(SnapshotId::HEAD, SnapshotId));
+        let pool = self.map().pool_by_name(POOL).expect("it exists");
         (self.stored_copy(osd, pool.pg_of(object.hash)).expect("the OSD has the PG").id, object)
     }
 

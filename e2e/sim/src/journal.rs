@@ -21,8 +21,8 @@ pub(crate) struct Journal {
     newest: BTreeMap<ObjectId, Version>,
     /// The newest version of each object of which a good copy has been removed.
     removed: BTreeMap<ObjectId, Version>,
-    /// Each PG's newest entry when one of its copies last began a backfill, and so gave up its log.
-    pub(crate) last_reset: BTreeMap<PgId, Version>,
+    /// Entries that a copy gave up without rewinding them, as it began a backfill.
+    pub(crate) backfilled_over: BTreeSet<(PgId, Version)>,
     /// The version that each rollback has copied.
     pub(crate) restored: BTreeMap<(ObjectId, Version), Version>,
     /// The disks that have ever synced each entry.
@@ -161,9 +161,11 @@ impl Journal {
                     }
                 }
                 StoreOp::SetRecord(record) => {
-                    if record.last_backfill == Cursor::Start {
-                        let newest = self.entries.keys().rfind(|(of, _)| *of == pg);
-                        self.last_reset.extend(newest.copied());
+                    let is_activation = transaction.ops.contains(&StoreOp::DiscardPartial);
+                    if is_activation && record.last_backfill == Cursor::Start {
+                        let old = store.copies().into_iter().filter(|it| it.id == transaction.copy);
+                        self.backfilled_over
+                            .extend(old.flat_map(|it| it.log).map(|it| (pg, it.version)));
                     }
                     let (starts, history) = (self.starts.entry(pg).or_default(), record.history);
                     starts.latest = starts.latest.max(history.last_epoch_started);

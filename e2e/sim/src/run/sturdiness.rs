@@ -6,7 +6,7 @@
 
 use shoal_map::{Erasure, PgId, Version};
 use shoal_protocol::object::{ByteRange, ObjectId, SnapshotId};
-use shoal_protocol::pg::LogOp;
+use shoal_protocol::pg::{LogEntry, LogOp};
 
 use super::Run;
 use crate::journal::version_on;
@@ -133,6 +133,10 @@ impl Run {
     /// has not been backfilled since.
     fn was_replaced_for_good(&self, object: &ObjectId, version: Version) -> bool {
         let (journal, head) = (&self.cluster.world.journal, object.relative(SnapshotId::HEAD));
+        // Once a clone is made, no write to the head matters to it.
+        let is_its_making =
+            |it: &&LogEntry| it.object == *object && it.op == LogOp::Clone { of: version };
+        let cloned_at = journal.entries.values().rfind(is_its_making).map(|it| it.version);
         let mut replacing = journal
             .entries
             .iter()
@@ -144,8 +148,8 @@ impl Run {
             // A shard that learns of a delete in a merge keeps no undo.
             let has_undo = self.erasure(pg).is_some() && write.op != LogOp::Delete;
             let has_way_back = has_undo || clone.is_some_and(|it| !self.was_trimmed(it));
-            let is_rewound = clone != Some(object);
-            is_rewound && (!has_way_back || journal.last_reset.get(&pg) >= Some(&at))
+            cloned_at.is_none_or(|cloned_at| at < cloned_at)
+                && (!has_way_back || journal.backfilled_over.contains(&(pg, at)))
         })
     }
 

@@ -11,6 +11,7 @@ use super::Run;
 use super::history::{Object, Span};
 use crate::Node;
 use crate::journal::version_on;
+use crate::osd::Process;
 
 /// Fewer OSDs than this are never left.
 const MIN_LIVING: usize = 2;
@@ -210,13 +211,16 @@ impl Run {
         self.living().into_iter().flat_map(on).collect()
     }
 
-    /// Counts on no OSD that the PG has left behind with writes still to store. Those would replace
-    /// what it has, and then be rewound.
+    /// A delicate PG counts on no OSD that it has left behind with writes still to store. Those would
+    /// replace what it has, and then be rewound.
     fn doomed_for_good(&mut self, pg: PgId) -> Vec<usize> {
+        let has_writes = |it: &Process| {
+            it.frozen.is_some()
+                || it.unsynced.iter().any(|(transaction, _)| transaction.copy.pg == pg)
+        };
         let is_behind = |it: &Holder| {
             let process = self.cluster.osds[it.osd as usize].process.as_ref();
-            !it.is_current
-                && process.is_some_and(|it| it.frozen.is_some() || !it.unsynced.is_empty())
+            self.is_delicate(pg) && !it.is_current && process.is_some_and(has_writes)
         };
         let gone = self.gone.clone();
         let behind =

@@ -287,10 +287,10 @@ fn a_clone_that_is_made_during_a_read_back_is_read_too_before_strays_go() {
     });
 }
 
-#[test]
-fn a_rewound_head_is_found_in_a_members_clone_whose_entry_stands() {
-    for (members, is_removed) in [([0, 1], false), ([1, 0], false), ([0, 1], true), ([1, 0], true)]
-    {
+/// Leaves osd.0 with the only copy of "kept", in a clone, while `norecover` is set. It is then the
+/// primary, and then the replica. `story` must end with the head readable.
+fn with_a_head_rewound_to_its_clone(story: impl Fn(&mut Cluster)) {
+    for members in [[0, 1], [1, 0]] {
         let cut_short = AtomicBool::new(false);
         scenario(two_copies(), &[0, 1], |cluster| {
             cluster.write("object", put("kept"));
@@ -312,10 +312,7 @@ fn a_rewound_head_is_found_in_a_members_clone_whose_entry_stands() {
                 cluster.kill_and_wait_down(1);
                 declare_lost(cluster, 1);
                 cluster.place(PG, &members.map(|osd| 2 * osd));
-                if is_removed {
-                    cluster.remove_snapshot("name");
-                    cluster.run_for(A_WHILE);
-                }
+                story(cluster);
                 cluster.set_flag(Flag::NoRecover, false);
                 cluster.wait_clean();
                 assert_eq!(cluster.get("object").unwrap(), "kept");
@@ -323,6 +320,45 @@ fn a_rewound_head_is_found_in_a_members_clone_whose_entry_stands() {
         });
         assert!(cut_short.into_inner());
     }
+}
+
+#[test]
+fn a_rewound_head_is_found_in_a_members_clone_whose_entry_stands() {
+    with_a_head_rewound_to_its_clone(|_| {});
+}
+
+#[test]
+fn a_clone_is_not_trimmed_while_its_head_needs_it() {
+    with_a_head_rewound_to_its_clone(|cluster| {
+        cluster.remove_snapshot("name");
+        cluster.run_for(A_WHILE);
+    });
+}
+
+#[test]
+fn a_clone_that_its_head_needs_is_read_again_after_a_passing_fault() {
+    with_a_head_rewound_to_its_clone(|cluster| {
+        let clone = cluster.stored_objects(0, PG).into_keys().next().unwrap();
+        cluster.damage(0, &clone);
+        cluster.run_for(A_WHILE);
+        cluster.kill_and_wait_down(2);
+        cluster.set_flag(Flag::NoRecover, false);
+        cluster.wait_for("the head to be unfound", |it| it.state(PG).contains("unfound"));
+        cluster.undo_damage(0, &clone);
+        assert_eq!(cluster.get("object").unwrap(), "kept");
+        cluster.start(2);
+    });
+}
+
+#[test]
+fn an_unfound_head_with_no_clone_takes_no_more_slots() {
+    scenario(Setup { options: SHORT_LOG, ..two_copies() }, &[0, 1], |cluster| {
+        cluster.create_snapshot("name");
+        leave_unfound(cluster, |cluster| _ = cluster.write("object", put("lost")));
+        cluster.forget_notices();
+        cluster.run_for(Duration::from_secs(30));
+        assert_eq!(cluster.states(1, PG), [""; 0]);
+    });
 }
 
 #[test]
@@ -346,5 +382,32 @@ fn a_pg_that_goes_back_to_an_older_copy_trims_that_copys_clones() {
         cluster.run_for(A_WHILE);
         cluster.wait_clean();
         assert_eq!([1, 2].map(|osd| cluster.stored_objects(osd, PG).len()), [1; 2]);
+    });
+}
+
+#[test]
+fn a_lost_primary_that_returns_does_not_take_its_rewound_trims_for_done() {
+    scenario(two_copies(), &[0, 1], |cluster| {
+        cluster.write("object", put("old"));
+        cluster.create_snapshot("name");
+        cluster.write("object", put("new"));
+        cluster.kill_and_wait_down(1);
+        cluster.remove_snapshot("name");
+        cluster.wait_for("the trim", |it| it.stored_objects(0, PG).len() == 1);
+        cluster.run_for(A_WHILE);
+        cluster.kill_and_wait_down(0);
+        cluster.set_option("osd_max_trimming_pgs", 0.0);
+        declare_lost(cluster, 0);
+        cluster.start(1);
+        cluster.write("other", put("data"));
+
+        cluster.start(0);
+        cluster.wait_for("it to rejoin", |cluster| cluster.is_up(0));
+        cluster.place(PG, &[0, 1]);
+        cluster.run_for(A_WHILE);
+        cluster.set_option("osd_max_trimming_pgs", 1.0);
+        cluster.run_for(A_WHILE);
+        cluster.wait_clean();
+        assert_eq!([0, 1].map(|osd| cluster.stored_objects(osd, PG).len()), [2; 2]);
     });
 }

@@ -139,10 +139,15 @@ impl Active {
         self.backlog.retry_at = cx.now + REPAIR_RETRY;
         let mut has_retried = false;
         for object in self.backlog.unfound.clone() {
+            let need = cx.copy.missing.get(&object).map(|missing| missing.need);
+            let as_clone = need.map_or(Vec::new(), |need| self.holders_as_clone(cx, &object, need));
             let should_have = |peer: &Holder, held: &mut Option<Version>| {
-                let replica = self.replicas.get(peer).map(|replica| &replica.last_backfill);
+                let replica =
+                    self.replicas.get(peer).filter(|it| !it.missing.contains_key(&object));
                 let stray = self.strays.get(peer).map(|stray| &stray.info.last_backfill);
-                held.is_none() && replica.or(stray).is_some_and(|cursor| cursor.covers(&object))
+                let cursor = replica.map(|replica| &replica.last_backfill).or(stray);
+                held.is_none()
+                    && (as_clone.contains(peer) || cursor.is_some_and(|it| it.covers(&object)))
             };
             let failed = self
                 .backlog

@@ -7,6 +7,7 @@ use std::collections::BTreeSet;
 
 use shoal_map::{Holder, Version};
 use shoal_protocol::object::{ObjectId, SnapshotId};
+use shoal_protocol::pg::LogOp;
 
 use super::Active;
 use super::rops::Item;
@@ -61,32 +62,49 @@ impl Active {
             let turn = (peer.osd.0 ^ object.hash.0).wrapping_mul(0x9e37_79b9);
             (!is_likely, is_stray, peer != cx.me, !preferred.contains(&peer), turn)
         });
-        let last_resorts = self.may_have_as_clone(cx, object).into_iter().filter(is_untried);
-        untried.extend(last_resorts.map(|peer| (peer, false, false)));
-        let alike =
-            untried.iter().find(|(peer, ..)| targets.iter().all(|it| it.shard == peer.shard));
-        let mut shards = BTreeSet::new();
-        let different = untried.iter().map(|(peer, ..)| *peer).filter(|it| shards.insert(it.shard));
-        let mut enough: Vec<Holder> = different.take(cx.scheme().needed()).collect();
-        enough.sort_unstable();
-        match alike {
-            Some(&(peer, true, _)) => Some(vec![peer]),
-            _ if enough.len() == cx.scheme().needed() => Some(enough),
-            unlikely => unlikely.map(|&(peer, ..)| vec![peer]),
-        }
+        let mut untried =
+            Vec::from_iter(untried.into_iter().map(|(peer, is_likely, _)| (peer, is_likely)));
+        choose(&untried, targets, cx.scheme().needed()).or_else(|| {
+            // Where the log no longer tells, each is asked once.
+            let is_unknown = !cx.copy.log.remembers_after(need);
+            let last_resorts = match is_unknown {
+                true => Vec::from_iter(self.lacking_head(cx, object).map(|(peer, _)| peer)),
+                false => self.holders_as_clone(cx, object, need),
+            };
+            untried.extend(last_resorts.into_iter().filter(is_untried).map(|peer| (peer, false)));
+            choose(&untried, targets, cx.scheme().needed())
+        })
     }
 
-    /// The participants that lack a head, and may yet have its version in a clone. A log can end
+    /// The participants that lack a head, and by the log have its version in a clone. A log can end
     /// between a clone's entry and the write that called for it, and that write is then rewound.
-    fn may_have_as_clone(&self, cx: &Context<'_>, head: &ObjectId) -> Vec<Holder> {
-        let replicas = self.replicas.iter().map(|(peer, replica)| (*peer, &replica.missing));
-        let all = [(cx.me, &cx.copy.missing)].into_iter().chain(replicas);
-        let may_have_it = |missing: &MissingSet| {
-            head.is_head()
-                && cx.may_have_clones()
-                && missing.get(head).is_some_and(|it| it.have != it.need)
+    pub(super) fn holders_as_clone(
+        &self,
+        cx: &Context<'_>,
+        head: &ObjectId,
+        need: Version,
+    ) -> Vec<Holder> {
+        let has_clone = |missing: &MissingSet| {
+            (cx.copy.log.after(need))
+                .any(|it| it.op == LogOp::Clone { of: need } && !missing.contains_key(&it.object))
         };
-        all.filter(|(_, missing)| may_have_it(missing)).map(|(peer, _)| peer).collect()
+        self.lacking_head(cx, head)
+            .filter(|(_, missing)| has_clone(missing))
+            .map(|(peer, _)| peer)
+            .collect()
+    }
+
+    /// None unless it may have clones. A copy that is only to be repaired has been read in vain already.
+    fn lacking_head<'a>(
+        &'a self,
+        cx: &'a Context<'_>,
+        head: &'a ObjectId,
+    ) -> impl Iterator<Item = (Holder, &'a MissingSet)> + use<'a> {
+        let may_have_clones = head.is_head() && cx.may_have_clones();
+        let replicas = self.replicas.iter().map(|(peer, replica)| (*peer, &replica.missing));
+        [(cx.me, &cx.copy.missing)].into_iter().chain(replicas).filter(move |(_, missing)| {
+            may_have_clones && missing.get(head).is_some_and(|it| it.have != it.need)
+        })
     }
 
     /// The relatives on which the item's sources and targets may differ. `None` if it should go in full:
@@ -100,7 +118,13 @@ impl Active {
         let object = &item.object;
         let sets = || self.missing_sets(cx.copy);
         let is_repair = || sets().filter_map(|set| set.get(object)).any(|it| it.have == it.need);
-        if !cx.may_have_clones() || self.backlog.unshared.contains(object) || is_repair() {
+        // It would share all of its own clone, and read none of it.
+        let is_own_source = || sources.iter().any(|source| item.targets.contains(source));
+        if !cx.may_have_clones()
+            || self.backlog.unshared.contains(object)
+            || is_repair()
+            || is_own_source()
+        {
             return None;
         }
         let mut differing: Vec<&ObjectId> =
@@ -121,5 +145,19 @@ impl Active {
             differing.extend(later.filter(|it| it.hash == object.hash && it.name == object.name));
         }
         Some(BTreeSet::from_iter(differing.iter().map(|it| it.snapshot)).into_iter().collect())
+    }
+}
+
+/// `candidates` are in order, each with whether it is likely to have the version.
+fn choose(candidates: &[(Holder, bool)], targets: &[Holder], needed: usize) -> Option<Vec<Holder>> {
+    let alike = candidates.iter().find(|(peer, _)| targets.iter().all(|it| it.shard == peer.shard));
+    let mut shards = BTreeSet::new();
+    let different = candidates.iter().map(|(peer, _)| *peer).filter(|it| shards.insert(it.shard));
+    let mut enough: Vec<Holder> = different.take(needed).collect();
+    enough.sort_unstable();
+    match alike {
+        Some(&(peer, true)) => Some(vec![peer]),
+        _ if enough.len() == needed => Some(enough),
+        unlikely => unlikely.map(|&(peer, _)| vec![peer]),
     }
 }

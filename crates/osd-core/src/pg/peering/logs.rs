@@ -19,6 +19,9 @@ impl Peering {
         authoritative: Holder,
     ) -> Stage {
         let best = &infos[&authoritative];
+        // After a loss, that log may lack trims that this one has.
+        let trimmed = &mut cx.copy.history.trimmed_through;
+        *trimmed = best.history.trimmed_through.min(*trimmed);
         let repairable = (cx.interval().sets.holders().map(|peer| &infos[&peer]))
             .filter(|info| log_reaches(info, best.log_tail));
         let since = repairable.map(|info| info.last_update).fold(best.last_update, Ord::min);
