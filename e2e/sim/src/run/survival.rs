@@ -211,16 +211,17 @@ impl Run {
         self.living().into_iter().flat_map(on).collect()
     }
 
-    /// A delicate PG counts on no OSD that it has left behind with writes still to store. Those would
-    /// replace what it has, and then be rewound.
+    /// A delicate PG counts on no OSD that it has left behind and that may still store old writes.
+    /// Those would replace what it has, and then be rewound.
     fn doomed_for_good(&mut self, pg: PgId) -> Vec<usize> {
-        let has_writes = |it: &Process| {
-            it.frozen.is_some()
+        let latest = self.cluster.world.journal.starts.get(&pg).copied().unwrap_or_default().latest;
+        let may_write = |it: &Process| {
+            it.core.map().is_some_and(|map| map.epoch() < latest)
                 || it.unsynced.iter().any(|(transaction, _)| transaction.copy.pg == pg)
         };
         let is_behind = |it: &Holder| {
             let process = self.cluster.osds[it.osd as usize].process.as_ref();
-            self.is_delicate(pg) && !it.is_current && process.is_some_and(has_writes)
+            self.is_delicate(pg) && !it.is_current && process.is_some_and(may_write)
         };
         let gone = self.gone.clone();
         let behind =
