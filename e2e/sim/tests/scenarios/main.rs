@@ -16,6 +16,7 @@ mod preemption;
 mod reads_and_writes;
 mod recovery;
 mod reservations;
+mod rewound_heads;
 mod scale;
 mod scrub;
 mod seeds;

@@ -7,7 +7,6 @@ use std::collections::BTreeSet;
 
 use shoal_map::{Holder, Version};
 use shoal_protocol::object::{ObjectId, SnapshotId};
-use shoal_protocol::pg::LogOp;
 
 use super::Active;
 use super::rops::Item;
@@ -65,46 +64,36 @@ impl Active {
         let mut untried =
             Vec::from_iter(untried.into_iter().map(|(peer, is_likely, _)| (peer, is_likely)));
         choose(&untried, targets, cx.scheme().needed()).or_else(|| {
-            // Where the log no longer tells, each is asked once.
-            let is_unknown = !cx.copy.log.remembers_after(need);
-            let last_resorts = match is_unknown {
-                true => Vec::from_iter(self.lacking_head(cx, object).map(|(peer, _)| peer)),
-                false => self.holders_as_clone(cx, object, need),
-            };
+            let last_resorts = self.holders_as_clone(cx, object, need, true);
             untried.extend(last_resorts.into_iter().filter(is_untried).map(|peer| (peer, false)));
             choose(&untried, targets, cx.scheme().needed())
         })
     }
 
-    /// The participants that lack a head, and by the log have its version in a clone. A log can end
-    /// between a clone's entry and the write that called for it, and that write is then rewound.
+    /// The participants that lack a head, and have its version in a clone. A log can end between a
+    /// clone's entry and the write that called for it, and that write is then rewound. Where the log no
+    /// longer tells, a guess gives all that lack it.
     pub(super) fn holders_as_clone(
         &self,
         cx: &Context<'_>,
         head: &ObjectId,
         need: Version,
+        may_guess: bool,
     ) -> Vec<Holder> {
-        let has_clone = |missing: &MissingSet| {
-            (cx.copy.log.after(need))
-                .any(|it| it.op == LogOp::Clone { of: need } && !missing.contains_key(&it.object))
+        if !head.is_head() || !cx.may_have_clones() {
+            return Vec::new();
+        }
+        let is_guess = may_guess && !cx.copy.log.remembers_after(need);
+        let has_it = |missing: &MissingSet| {
+            let mut clones = self.backlog.logged_clones.range(head.family());
+            // A copy that is only to be repaired has been read in vain already.
+            missing.get(head).is_some_and(|it| it.have != it.need)
+                && (is_guess
+                    || clones.any(|(clone, of)| *of == need && !missing.contains_key(clone)))
         };
-        self.lacking_head(cx, head)
-            .filter(|(_, missing)| has_clone(missing))
-            .map(|(peer, _)| peer)
-            .collect()
-    }
-
-    /// None unless it may have clones. A copy that is only to be repaired has been read in vain already.
-    fn lacking_head<'a>(
-        &'a self,
-        cx: &'a Context<'_>,
-        head: &'a ObjectId,
-    ) -> impl Iterator<Item = (Holder, &'a MissingSet)> + use<'a> {
-        let may_have_clones = head.is_head() && cx.may_have_clones();
         let replicas = self.replicas.iter().map(|(peer, replica)| (*peer, &replica.missing));
-        [(cx.me, &cx.copy.missing)].into_iter().chain(replicas).filter(move |(_, missing)| {
-            may_have_clones && missing.get(head).is_some_and(|it| it.have != it.need)
-        })
+        let all = [(cx.me, &cx.copy.missing)].into_iter().chain(replicas);
+        all.filter(|(_, missing)| has_it(missing)).map(|(peer, _)| peer).collect()
     }
 
     /// The relatives on which the item's sources and targets may differ. `None` if it should go in full:
@@ -118,8 +107,11 @@ impl Active {
         let object = &item.object;
         let sets = || self.missing_sets(cx.copy);
         let is_repair = || sets().filter_map(|set| set.get(object)).any(|it| it.have == it.need);
-        // It would share all of its own clone, and read none of it.
-        let is_own_source = || sources.iter().any(|source| item.targets.contains(source));
+        // It would share all of its own clone, which is unread or has failed to be read.
+        let tried = self.backlog.tried.get(object);
+        let is_asked =
+            |it| sources.contains(it) || tried.is_some_and(|tried| tried.contains_key(it));
+        let is_own_source = || item.targets.iter().any(is_asked);
         if !cx.may_have_clones()
             || self.backlog.unshared.contains(object)
             || is_repair()
