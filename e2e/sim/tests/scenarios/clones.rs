@@ -188,6 +188,32 @@ fn a_backfill_target_keeps_its_old_head_as_the_clone_that_the_others_cannot_read
 }
 
 #[test]
+fn a_backfill_target_clones_its_old_head_for_a_write_that_comes_after_the_scan() {
+    scenario(
+        Setup { osds: 4, min_size: 1, options: SHORT_LOG, ..Setup::default() },
+        &[0, 1, 2],
+        |cluster| {
+            cluster.write("object", put(text(300)));
+            [1, 2].into_iter().for_each(|osd| cluster.kill_and_wait_down(osd));
+            cluster.fill("other", 20, &text(1000));
+            cluster.create_snapshot("name");
+            cluster.set_option("osd_recovery_max_chunk", 1024.0);
+            cluster.set_option("osd_recovery_sleep", 0.1);
+            cluster.set_option("osd_backfill_scan_max", 100.0);
+            cluster.start(1);
+            cluster.wait_for("it to rejoin", |cluster| cluster.is_up(1));
+            cluster.place(PG, &[0, 1, 3]);
+            cluster.wait_for("the first push", |it| !it.stored_objects(3, PG).is_empty());
+            assert_eq!(cluster.stored(3, "object"), None);
+            cluster.damage(0, "object");
+            cluster.write("object", put("later"));
+            cluster.wait_state(PG, "active+clean");
+            assert_eq!(cluster.get_in("name", "object"), Some(text(300)));
+        },
+    );
+}
+
+#[test]
 fn a_member_that_rewinds_a_write_keeps_the_old_version_for_a_later_snapshot() {
     for (setup, has_own_clone) in
         [(two_copies(), true), (Setup { min_size: 2, ..coded(2, 1) }, false)]

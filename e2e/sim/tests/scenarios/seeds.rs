@@ -31,6 +31,8 @@ const ONCE_FAILED: &[&[u64]] = &[
     &[18079],
     // A resend was acknowledged while a delete that had taken its only copy could be rewound.
     &[6423],
+    // Backfill replaced a target's head that a write had cloned since the scan.
+    &[7426],
 ];
 
 /// In two halves, so that two cores share them.

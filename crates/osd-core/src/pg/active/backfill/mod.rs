@@ -22,9 +22,9 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::ops::Bound::{self, Excluded, Unbounded};
 
 use shoal_map::{Holder, Time, Version};
-use shoal_protocol::object::{ObjectId, Page};
+use shoal_protocol::object::{ObjectId, Page, SnapshotId};
 use shoal_protocol::peer::ToReplica;
-use shoal_protocol::pg::{Cursor, LogEntry, Missing, RecoveryKind};
+use shoal_protocol::pg::{Cursor, LogEntry, LogOp, Missing, RecoveryKind};
 
 use self::compare::{Listing, Target, Task, compare};
 use super::rops::{Batch, Item, Rops, Route};
@@ -205,8 +205,19 @@ impl Backfill {
         &mut self,
         cx: &mut Context<'_>,
         entry: &LogEntry,
-        left_behind: Vec<Holder>,
+        mut left_behind: Vec<Holder>,
     ) {
+        // The head may be waiting for only some of them. The others have it, and are about to lose it.
+        if let LogOp::Clone { of } = entry.op
+            && let Some(head) = self.waiting.get(&entry.object.relative(SnapshotId::HEAD))
+            && head.version == Some(of)
+        {
+            for peer in left_behind.extract_if(.., |peer| !head.targets.contains(peer)) {
+                cx.reached(Rare::ClonedBeforeBackfill);
+                self.adopted.insert(entry.object.clone());
+                cx.send(peer, ToReplica::MakeClones(vec![(entry.object.clone(), of)]));
+            }
+        }
         let version = entry.object_version();
         if let Some(task) = self.waiting.get_mut(&entry.object) {
             cx.reached(Rare::WriteToPlannedObject);
