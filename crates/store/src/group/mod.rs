@@ -2,6 +2,7 @@
 
 mod data;
 mod objects;
+mod omap_copy;
 mod ops;
 mod sharing;
 
@@ -14,6 +15,7 @@ use shoal_map::ObjectHash;
 use shoal_protocol::pg::CopyId;
 use shoal_store_model::CopyRecord;
 
+use self::omap_copy::OmapCopy;
 use crate::error::Result;
 use crate::files::{Files, Unsynced};
 use crate::journal::Change;
@@ -34,8 +36,7 @@ pub(crate) struct Ledger {
     pub records: BTreeMap<CopyId, CopyRecord>,
     /// The keys of the partly received objects. Few chunks have one, and to look costs a search.
     pub partials: BTreeSet<Key>,
-    /// A shared omap that is being copied: its new number, and the key at which that goes on.
-    pub copying: Option<(u64, Key)>,
+    pub omap_copy: Option<OmapCopy>,
 }
 
 /// Gathers changes on top of a view. After an error, neither it nor its ledger may be used.

@@ -24,6 +24,7 @@ impl Group<'_> {
             self.is_cold = is_standby && !is_patch;
             self.apply_op(copy, op)?;
         }
+        self.drop_omap_copy();
         Ok(self.usage(copy))
     }
 

@@ -2,53 +2,20 @@
 //!
 //! A count is kept only of the owners beyond the first, so what is never shared costs nothing.
 
-use std::ops::Bound::Included;
 use std::ops::Range;
 
-use bytes::Bytes;
 use shoal_map::Version;
-use shoal_protocol::object::{Base, Mutation, ObjectId, OmapUpdate};
+use shoal_protocol::object::{Base, ObjectId};
 use shoal_protocol::pg::CopyId;
-use shoal_store_model::{StoreOp, Transaction};
 
 use super::Group;
 use crate::error::{Result, StoreError};
-use crate::keys::{self, Key, Kind, NUMBER_PREFIX_BYTES};
+use crate::keys::{self, Key};
 use crate::manifest::{Extent, ExtentId, LOST_EXTENT, Manifest, Piece, Source, length_of};
-use crate::records::{Named, seal};
+use crate::records::Named;
 use crate::view::{State, Stored};
 
 impl Group<'_> {
-    /// Copies a part of a shared omap that the transaction would change, so that no group grows with
-    /// an omap's size. False if more is left to copy, in the next group.
-    pub(crate) fn prepare(
-        &mut self,
-        Transaction { copy, ops, .. }: &Transaction,
-        max_bytes: usize,
-    ) -> Result<bool> {
-        for op in ops {
-            if let StoreOp::Mutate { object, mutation: Mutation::Patch { omap, .. }, .. } = op
-                && edits(omap)
-                && let Some(Stored::Whole(mut manifest)) = self.stored(*copy, object)?
-                && self.shares_omap(&manifest)
-            {
-                if !self.copy_omap(&mut manifest, max_bytes.min(self.tuning.group_bytes))? {
-                    return Ok(false);
-                }
-                self.put_record(keys::object(*copy, object), &manifest);
-            }
-        }
-        Ok(true)
-    }
-
-    /// For an omap that the same transaction has come to share.
-    pub(super) fn own_omap(&mut self, manifest: &mut Manifest, update: &OmapUpdate) -> Result<()> {
-        if edits(update) && self.shares_omap(manifest) {
-            self.copy_omap(manifest, usize::MAX)?;
-        }
-        Ok(())
-    }
-
     /// A second manifest with all that the object has.
     pub(super) fn duplicate(
         &mut self,
@@ -163,7 +130,7 @@ impl Group<'_> {
         manifest.may_share && manifest.within(span).any(is_shared)
     }
 
-    fn shares_omap(&self, manifest: &Manifest) -> bool {
+    pub(super) fn shares_omap(&self, manifest: &Manifest) -> bool {
         manifest.may_share
             && manifest.omap.is_some_and(|it| self.has_others(&keys::omap_owners(it)))
     }
@@ -201,50 +168,4 @@ impl Group<'_> {
         self.remove(key);
         Ok(kept)
     }
-
-    /// Goes on until the group has `max_bytes`, and says whether the manifest now has its own omap.
-    /// Until then the copy is marked as dead, so that a restart removes it.
-    fn copy_omap(&mut self, manifest: &mut Manifest, max_bytes: usize) -> Result<bool> {
-        let old = manifest.omap.expect("it shares one");
-        let all = keys::under(Kind::Omap.numbered(old));
-        let (new, start) = match self.ledger.copying.take() {
-            Some((new, start)) if start.starts_with(&Kind::Omap.numbered(old)) => (new, start),
-            // That of an object whose manifest has become unreadable.
-            stale => {
-                self.garbage.omaps.extend(stale.map(|(new, _)| new));
-                (self.next_number(), Kind::Omap.numbered(old))
-            }
-        };
-        let pending: Vec<Key> =
-            self.changes.range(all.clone()).map(|(key, _)| key.clone()).collect();
-        pending.iter().try_for_each(|key| self.copy_entry(key, new))?;
-        for entry in self.view.entries(Some((Included(start), all.1))) {
-            let key = entry.key()?;
-            if self.engine_bytes >= max_bytes {
-                self.put(Kind::DeadOmap.numbered(new), Bytes::new());
-                self.ledger.copying = Some((new, key));
-                return Ok(false);
-            }
-            self.copy_entry(&key, new)?;
-        }
-        self.remove(Kind::DeadOmap.numbered(new));
-        self.disown(keys::omap_owners(old));
-        manifest.omap = Some(new);
-        Ok(true)
-    }
-
-    fn copy_entry(&mut self, key: &[u8], to_omap: u64) -> Result<()> {
-        let new = keys::followed(Kind::Omap.numbered(to_omap), &key[NUMBER_PREFIX_BYTES..]);
-        match self.value(key) {
-            Ok(value) => value.into_iter().for_each(|value| self.put(new.clone(), value)),
-            Err(error @ StoreError::Exhausted(_)) => return Err(error),
-            // Sealed for another key, it is as unreadable as the original.
-            Err(_) => drop(self.changes.insert(new, Some(seal(key, Bytes::new())))),
-        }
-        Ok(())
-    }
-}
-
-fn edits(update: &OmapUpdate) -> bool {
-    !(update.clear || update.set.is_empty() && update.remove.is_empty())
 }

@@ -1,5 +1,7 @@
 //! What clones cost. `differential` checks what they hold.
 
+use shoal_protocol::client::KeyRange;
+
 use super::*;
 
 const SIZE: usize = 1000;
@@ -71,4 +73,56 @@ fn what_two_relatives_have_both_lost_is_not_shared() {
     let pieces = vec![Piece { offset: 0, source: Source::Extent(LOST_EXTENT, 0..10) }];
     let lost = Manifest { size: 10, pieces, ..Manifest::default() };
     assert_eq!(lost.shared_with(&lost), []);
+}
+
+fn omap_of(fixture: &Fixture, object: ObjectId) -> Vec<OmapEntry> {
+    let keys = KeyRange { prefix: String::new(), after: None, limit: usize::MAX };
+    let ReadResult::Omap(Some((_, page))) = fixture.read(Read::Omap { object, keys }) else {
+        unreachable!()
+    };
+    assert!(!page.more);
+    page.entries
+}
+
+fn many_entries() -> Vec<OmapEntry> {
+    (100..600).map(|key| (key.to_string(), "value".into())).collect()
+}
+
+#[test]
+fn a_large_omap_is_copied_in_steps_even_if_its_clone_comes_in_the_same_transaction() {
+    let change = || set_omap("a", vec![("100".into(), "new".into())]);
+    for transactions in
+        [vec![vec![clone_of("a", 5), change()]], vec![vec![clone_of("a", 5)], vec![change()]]]
+    {
+        let fixture = Fixture::new(TINY);
+        fixture.commit([put("a", Bytes::new()), set_omap("a", many_entries())]);
+        let commits = || fixture.store.reader().view().snapshot.sequence;
+        let before = commits();
+        fixture.try_commit(transactions.into_iter().map(transaction).collect()).unwrap();
+        assert!(commits() - before > 5, "it took only {} commits", commits() - before);
+
+        let (fixture, mut expected) = (fixture.reopen(), many_entries());
+        assert_eq!(omap_of(&fixture, object("a").relative(SnapshotId(5))), expected);
+        expected[0].1 = "new".into();
+        assert_eq!(omap_of(&fixture, object("a")), expected);
+        assert_eq!([Kind::Omap, Kind::DeadOmap].map(|kind| fixture.count(kind)), [1000, 0]);
+    }
+}
+
+#[test]
+fn a_copy_of_an_omap_that_is_no_longer_shared_is_dropped_and_never_used() {
+    let (fixture, clone) = (Fixture::new(TINY), object("a").relative(SnapshotId(6)));
+    let change = |key: &str| set_omap("a", vec![(key.into(), "new".into())]);
+    fixture.commit([put("a", Bytes::new()), set_omap("a", many_entries()), clone_of("a", 5)]);
+    let removal = StoreOp::RemoveObject(object("a").relative(SnapshotId(5)));
+    fixture.commit([removal, change("100"), clone_of("a", 6), change("101")]);
+
+    let mut expected = many_entries();
+    expected[0].1 = "new".into();
+    assert_eq!(omap_of(&fixture, clone), expected);
+    expected[1].1 = "new".into();
+    assert_eq!(omap_of(&fixture, object("a")), expected);
+
+    fixture.commit([clone_of("a", 7), put("a", Bytes::new()), change("100")]);
+    eventually("three omaps are left", || fixture.count(Kind::Omap) == 1001);
 }
