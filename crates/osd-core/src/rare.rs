@@ -26,6 +26,7 @@ rare! {
     DivergentWhileMissing,
     DivergentRolledBack,
     DivergentOverwrite,
+    RolledBackBeforeBackfill,
     BackfillRestarted,
     BackfillResumed,
     BackfillPassedUnfound,

@@ -5,6 +5,7 @@
 pub mod api;
 pub mod client;
 pub mod codec;
+mod forks;
 pub mod monitor;
 pub mod object;
 pub mod peer;

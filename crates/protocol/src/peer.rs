@@ -8,7 +8,8 @@ use shoal_map::{Epoch, Holder, MapUpdate, Version};
 use crate::monitor::Incarnation;
 use crate::object::{Chunk, Digests, Mutation, ObjectId, Page, Wanted};
 use crate::pg::{
-    CopyId, Cursor, History, LogEntry, LogSegment, Missing, PgInfo, RecoveryKind, Shard, Usage,
+    CopyId, Cursor, Forks, History, LogEntry, LogSegment, Missing, PgInfo, RecoveryKind, Shard,
+    Usage,
 };
 
 /// Any of these may be lost, repeated or reordered. [`PeerBody::Numbered`] builds an ordered,
@@ -65,8 +66,10 @@ pub enum ToReplica {
     Activate(Activation),
     /// `space` is the credit that this uses up.
     Replicate {
-        entry: LogEntry,
-        content: Content,
+        /// The clone that the change calls for. The two are stored in one transaction, so no log
+        /// ever ends between them.
+        clone: Option<Box<Change>>,
+        change: Change,
         space: u64,
         trim_to: Trim,
     },
@@ -137,6 +140,12 @@ pub struct Trim {
     pub undo: u64,
 }
 
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Change {
+    pub entry: LogEntry,
+    pub content: Content,
+}
+
 /// What a replica does to the object that a log entry names.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Content {
@@ -162,6 +171,8 @@ pub struct Activation {
     pub last_epoch_started: Epoch,
     pub history: History,
     pub log: LogSegment,
+    /// That log's, this activation included.
+    pub forks: Forks,
     /// The log cannot repair this copy. It takes `log` in place of its own, and its backfill starts
     /// over.
     pub restart_backfill: bool,

@@ -7,6 +7,7 @@ use sha2::{Digest, Sha256};
 pub use shoal_map::Shard;
 use shoal_map::{Epoch, PgId, Version};
 
+pub use crate::forks::Forks;
 use crate::object::{ObjectId, ObjectName};
 
 /// One OSD's copy of a PG.
@@ -76,7 +77,7 @@ pub enum Cursor {
     End,
 }
 
-/// Facts about the whole PG. They only grow, so copies merge them by taking the larger.
+/// Facts about the whole PG. All but the last only grow, so copies merge them by taking the larger.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct History {
     /// Every acting member stored an activation at this epoch.
@@ -144,6 +145,7 @@ pub struct PgInfo {
     /// This copy stored an activation at this epoch.
     pub last_epoch_started: Epoch,
     pub history: History,
+    pub forks: Forks,
 }
 
 /// What one copy holds on disk.
@@ -251,6 +253,7 @@ impl PgInfo {
             last_backfill: Cursor::End,
             last_epoch_started: Epoch::ZERO,
             history: History::default(),
+            forks: Forks::default(),
         }
     }
 

@@ -3,7 +3,7 @@ use std::ops::RangeInclusive;
 use serde::{Deserialize, Serialize};
 use shoal_map::{Epoch, HashRange, Version};
 use shoal_protocol::object::{Chunk, Mutation, ObjectId};
-use shoal_protocol::pg::{CopyId, Cursor, History, LogEntry, Missing, Usage};
+use shoal_protocol::pg::{CopyId, Cursor, Forks, History, LogEntry, Missing, Usage};
 
 /// Changes to one copy of a PG. Each op sees the ones before it. Its result is the copy's
 /// [`Usage`] afterwards.
@@ -58,6 +58,7 @@ pub struct CopyRecord {
     pub last_backfill: Cursor,
     pub last_epoch_started: Epoch,
     pub history: History,
+    pub forks: Forks,
 }
 
 /// A copy as the store finds it when it opens.

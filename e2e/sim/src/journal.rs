@@ -21,7 +21,7 @@ pub(crate) struct Journal {
     newest: BTreeMap<ObjectId, Version>,
     /// The newest version of each object of which a good copy has been removed.
     removed: BTreeMap<ObjectId, Version>,
-    /// Entries that a copy gave up without rewinding them, as it began a backfill.
+    /// Entries that a copy gave up without rewinding them, as it began a backfill after the PG had been clean.
     pub(crate) backfilled_over: BTreeSet<(PgId, Version)>,
     /// The version that each rollback has copied.
     pub(crate) restored: BTreeMap<(ObjectId, Version), Version>,
@@ -164,8 +164,10 @@ impl Journal {
                     let is_activation = transaction.ops.contains(&StoreOp::DiscardPartial);
                     if is_activation && record.last_backfill == Cursor::Start {
                         let old = store.copies().into_iter().filter(|it| it.id == transaction.copy);
-                        self.backfilled_over
-                            .extend(old.flat_map(|it| it.log).map(|it| (pg, it.version)));
+                        let versions = old.flat_map(|it| it.log).map(|it| it.version);
+                        let forgotten =
+                            versions.filter(|it| it.epoch < record.history.last_epoch_clean);
+                        self.backfilled_over.extend(forgotten.map(|version| (pg, version)));
                     }
                     let (starts, history) = (self.starts.entry(pg).or_default(), record.history);
                     starts.latest = starts.latest.max(history.last_epoch_started);

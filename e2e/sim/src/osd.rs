@@ -7,8 +7,8 @@ use shoal_map::{Location, OsdId, Time};
 use shoal_osd_core::{AfterCommit, Effect, Event, Notice, Osd, OsdConfig, Session, Ticket};
 use shoal_protocol::client::{ClientToOsd, OsdToClient};
 use shoal_protocol::monitor::Incarnation;
-use shoal_protocol::pg::{PgActionError, Usage};
-use shoal_store_model::{MemoryStore, Transaction};
+use shoal_protocol::pg::{LogEntry, LogOp, PgActionError, Usage};
+use shoal_store_model::{MemoryStore, StoreOp, Transaction};
 
 use crate::client::Connection;
 use crate::world::{Input, Lane, Node, World, osd_with, uuid_of};
@@ -244,13 +244,27 @@ impl Disk {
 
     fn commit(&mut self, index: u32, world: &mut World, transaction: Transaction) -> Usage {
         world.journal.record(index, &self.store, &transaction);
-        let before = self.used_bytes;
+        let (before, copy) = (self.used_bytes, transaction.copy);
+        let may_end_in_clone = transaction.ops.iter().any(|op| match op {
+            StoreOp::PutLogEntry(entry) => is_clone(entry),
+            // An activation, which may rewind the log.
+            op => *op == StoreOp::DiscardPartial,
+        });
         let usage = self.store.commit(transaction).expect("the store's invariants hold");
+        if may_end_in_clone {
+            let log = self.store.copies().into_iter().filter(|it| it.id == copy);
+            let last = log.flat_map(|it| it.log).next_back();
+            assert!(!last.as_ref().is_some_and(is_clone), "a clone is logged without its write");
+        }
         self.measure();
         let (used, capacity) = (self.used_bytes, self.promised_bytes);
         assert!(used <= capacity.max(before), "a disk of {capacity} bytes was filled to {used}");
         usage
     }
+}
+
+fn is_clone(entry: &LogEntry) -> bool {
+    matches!(entry.op, LogOp::Clone { .. })
 }
 
 impl Process {

@@ -10,6 +10,8 @@ use super::*;
 fn every_kind_of_record_keeps_its_bytes() {
     let fixture = Fixture::new(Tuning { blob_bytes: 50, compact_bytes: u64::MAX, ..TINY });
     let cursors = [Cursor::Start, Cursor::After(object("a")), Cursor::End];
+    let mut forks = Forks::default();
+    forks.note_activation(Epoch(20), Version::new(6, 21));
     let records = (1..).zip(cursors).map(|(seed, last_backfill)| Transaction {
         copy: CopyId { pg: PgId { pool: PoolId(2), seed }, shard: Shard(3) },
         is_standby: false,
@@ -24,6 +26,7 @@ fn every_kind_of_record_keeps_its_bytes() {
                 scrubs: Scrubs { count: 11, last_unix_ms: 12, last_deep_unix_ms: 13, errors: 14 },
                 trimmed_through: Epoch(15),
             },
+            forks: forks.clone(),
         })],
     });
     fixture.try_commit(records.collect()).unwrap();

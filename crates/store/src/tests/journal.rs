@@ -142,16 +142,16 @@ fn a_frame_keeps_its_bytes() {
     let seed = u64::from_le_bytes(seed[..8].try_into().unwrap());
     let hash = xxhash_rust::xxh3::xxh3_64_with_seed;
     let hex = |bytes: &[u8]| bytes.iter().map(|byte| format!("{byte:02x}")).collect::<String>();
-    assert_eq!(hex(&frame[..16]), "01000000000000001f00000016000000");
+    assert_eq!(hex(&frame[..16]), "01000000000000001f00000017000000");
     let (index, values) = frame[40..].split_at(31);
-    let values_hash = hash(&values[17..22], hash(&values[..17], seed));
+    let values_hash = hash(&values[18..23], hash(&values[..18], seed));
     let hashes = [hash(index, seed), values_hash, hash(&frame[..32], seed)];
     assert_eq!(frame[16..40], *hashes.map(u64::to_le_bytes).as_flattened());
     assert_eq!(
-        (hex(index), hex(&values[..22])),
+        (hex(index), hex(&values[..23])),
         (
-            "0a0011000000404d6cbb6300000001ff00000000010005000000323e166a7a".to_owned(),
-            "00ffffffff0f00000201000000000000000000000000".to_owned()
+            "0a0012000000380d9efa6300000001ff00000000010005000000323e166a7a".to_owned(),
+            "00ffffffff0f0000020100000000000000000000000000".to_owned()
         )
     );
 }

@@ -21,7 +21,7 @@ use shoal_protocol::object::{
     Attributes, ByteRange, Chunk, Mutation, ObjectId, ObjectMeta, ObjectName, OmapEntry,
     OmapUpdate, Progress, SnapshotId, Wanted, Whole,
 };
-use shoal_protocol::pg::{CopyId, Cursor, History, Shard, Usage};
+use shoal_protocol::pg::{CopyId, Cursor, Forks, History, Shard, Usage};
 use shoal_store_model::{
     CopyRecord, Read, ReadError, ReadResult, StoreOp, StoredCopy, Transaction,
 };
@@ -227,6 +227,7 @@ fn record(hashes: HashRange) -> CopyRecord {
         last_backfill: Cursor::End,
         last_epoch_started: Epoch(1),
         history: History::default(),
+        forks: Forks::default(),
     }
 }
 

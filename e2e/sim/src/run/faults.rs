@@ -71,7 +71,7 @@ faults! {
     Overtake = 1,
     Migrate = 3,
     Strand = 2,
-    Sever = 4,
+    Unclone = 4,
 }
 
 impl Run {
@@ -207,7 +207,7 @@ impl Run {
             Fault::Overtake => self.overtake(),
             Fault::Migrate => self.migrate(),
             Fault::Strand => self.strand(),
-            Fault::Sever => self.sever(),
+            Fault::Unclone => self.unclone(),
         }
     }
 

@@ -176,7 +176,7 @@ impl Plan {
         for &(fault, weight) in Fault::ALL {
             let factor = match fault {
                 Fault::Destroy if is_reckless => 2,
-                Fault::Sever if !has_snapshots => 0,
+                Fault::Unclone if !has_snapshots => 0,
                 Fault::Resize if !has_small_disks => 0,
                 _ => pick(rng, &[0, 0, 1, 1, 3]),
             };

@@ -119,22 +119,29 @@ impl Run {
         self.set_flag(Flag::NoRecover, false);
     }
 
-    /// One member's log ends between a clone and the write that called for it, and that member goes on.
-    pub(super) fn sever(&mut self) {
+    /// One member misses a clone and its write, and goes on. The others rewind them, and then it is lost.
+    pub(super) fn unclone(&mut self) {
         let Some((primary, mut members)) = self.calm_members() else { return };
         members.push(primary);
         let (heir, object, pg) = (self.pick(&members), self.some_object(), self.focus);
         self.take_snapshot(object);
         self.set_flag(Flag::NoRecover, true);
         self.pass(AMBUSH);
+        self.cluster.stall_disk(heir, true);
         let write = self.some_write(object);
         self.call(0, object, write);
-        let ends_in_clone = |cluster: &Cluster| {
-            let last = cluster.stored_copy(heir, pg).and_then(|mut copy| copy.log.pop());
-            last.is_some_and(|entry| matches!(entry.op, LogOp::Clone { .. }))
+        self.pass(TICK);
+        let has_just_cloned = |osd: u32| {
+            let copy = self.cluster.stored_copy(osd, pg);
+            let entry = copy.and_then(|copy| copy.log.into_iter().nth_back(1));
+            entry.is_some_and(|entry| matches!(entry.op, LogOp::Clone { .. }))
         };
-        if self.cluster.run_until(TICK, ends_in_clone) {
+        let is_split = !has_just_cloned(heir) && members.iter().copied().any(has_just_cloned);
+        if is_split {
             self.cluster.kill(heir);
+        }
+        self.cluster.stall_disk(heir, false);
+        if is_split {
             // Its resend would put the write back.
             self.cluster.cut(Node::Client(0), Node::Osd(heir));
             self.pass(TICK);

@@ -1,6 +1,5 @@
 //! Clones that are rewound, given up, or left on too few disks.
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use shoal_map::Flag;
@@ -242,35 +241,36 @@ fn a_member_that_rewinds_a_write_keeps_the_old_version_for_a_later_snapshot() {
 }
 
 #[test]
-fn a_head_that_is_recovered_at_its_clones_version_brings_that_clone_with_it() {
-    let cut_short = AtomicBool::new(false);
+fn a_head_that_is_reverted_to_its_clones_version_brings_that_clone_with_it() {
     scenario(two_copies(), &[0, 1], |cluster| {
-        cluster.set_flag(Flag::NoRecover, true);
         cluster.write("object", put("kept"));
+        cluster.kill_and_wait_down(1);
         cluster.create_snapshot("name");
-        // Of the clone and the write that calls for it, osd.1 may store only the first.
-        cluster.stall_disk(0, true);
-        let unanswered = cluster.begin_write(1, "object", put("never stored"));
-        cluster.wait_for("the clone", |it| it.stored_objects(1, PG).len() == 2);
-        cluster.give_up(unanswered);
-        [0, 1].into_iter().for_each(|osd| cluster.kill(osd));
-        cluster.start(1);
-        cluster.wait_down(0);
-        cluster.place(PG, &[2, 1]);
+        cluster.write("object", put("lost"));
+        cluster.set_flag(Flag::NoRecover, true);
+        cluster.place(PG, &[0, 2]);
         cluster.wait_state(PG, "active+recovery_wait+degraded");
-        if cluster.get("object").unwrap() == "kept" {
-            cluster.kill_and_wait_down(1);
-            declare_lost(cluster, 1);
-            cut_short.store(true, Relaxed);
-        }
+        cluster.kill_and_wait_down(0);
         declare_lost(cluster, 0);
         cluster.place(PG, &[2, 3]);
+        cluster.start(1);
+        // Only what a client waits for is recovered, which is the head.
+        let waiting = cluster.begin_write(1, "object", append("!"));
+        cluster.wait_for("the old head to be seen", |cluster| {
+            cluster.is_up(1) && cluster.query(2, PG).is_some_and(|it| it.unfound == ["object"])
+        });
+        cluster.run_for(A_WHILE);
+        let answer = cluster.act(PG, PgAction::MarkUnfoundLost(LostMode::Revert)).unwrap();
+        assert!(answer.ends_with("1 unfound objects reverted, 0 deleted"), "{answer}");
+        cluster.finish_write(waiting);
+
+        cluster.kill_and_wait_down(1);
+        declare_lost(cluster, 1);
         cluster.set_flag(Flag::NoRecover, false);
-        cluster.write("object", put("later"));
         cluster.wait_clean();
+        assert_eq!(cluster.get("object").unwrap(), "kept!");
         assert_eq!(cluster.get_in("name", "object").unwrap(), "kept");
     });
-    assert!(cut_short.into_inner());
 }
 
 #[test]

@@ -1,75 +1,76 @@
-//! Heads whose version is left only in a clone.
+//! Heads whose version is left only in a clone or an undo.
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use shoal_map::Flag;
-use shoal_sim::{Cluster, Setup, put};
+use shoal_protocol::pg::PgAction;
+use shoal_sim::{Cluster, Node, Setup, put};
 
+use crate::erasure::{coded, text};
 use crate::lost::{declare_lost, leave_unfound, two_copies};
 use crate::{A_WHILE, PG, SHORT_LOG, scenario};
 
-/// Leaves osd.0 with the only copy of "kept", in a clone, while `norecover` is set. It is then the
-/// primary, and then the replica. `story` must end with the head readable.
-fn with_a_head_rewound_to_its_clone(story: impl Fn(&mut Cluster)) {
+/// Has osd.0 rewind a write that osd.1 never stored, while `norecover` is set, and then loses osd.1.
+/// osd.0 is first the primary, and then the replica.
+fn after_rewinding_a_write_and_its_clone(story: impl Fn(&mut Cluster)) {
     for members in [[0, 1], [1, 0]] {
-        let cut_short = AtomicBool::new(false);
         scenario(two_copies(), &[0, 1], |cluster| {
             cluster.write("object", put("kept"));
             cluster.create_snapshot("name");
-            // Of the clone and the write that calls for it, osd.1 may store only the first.
+            cluster.stall_disk(1, true);
             let unanswered = cluster.begin_write(1, "object", put("rewound"));
-            cluster.wait_for("the clone", |it| it.stored_objects(1, PG).len() == 2);
+            cluster.wait_for("the write", |it| it.stored(0, "object").unwrap() == "rewound");
             cluster.give_up(unanswered);
             cluster.kill(1);
-            cluster.wait_for("the write", |it| it.stored(0, "object").unwrap() == "rewound");
             cluster.kill_and_wait_down(0);
             cluster.start(1);
             cluster.place(PG, &members);
-            if cluster.get("object").unwrap() == "kept" {
-                cut_short.store(true, Relaxed);
-                cluster.set_flag(Flag::NoRecover, true);
-                cluster.start(0);
-                cluster.wait_state(PG, "active+recovery_wait+degraded");
-                cluster.kill_and_wait_down(1);
-                declare_lost(cluster, 1);
-                cluster.place(PG, &members.map(|osd| 2 * osd));
-                story(cluster);
-                cluster.set_flag(Flag::NoRecover, false);
-                cluster.wait_clean();
-                assert_eq!(cluster.get("object").unwrap(), "kept");
-            }
+            assert_eq!(cluster.get("object").unwrap(), "kept");
+
+            cluster.set_flag(Flag::NoRecover, true);
+            cluster.start(0);
+            cluster.wait_for("the rewind", |it| it.stored_objects(0, PG).len() == 1);
+            cluster.kill_and_wait_down(1);
+            declare_lost(cluster, 1);
+            cluster.place(PG, &members.map(|osd| 2 * osd));
+            story(cluster);
+            cluster.set_flag(Flag::NoRecover, false);
+            cluster.wait_clean();
+            assert_eq!(cluster.get("object").unwrap(), "kept");
         });
-        assert!(cut_short.into_inner());
     }
 }
 
 #[test]
-fn a_rewound_head_is_found_in_a_members_clone_whose_entry_stands() {
-    with_a_head_rewound_to_its_clone(|_| {});
+fn a_rewound_head_is_taken_back_from_its_clone() {
+    after_rewinding_a_write_and_its_clone(|cluster| {
+        assert_eq!(cluster.get_in("name", "object").unwrap(), "kept");
+    });
 }
 
 #[test]
-fn a_clone_is_not_trimmed_while_its_head_needs_it() {
-    with_a_head_rewound_to_its_clone(|cluster| {
+fn a_rewound_head_outlives_its_snapshot() {
+    after_rewinding_a_write_and_its_clone(|cluster| {
         cluster.remove_snapshot("name");
         cluster.run_for(A_WHILE);
     });
 }
 
 #[test]
-fn a_clone_that_its_head_needs_is_read_again_after_a_passing_fault() {
-    with_a_head_rewound_to_its_clone(|cluster| {
-        let clone = cluster.stored_objects(0, PG).into_keys().next().unwrap();
-        cluster.damage(0, &clone);
-        cluster.run_for(A_WHILE);
-        cluster.kill_and_wait_down(2);
-        cluster.set_flag(Flag::NoRecover, false);
-        cluster.wait_for("the head to be unfound", |it| it.state(PG).contains("unfound"));
-        cluster.undo_damage(0, &clone);
-        assert_eq!(cluster.get("object").unwrap(), "kept");
-        cluster.start(2);
-    });
+fn a_member_that_dies_at_its_first_sight_of_a_clone_has_the_write_too() {
+    for osd in [0, 1] {
+        scenario(two_copies(), &[0, 1], |cluster| {
+            cluster.write("object", put("old"));
+            cluster.create_snapshot("name");
+            let write = cluster.begin_write(1, "object", put("new"));
+            cluster.wait_for("the clone", |it| it.stored_objects(osd, PG).len() == 2);
+            cluster.kill(osd);
+            assert_eq!(cluster.stored(osd, "object").unwrap(), "new");
+            cluster.start(osd);
+            cluster.finish_write(write);
+            cluster.wait_clean();
+        });
+    }
 }
 
 #[test]
@@ -81,4 +82,42 @@ fn an_unfound_head_with_no_clone_takes_no_more_slots() {
         cluster.run_for(Duration::from_secs(30));
         assert_eq!(cluster.states(1, PG), [""; 0]);
     });
+}
+
+#[test]
+fn a_copy_that_the_log_no_longer_reaches_undoes_its_rewound_write_before_its_backfill() {
+    for (setup, has_clone) in [(two_copies(), true), (Setup { min_size: 2, ..coded(2, 1) }, false)]
+    {
+        let members = &[0, 1, 2][..setup.size.into()];
+        scenario(Setup { options: SHORT_LOG, ..setup }, members, |cluster| {
+            let version = cluster.write("object", put(text(300)));
+            if has_clone {
+                cluster.create_snapshot("name");
+            }
+            members[1..].iter().for_each(|&osd| cluster.cut(Node::Osd(0), Node::Osd(osd)));
+            let unanswered = cluster.begin_write(1, "object", put("rewound"));
+            cluster.wait_for("the lone write", |it| {
+                it.stored_objects(0, PG)["object"].meta.version > version
+            });
+            cluster.give_up(unanswered);
+            cluster.kill(0);
+            cluster.mend();
+            cluster.wait_down(0);
+            cluster.fill("other", 20, "data");
+            // The primary that saw the fork must have stored it, or passed it on.
+            cluster.kill_and_wait_down(1);
+            cluster.start(1);
+            cluster.write("other", put("data"));
+            cluster.damage(1, "object");
+
+            cluster.start(0);
+            cluster.wait_for("it to rejoin", |cluster| cluster.is_up(0));
+            cluster.wait_state(PG, "active+clean");
+            assert_eq!(cluster.stored_objects(0, PG)["object"].meta.version, version);
+            assert_eq!(cluster.get("object"), Some(text(300)));
+            cluster.act(PG, PgAction::Repair).unwrap();
+            cluster.run_for(A_WHILE);
+            cluster.wait_clean();
+        });
+    }
 }

@@ -33,6 +33,8 @@ const ONCE_FAILED: &[&[u64]] = &[
     &[6423],
     // Backfill replaced a target's head that a write had cloned since the scan.
     &[7426],
+    // A shard began its backfill without undoing a rewound write, before or past its cursor.
+    &[220, 4758],
 ];
 
 /// In two halves, so that two cores share them.

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use shoal_map::{Holder, Time, Version};
 use shoal_protocol::object::ObjectId;
-use shoal_protocol::pg::{LogOp, Missing, RecoveryKind};
+use shoal_protocol::pg::{Missing, RecoveryKind};
 
 use super::Active;
 use super::rops::{Batch, Item, Route};
@@ -35,10 +35,6 @@ pub(super) struct Backlog {
     pub(super) unrepairable: BTreeMap<ObjectId, Time>,
     /// When to read again the copies of unfound objects that could not be read.
     pub(super) retry_at: Time,
-    /// How often that has been done since `tried` was empty.
-    pub(super) retries: u32,
-    /// The log's clones that still stand, each with its version, as of when the queues were built.
-    pub(super) logged_clones: BTreeMap<ObjectId, Version>,
 }
 
 impl Backlog {
@@ -134,10 +130,6 @@ impl Active {
         self.backlog.pulls.clear();
         self.backlog.pushes.clear();
         self.backlog.unfound.clear();
-        self.backlog.logged_clones = match cx.may_have_clones() && !by_version.is_empty() {
-            true => standing_clones(cx.copy),
-            false => BTreeMap::new(),
-        };
         by_version.into_iter().rev().for_each(|(_, object)| self.requeue(cx, object));
         self.backlog.hurried.extend(self.requests.blocked.keys().cloned());
     }
@@ -151,10 +143,7 @@ impl Active {
         };
         let need = item.version.unwrap_or_default();
         match (route, self.sources(cx, &object, need, &item.targets, &[])) {
-            (Route::Pull, Some(_)) => {
-                self.backlog.unfound.remove(&object);
-                self.backlog.pulls.push_front(object);
-            }
+            (Route::Pull, Some(_)) => self.backlog.pulls.push_front(object),
             (Route::Push(_), Some(_)) => self.backlog.pushes.push_front(object),
             (Route::Push(_), None) => self.note_too_few_shards(cx, &object, need),
             (Route::Pull, None) if self.keep_damaged_copy(cx, &object) => self.wake(cx, &object),
@@ -240,15 +229,4 @@ impl Active {
             Item::new(object, Some(*needs.first()?), targets),
         ))
     }
-}
-
-fn standing_clones(copy: &LocalCopy) -> BTreeMap<ObjectId, Version> {
-    let mut clones = BTreeMap::new();
-    for entry in copy.log.after(Version::ZERO).filter(|entry| !entry.object.is_head()) {
-        match entry.op {
-            LogOp::Clone { of } => clones.insert(entry.object.clone(), of),
-            _ => clones.remove(&entry.object),
-        };
-    }
-    clones
 }

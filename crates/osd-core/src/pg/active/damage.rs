@@ -16,8 +16,6 @@ use crate::pg::Context;
 
 /// A repair that has failed is not tried again for this long.
 const REPAIR_RETRY: Duration = Duration::from_secs(10);
-/// Of an OSD that may well have nothing to read. Each takes recovery slots from other PGs.
-const MAX_GUESSED_RETRIES: u32 = 3;
 
 impl Active {
     /// For a request whose read failed. `since` was committed when the read began. True if the
@@ -133,28 +131,18 @@ impl Active {
         if self.backlog.unfound.is_empty() {
             self.backlog.retry_at = cx.now + REPAIR_RETRY;
         }
-        if self.backlog.tried.is_empty() {
-            self.backlog.retries = 0;
-        }
         // Each retry would make a backfill start its present objects over, perhaps for ever.
         let is_backfilling = matches!(self.phase, Phase::Healing(Healing { kind: Backfill, .. }));
         if cx.now < self.backlog.retry_at || is_backfilling {
             return false;
         }
         self.backlog.retry_at = cx.now + REPAIR_RETRY;
-        self.backlog.retries = self.backlog.retries.saturating_add(1);
-        let (mut has_retried, may_guess) = (false, self.backlog.retries <= MAX_GUESSED_RETRIES);
+        let mut has_retried = false;
         for object in self.backlog.unfound.clone() {
-            let need = cx.copy.missing.get(&object).map(|missing| missing.need);
-            let as_clone =
-                need.map_or(Vec::new(), |need| self.holders_as_clone(cx, &object, need, may_guess));
             let should_have = |peer: &Holder, held: &mut Option<Version>| {
-                let replica =
-                    self.replicas.get(peer).filter(|it| !it.missing.contains_key(&object));
+                let replica = self.replicas.get(peer).map(|replica| &replica.last_backfill);
                 let stray = self.strays.get(peer).map(|stray| &stray.info.last_backfill);
-                let cursor = replica.map(|replica| &replica.last_backfill).or(stray);
-                held.is_none()
-                    && (as_clone.contains(peer) || cursor.is_some_and(|it| it.covers(&object)))
+                held.is_none() && replica.or(stray).is_some_and(|cursor| cursor.covers(&object))
             };
             let failed = self
                 .backlog

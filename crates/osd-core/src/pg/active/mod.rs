@@ -105,8 +105,10 @@ struct Participant {
 
 impl Active {
     pub(super) fn activate(cx: &mut Context<'_>, peered: Peered) -> Self {
-        let Peered { findings: Findings { fetched, started, missing }, mut answers, parked } =
-            peered;
+        let Peered { findings, mut answers, parked } = peered;
+        let Findings { fetched, started, mut forks, missing } = findings;
+        let head = fetched.as_ref().unwrap_or(&cx.copy.log).head();
+        forks.note_activation(cx.map.epoch(), head);
         let last_epoch_started =
             if cx.interval().has_min_size() { cx.map.epoch() } else { started };
         let history = cx.copy.history;
@@ -114,13 +116,13 @@ impl Active {
             last_epoch_started,
             history,
             log,
+            forks: forks.clone(),
             restart_backfill,
         };
 
-        let log = fetched.map_or_else(|| cx.copy.log.since(cx.copy.log.head()), |log| log.whole());
+        let log = fetched.map_or_else(|| cx.copy.log.since(head), |log| log.whole());
         cx.activate(activation(log, false)).expect("peering found a shared entry");
 
-        let head = cx.copy.log.head();
         let mut replicas = BTreeMap::new();
         for (peer, missing) in missing {
             let info = answers.remove(&peer).expect("every member has answered").info;

@@ -2,8 +2,9 @@
 
 use shoal_map::{Epoch, Holder, OsdMap, Version};
 use shoal_protocol::object::{Mutation, ObjectId, SnapshotId};
-use shoal_protocol::peer::{Content, ToReplica, Trim};
+use shoal_protocol::peer::{Change, Content, ToReplica, Trim};
 use shoal_protocol::pg::{LogEntry, LogOp, RequestId};
+use shoal_store_model::StoreOp;
 
 use super::Active;
 use super::slots::Phase;
@@ -15,11 +16,31 @@ use crate::pg::Context;
 use crate::pg::copy::revert;
 use crate::pg::scheme::Split;
 
+/// A clone that is logged in memory, and has yet to be stored and sent with its write.
+#[must_use]
+pub(super) struct NewClone {
+    change: Change,
+    ops: Vec<StoreOp>,
+    /// The targets that get its entry alone.
+    left_behind: Vec<Holder>,
+}
+
+impl NewClone {
+    fn for_peer(&self, peer: Holder) -> Box<Change> {
+        let mut change = Box::new(self.change.clone());
+        if self.left_behind.contains(&peer) {
+            change.content = Content::None;
+        }
+        change
+    }
+}
+
 impl Active {
     /// `split` is `None` for a lost-revert. `cost` is the credit that each replica's part takes.
     pub(super) fn replicate(
         &mut self,
         cx: &mut Context<'_>,
+        mut clone: Option<NewClone>,
         entry: LogEntry,
         split: Option<Split>,
         cost: u64,
@@ -39,39 +60,34 @@ impl Active {
                 .as_ref()
                 .map_or(Content::Revert, |it| Content::Mutation(it.of(peer.shard).clone()))
         };
-        let mut ops = cx.copy.write(entry.clone(), content(cx.me), cx.scheme());
+        let mut ops = clone.as_mut().map(|it| std::mem::take(&mut it.ops)).unwrap_or_default();
+        let change = Change { entry: entry.clone(), content: content(cx.me) };
+        cx.copy.write(change, cx.scheme(), &mut ops);
         let trim_to = self.trim_point(cx);
         ops.extend(cx.copy.trim(trim_to, cx.options().osd_pg_log_dups_tracked));
 
-        let is_backfilled = self.is_backfilled(&object)
-            && match &split {
-                Some(Split::Alike(Mutation::Share { from, .. })) => {
-                    self.is_backfilled(&object.relative(*from))
-                }
-                _ => true,
-            };
-        let mut sent_entry_alone = Vec::new();
+        let source = match &split {
+            Some(Split::Alike(Mutation::Share { from, .. })) => Some(*from),
+            _ => None,
+        };
+        let left_behind = self.left_behind(&object, source);
         for (&peer, replica) in &mut self.replicas {
-            let (content, space) = if is_backfilled || replica.last_backfill.covers(&object) {
-                (content(peer), cost)
-            } else {
-                sent_entry_alone.push(peer);
-                (Content::None, 0)
+            let (content, space) = match left_behind.contains(&peer) {
+                true => (Content::None, 0),
+                false => (content(peer), cost),
             };
             match content {
                 Content::Revert => _ = revert(&mut replica.missing, &entry),
                 _ => _ = replica.missing.remove(&object),
             }
             replica.credit.bytes -= space;
-            cx.send(peer, ToReplica::Replicate { entry: entry.clone(), content, space, trim_to });
+            let clone = clone.as_ref().map(|it| it.for_peer(peer));
+            let change = Change { entry: entry.clone(), content };
+            cx.send(peer, ToReplica::Replicate { clone, change, space, trim_to });
         }
         cx.commit_into(cx.shared.space.pledge(cost), ops, Committed::Write(version));
 
-        if let Some(backfill) = &mut self.backfill {
-            backfill.on_write(cx, &entry, sent_entry_alone);
-        }
-        self.scrub.iter_mut().for_each(|scrub| scrub.pass_over(&object));
-        self.backlog.forget(&object);
+        self.note_logged(cx, &entry, left_behind);
         if is_repair {
             if entry.op == LogOp::Delete {
                 cx.reached(Rare::DeletedWhileMissing);
@@ -83,11 +99,36 @@ impl Active {
         }
     }
 
+    /// Of a head at the version `of`, which no participant lacks. Its write must be replicated next.
+    pub(super) fn log_clone(
+        &mut self,
+        cx: &mut Context<'_>,
+        object: ObjectId,
+        of: Version,
+    ) -> NewClone {
+        debug_assert!(!self.is_missing(cx, &object), "a clone is made only where there is none");
+        let entry = own_entry(cx, LogOp::Clone { of }, object.clone(), Version::ZERO);
+        let left_behind = self.left_behind(&object, Some(SnapshotId::HEAD));
+        self.writes.note_own(cx, object.clone(), entry.version);
+        self.writes.uncommitted.push_back(Uncommitted {
+            version: entry.version,
+            object,
+            ordered: cx.now,
+            _share: self.writes.uncommitted_bytes.charge(0),
+            _coded: None,
+        });
+        let content = Content::Mutation(Mutation::Share { from: SnapshotId::HEAD, version: of });
+        let (change, mut ops) = (Change { entry, content }, Vec::new());
+        cx.copy.write(change.clone(), cx.scheme(), &mut ops);
+        self.note_logged(cx, &change.entry, left_behind.clone());
+        NewClone { change, ops, left_behind }
+    }
+
     pub(super) fn may_log_own(&self, object: &ObjectId) -> bool {
         !self.writes.is_writing(object) && !self.rops.is_moving(object)
     }
 
-    /// Logs a change that no client asked for.
+    /// Logs a delete or a revert that no client asked for.
     pub(super) fn log_own(
         &mut self,
         cx: &mut Context<'_>,
@@ -95,20 +136,36 @@ impl Active {
         object: ObjectId,
         prior_version: Version,
     ) {
-        let version = next_version(cx);
-        let mutation = match op {
-            LogOp::Clone { of } => Some(Mutation::Share { from: SnapshotId::HEAD, version: of }),
-            LogOp::Delete | LogOp::LostDelete { .. } => Some(Mutation::Delete),
+        let entry = own_entry(cx, op, object, prior_version);
+        let split = match op {
+            LogOp::Delete | LogOp::LostDelete { .. } => Some(Split::Alike(Mutation::Delete)),
             LogOp::LostRevert { .. } => None,
-            LogOp::Modify => unreachable!("only a client brings data"),
+            LogOp::Modify | LogOp::Clone { .. } => unreachable!("only a client's write does that"),
         };
-        if mutation.is_some() {
-            self.writes.note_own(cx, object.clone(), version);
+        if split.is_some() {
+            self.writes.note_own(cx, entry.object.clone(), entry.version);
         }
         let share = self.writes.uncommitted_bytes.charge(0);
-        let request = RequestId::of_call(version.epoch.0, version.counter);
-        let entry = LogEntry { op, object, version, prior_version, request, size: 0 };
-        self.replicate(cx, entry, mutation.map(Split::Alike), 0, share);
+        self.replicate(cx, None, entry, split, 0, share);
+    }
+
+    /// The backfill targets that may lack the object, or the relative that is copied to it.
+    fn left_behind(&self, object: &ObjectId, source: Option<SnapshotId>) -> Vec<Holder> {
+        if self.is_backfilled(object)
+            && source.is_none_or(|source| self.is_backfilled(&object.relative(source)))
+        {
+            return Vec::new();
+        }
+        let behind = self.replicas.iter().filter(|(_, it)| !it.last_backfill.covers(object));
+        behind.map(|(peer, _)| *peer).collect()
+    }
+
+    fn note_logged(&mut self, cx: &mut Context<'_>, entry: &LogEntry, left_behind: Vec<Holder>) {
+        if let Some(backfill) = &mut self.backfill {
+            backfill.on_write(cx, entry, left_behind);
+        }
+        self.scrub.iter_mut().for_each(|scrub| scrub.pass_over(&entry.object));
+        self.backlog.forget(&entry.object);
     }
 
     pub(super) fn on_stored(&mut self, cx: &mut Context<'_>, from: Holder, version: Version) {
@@ -172,4 +229,10 @@ impl Active {
 
 pub(super) fn next_version(cx: &Context<'_>) -> Version {
     Version { epoch: cx.map.epoch(), counter: cx.copy.log.head().counter + 1 }
+}
+
+fn own_entry(cx: &Context<'_>, op: LogOp, object: ObjectId, prior_version: Version) -> LogEntry {
+    let version = next_version(cx);
+    let request = RequestId::of_call(version.epoch.0, version.counter);
+    LogEntry { op, object, version, prior_version, request, size: 0 }
 }

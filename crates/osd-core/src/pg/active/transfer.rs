@@ -154,7 +154,7 @@ impl Active {
                     cx.reached(Rare::SharingGivenUp);
                     self.backlog.unshared.insert(object.clone());
                 }
-                _ if source == cx.me && !item.targets.contains(&source) => {
+                _ if source == cx.me => {
                     cx.warn(format!("cannot read {object:?}, so it is fetched from another copy"));
                     self.doubt_own_copy(cx, object, item.version?);
                 }

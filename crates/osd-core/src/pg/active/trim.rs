@@ -3,7 +3,7 @@
 //! It does not wait for healing that cannot run, which may need the very space that it frees.
 
 use shoal_map::{Epoch, Time, Version};
-use shoal_protocol::object::{ObjectId, SnapshotId};
+use shoal_protocol::object::ObjectId;
 use shoal_protocol::pg::{LogOp, PgState};
 use shoal_store_model::{Read, ReadError, ReadResult};
 
@@ -26,8 +26,6 @@ pub(super) struct Trimming {
     step: Step,
     /// The last batch's deletes end here.
     rests_on: Version,
-    /// A missing head for which a clone has been left. The pass does not count then.
-    spared_for: Option<ObjectId>,
     /// Of `osd_max_trimming_pgs`. It is given up while the PG heals or pauses.
     share: Option<Share>,
 }
@@ -57,19 +55,14 @@ impl Active {
         let is_over = |it: &mut Trimming| {
             matches!(it.step, Step::Done) && it.rests_on.max(self.writes.last_repair) <= committed
         };
-        if let Some(pass) = self.trimming.take_if(is_over) {
-            self.end_pass(cx, pass);
+        if let Some(Trimming { through, .. }) = self.trimming.take_if(is_over) {
+            cx.copy.history.trimmed_through = cx.copy.history.trimmed_through.max(through);
+            self.publish(cx);
         }
         let Some(through) = cx.untrimmed_removal().filter(|_| self.is_serving) else {
             return self.trimming = None;
         };
-        let new = Trimming {
-            through,
-            step: Step::Missing,
-            rests_on: Version::ZERO,
-            spared_for: None,
-            share: None,
-        };
+        let new = Trimming { through, step: Step::Missing, rests_on: Version::ZERO, share: None };
         let mut trimming = self.trimming.take().unwrap_or(new);
         if matches!(trimming.step, Step::Missing | Step::ListAfter(_)) {
             let (slots, limit) = (cx.options().osd_max_trimming_pgs, self.trim_limit(cx));
@@ -98,51 +91,13 @@ impl Active {
                 trimming.step =
                     last.map_or(Step::Done, |(last, _)| Step::ListAfter(Some(last.clone())));
                 for (clone, listed) in page.entries {
-                    if !is_in_any(cx.snapshots(), clone.snapshot, listed.version)
-                        && !self.spares(cx, &mut trimming, &clone, listed.version)
-                    {
+                    if !is_in_any(cx.snapshots(), clone.snapshot, listed.version) {
                         self.trim_clone(cx, &mut trimming, clone, listed.version);
                     }
                 }
             }
         }
         self.trimming = Some(trimming);
-    }
-
-    /// One that has spared a clone waits. The next begins once that head has healed, or another
-    /// snapshot has gone.
-    fn end_pass(&mut self, cx: &mut Context<'_>, pass: Trimming) {
-        match &pass.spared_for {
-            None => {
-                cx.copy.history.trimmed_through = cx.copy.history.trimmed_through.max(pass.through);
-                self.publish(cx);
-            }
-            Some(head)
-                if self.is_missing(cx, head) && cx.untrimmed_removal() == Some(pass.through) =>
-            {
-                self.trimming = Some(Trimming { share: None, ..pass });
-            }
-            Some(_) => {}
-        }
-    }
-
-    /// A clone may be the last copy of a version that its head has been rewound to.
-    fn spares(
-        &self,
-        cx: &Context<'_>,
-        pass: &mut Trimming,
-        clone: &ObjectId,
-        version: Version,
-    ) -> bool {
-        let head = clone.relative(SnapshotId::HEAD);
-        let is_needed = self
-            .missing_sets(cx.copy)
-            .filter_map(|set| set.get(&head))
-            .any(|it| it.need == version);
-        if is_needed {
-            pass.spared_for = Some(head);
-        }
-        is_needed
     }
 
     fn start_batch(&mut self, cx: &mut Context<'_>, trimming: &mut Trimming, limit: usize) {
@@ -153,7 +108,6 @@ impl Active {
                     .filter(|&(it, need)| {
                         !it.is_head() && !is_in_any(cx.snapshots(), it.snapshot, need)
                     });
-                let dead = dead.filter(|&(clone, need)| !self.spares(cx, trimming, clone, need));
                 let dead =
                     Vec::from_iter(dead.take(limit).map(|(clone, need)| (clone.clone(), need)));
                 if !dead.is_empty() {

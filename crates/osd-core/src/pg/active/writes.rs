@@ -333,9 +333,7 @@ impl Active {
             Err(refusal) => return self.refuse(cx, &object, caller, refusal),
         };
         let prior_version = current.map_or(Version::ZERO, |meta| meta.version);
-        if let Some(Kept { snapshot, version: of, .. }) = clone {
-            self.log_own(cx, LogOp::Clone { of }, object.relative(snapshot), Version::ZERO);
-        }
+        let clone = clone.map(|it| self.log_clone(cx, object.relative(it.snapshot), it.version));
         let version = next_version(cx);
         let op = if matches!(split, Split::Alike(Mutation::Delete)) {
             LogOp::Delete
@@ -347,7 +345,7 @@ impl Active {
         self.writes.objects.insert(object.clone(), Written::Known { state, latest: version });
         self.reply(cx, caller, Outcome::Done(Answer::Written { version, size }), version, None);
         let entry = LogEntry { op, object, version, prior_version, request, size };
-        self.replicate(cx, entry, Some(split), cost, share);
+        self.replicate(cx, clone, entry, Some(split), cost, share);
     }
 }
 

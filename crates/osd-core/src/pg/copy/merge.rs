@@ -23,8 +23,8 @@ pub(in crate::pg) struct Merged {
     pub(in crate::pg) cases: BTreeSet<Rare>,
 }
 
-/// On an error nothing has changed. Objects after `last_backfill` are left alone: backfill will
-/// compare them.
+/// On an error nothing has changed. Objects after `last_backfill` are at most rolled back:
+/// backfill will compare them.
 pub(in crate::pg) fn merge(
     log: &mut Log,
     missing: &mut MissingSet,
@@ -51,14 +51,16 @@ pub(in crate::pg) fn merge(
     }
 
     let mut cases = BTreeSet::new();
-    objects.retain(|object, _| last_backfill.covers(object));
     for object in Vec::from_iter(objects.keys().copied()) {
-        let Some((op, case)) = way_back(&objects, missing, undo, object) else { continue };
+        let Some((op, case)) = way_back(&objects, missing, undo, last_backfill, object) else {
+            continue;
+        };
         cases.insert(case);
         ops.push(op);
         ops.extend(Verdict::WHOLE.apply(object, missing));
         objects.entry(object).and_modify(|entries| entries.divergent.clear());
     }
+    objects.retain(|object, _| last_backfill.covers(object));
     objects.retain(|_, entries| !(entries.divergent.is_empty() && entries.newer.is_empty()));
     // These come next: the head may be about to go, and its data is still that of some snapshot.
     let clones =
@@ -79,6 +81,26 @@ pub(in crate::pg) fn merge(
     Ok(Merged { ops, cases })
 }
 
+/// For a copy that is about to be backfilled: undoes what it can of its divergent entries, and leaves
+/// the rest. What they replaced may be needed, and backfill looks only at the objects themselves.
+pub(super) fn roll_back<'a>(
+    divergent: impl Iterator<Item = &'a LogEntry>,
+    missing: &MissingSet,
+    undo: &mut UndoSet,
+    last_backfill: &Cursor,
+) -> Merged {
+    let mut objects: BTreeMap<&ObjectId, Entries<'_>> = BTreeMap::new();
+    for entry in divergent {
+        objects.entry(&entry.object).or_default().divergent.push(entry);
+    }
+    let ways = objects
+        .keys()
+        .filter_map(|object| way_back(&objects, missing, undo, last_backfill, object));
+    let ops = Vec::from_iter(ways.map(|(op, _)| op));
+    let cases = BTreeSet::from_iter((!ops.is_empty()).then_some(Rare::RolledBackBeforeBackfill));
+    Merged { ops, cases }
+}
+
 /// What a lost-revert does as it is logged, which is what it would do in a merge.
 pub(in crate::pg) fn revert(missing: &mut MissingSet, entry: &LogEntry) -> Vec<StoreOp> {
     let entries = Entries { divergent: Vec::new(), newer: vec![entry] };
@@ -97,6 +119,7 @@ fn way_back(
     objects: &BTreeMap<&ObjectId, Entries<'_>>,
     missing: &MissingSet,
     undo: &mut UndoSet,
+    last_backfill: &Cursor,
     object: &ObjectId,
 ) -> Option<(StoreOp, Rare)> {
     let &&LogEntry { version, prior_version, .. } = objects[object].divergent.first()?;
@@ -105,7 +128,9 @@ fn way_back(
         let op = StoreOp::Undo(object.clone(), version.counter, prior_version);
         return Some((op, Rare::DivergentRolledBack));
     }
-    if !object.is_head() || missing.get(object).is_some_and(|it| it.have == prior_version) {
+    // Past the cursor, an entry does not show that its clone was made.
+    let may_have_clone = object.is_head() && last_backfill.covers(object);
+    if !may_have_clone || missing.get(object).is_some_and(|it| it.have == prior_version) {
         return None;
     }
     let (clone, _) = objects.range::<ObjectId, _>(object.family()).find(|(clone, entries)| {

@@ -11,11 +11,12 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use shoal_map::{Epoch, HashRange, Time, Version};
 use shoal_protocol::object::{Attributes, Chunk, ObjectId, ObjectName, SnapshotId};
-use shoal_protocol::peer::{Activation, Content, Reset, Trim};
-use shoal_protocol::pg::{Cursor, History, LogEntry, LogSegment, Missing, PgInfo, Usage};
+use shoal_protocol::peer::{Activation, Change, Content, Reset, Trim};
+use shoal_protocol::pg::{Cursor, Forks, History, LogEntry, LogSegment, Missing, PgInfo, Usage};
 use shoal_store_model::{CopyRecord, StoreOp, StoredCopy};
 
 pub(super) use self::log::Log;
+use self::merge::roll_back;
 pub(super) use self::merge::{Merged, NoSharedEntry, merge, revert, share};
 pub(super) use self::orders::{Depth, Orders};
 use super::lease::Grants;
@@ -39,6 +40,7 @@ pub(crate) struct LocalCopy {
     doubted: BTreeSet<ObjectId>,
     pub(super) orders: Orders,
     pub(super) history: History,
+    forks: Forks,
     last_backfill: Cursor,
     last_epoch_started: Epoch,
     is_stored: bool,
@@ -58,6 +60,7 @@ impl LocalCopy {
             doubted: BTreeSet::new(),
             orders: Orders::default(),
             history: History::default(),
+            forks: Forks::default(),
             last_backfill: Cursor::End,
             last_epoch_started: Epoch::ZERO,
             is_stored: false,
@@ -67,13 +70,14 @@ impl LocalCopy {
     }
 
     pub(crate) fn load(now: Time, stored: StoredCopy) -> Self {
-        let CopyRecord { hashes, log_tail, last_backfill, last_epoch_started, history } =
+        let CopyRecord { hashes, log_tail, last_backfill, last_epoch_started, history, forks } =
             stored.record;
         Self {
             log: LogSegment { tail: log_tail, entries: stored.log }.into(),
             missing: stored.missing.into_iter().collect(),
             undo: stored.undo.into_iter().collect(),
             history,
+            forks,
             last_backfill,
             last_epoch_started,
             is_stored: true,
@@ -103,6 +107,7 @@ impl LocalCopy {
             last_backfill: self.last_backfill.clone(),
             last_epoch_started: self.last_epoch_started,
             history: self.history,
+            forks: self.forks.clone(),
         }
     }
 
@@ -114,12 +119,15 @@ impl LocalCopy {
 
     /// Takes on the authoritative log. On an error nothing has changed.
     pub(super) fn activate(&mut self, activation: Activation) -> Result<Merged, NoSharedEntry> {
-        let Activation { last_epoch_started, history, log, restart_backfill } = activation;
+        let Activation { last_epoch_started, history, log, forks, restart_backfill } = activation;
         let mut merged = if restart_backfill {
-            let mut ops = self.mark_incomplete();
-            ops.extend(log.entries.iter().cloned().map(StoreOp::PutLogEntry));
+            let shared = forks.rewound_after(self.log.head());
+            let rewound = self.log.after(self.log.tail()).filter(|it| it.version.counter > shared);
+            let mut undone = roll_back(rewound, &self.missing, &mut self.undo, &self.last_backfill);
+            undone.ops.extend(self.mark_incomplete());
+            undone.ops.extend(log.entries.iter().cloned().map(StoreOp::PutLogEntry));
             self.log = log.into();
-            Merged { ops, cases: BTreeSet::new() }
+            undone
         } else {
             merge(
                 &mut self.log,
@@ -130,7 +138,7 @@ impl LocalCopy {
             )?
         };
         self.history.follow(history);
-        self.last_epoch_started = last_epoch_started;
+        (self.last_epoch_started, self.forks) = (last_epoch_started, forks);
         merged.ops.extend([StoreOp::DiscardPartial, self.record()]);
         Ok(merged)
     }
@@ -148,6 +156,8 @@ impl LocalCopy {
         self.last_epoch_started = Epoch(self.history.last_epoch_started.0.saturating_sub(1));
         // Beyond its cursor it may have clones that were trimmed elsewhere.
         self.history.trimmed_through = Epoch::default();
+        // And objects whose entries were rewound, which count from now on.
+        self.forks = Forks::default();
         let mut ops = self.drop_undo(u64::MAX);
         ops.extend(
             old.counters().map(StoreOp::RemoveLogEntries).into_iter().chain([self.record()]),
@@ -155,13 +165,8 @@ impl LocalCopy {
         ops
     }
 
-    pub(super) fn write(
-        &mut self,
-        entry: LogEntry,
-        content: Content,
-        scheme: Scheme,
-    ) -> Vec<StoreOp> {
-        let mut ops = Vec::with_capacity(4);
+    pub(super) fn write(&mut self, change: Change, scheme: Scheme, ops: &mut Vec<StoreOp>) {
+        let Change { entry, content } = change;
         let LogEntry { object, version, prior_version, .. } = entry.clone();
         match content {
             Content::None => {}
@@ -177,12 +182,11 @@ impl LocalCopy {
             }
             Content::Revert => {
                 self.doubted.remove(&object);
-                ops = revert(&mut self.missing, &entry);
+                ops.extend(revert(&mut self.missing, &entry));
             }
         }
         ops.push(StoreOp::PutLogEntry(entry.clone()));
         self.log.push(entry);
-        ops
     }
 
     pub(super) fn take_older_log(&mut self, older: LogSegment) -> Vec<StoreOp> {
@@ -276,18 +280,20 @@ impl LocalCopy {
 
     fn record(&mut self) -> StoreOp {
         self.is_stored = true;
+        self.forks.forget_through(self.history.last_epoch_clean);
         StoreOp::SetRecord(CopyRecord {
             hashes: self.hashes,
             log_tail: self.log.tail(),
             last_backfill: self.last_backfill.clone(),
             last_epoch_started: self.last_epoch_started,
             history: self.history,
+            forks: self.forks.clone(),
         })
     }
 }
 
-/// The missing clones that a copy makes as it receives this head. A log may end between a clone's
-/// entry and the write that called for it, and the next write would not clone the head again.
+/// The missing clones that a copy makes as it receives this head. A head can be reverted to its
+/// clone's version, and the next write would not clone it again.
 pub(super) fn take_clones_at(
     missing: &mut MissingSet,
     head: &ObjectId,

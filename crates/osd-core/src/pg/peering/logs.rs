@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use shoal_map::{Epoch, Holder};
+use shoal_map::Holder;
 use shoal_protocol::peer::{Reset, ToReplica};
 use shoal_protocol::pg::{Cursor, LogSegment, PgInfo};
 
@@ -26,7 +26,7 @@ impl Peering {
             .filter(|info| log_reaches(info, best.log_tail));
         let since = repairable.map(|info| info.last_update).fold(best.last_update, Ord::min);
         if cx.copy.log.head() == best.last_update && cx.copy.log.tail() <= since {
-            return self.get_missing(cx, None, best.last_epoch_started);
+            return self.get_missing(cx, None, best);
         }
         let round = cx.shared.new_id();
         cx.send(authoritative, ToReplica::QueryLog { round, since });
@@ -34,10 +34,11 @@ impl Peering {
     }
 
     /// A copy that is only behind, and misses nothing, need not be asked.
-    fn get_missing(&self, cx: &mut Context<'_>, fetched: Option<Log>, started: Epoch) -> Stage {
+    fn get_missing(&self, cx: &mut Context<'_>, fetched: Option<Log>, best: &PgInfo) -> Stage {
         let (round, me) = (cx.shared.new_id(), cx.me);
+        let (started, forks) = (best.last_epoch_started, best.forks.clone());
         let (mut findings, mut awaiting) =
-            (Findings { fetched, started, missing: BTreeMap::new() }, BTreeSet::new());
+            (Findings { fetched, started, forks, missing: BTreeMap::new() }, BTreeSet::new());
         for peer in cx.interval().sets.holders().filter(|&peer| peer != me) {
             let info = &self.answers[&peer].info;
             let log = findings.fetched.as_ref().unwrap_or(&cx.copy.log);
@@ -69,7 +70,7 @@ impl Peering {
             Stage::GetLog { round, .. } if *round == answered => {
                 let (fetched, me) = (Log::from(log), cx.me);
                 self.stage = if cx.copy.log.last_shared(&fetched).is_some() {
-                    self.get_missing(cx, Some(fetched), self.answers[&from].info.last_epoch_started)
+                    self.get_missing(cx, Some(fetched), &self.answers[&from].info)
                 } else {
                     self.reset(cx, me, Reset::Disown)
                 };

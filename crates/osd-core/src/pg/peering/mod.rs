@@ -13,7 +13,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use shoal_map::{Epoch, Holder, Time, Version};
 use shoal_protocol::object::ObjectId;
 use shoal_protocol::peer::{Lessee, Reset, ToPrimary, ToReplica};
-use shoal_protocol::pg::{History, PgInfo, PgState};
+use shoal_protocol::pg::{Forks, History, PgInfo, PgState};
 use shoal_protocol::report::{SilentInterval, Wait};
 
 use self::choose::Infos;
@@ -67,6 +67,7 @@ pub(super) struct Findings {
     pub(super) fetched: Option<Log>,
     /// The latest start that this log has seen. A copy that takes the log has seen it too.
     pub(super) started: Epoch,
+    pub(super) forks: Forks,
     /// What each other participant will lack once it has merged that log. `None` for one that
     /// the log cannot repair.
     pub(super) missing: BTreeMap<Holder, Option<MissingSet>>,

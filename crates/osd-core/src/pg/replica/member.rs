@@ -46,10 +46,12 @@ impl Member {
     pub(super) fn on_message(&mut self, cx: &mut Context<'_>, message: ToReplica) {
         let request_ids = cx.options().osd_pg_log_dups_tracked;
         match message {
-            ToReplica::Replicate { entry, content, space, trim_to } => {
+            ToReplica::Replicate { clone, change, space, trim_to } => {
                 cx.shared.turns.note_client(cx.now);
-                let version = entry.version;
-                let mut ops = cx.copy.write(entry, content, cx.scheme());
+                let (version, mut ops) = (change.entry.version, Vec::new());
+                for change in clone.map(|it| *it).into_iter().chain([change]) {
+                    cx.copy.write(change, cx.scheme(), &mut ops);
+                }
                 ops.extend(cx.copy.trim(trim_to, request_ids));
                 cx.commit_into(self.credit.split(space as usize), ops, Committed::Write(version));
                 if space > 0 {

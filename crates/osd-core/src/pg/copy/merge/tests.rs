@@ -201,6 +201,22 @@ fn objects_past_the_cursor_are_left_to_backfill() {
 }
 
 #[test]
+fn past_the_cursor_an_undo_is_used_but_a_clone_is_not_trusted() {
+    let (version, shared) = (Version::new(100, 1), log_of(&[CREATED]));
+    let mut segment = log_of(&[CREATED, (100, 'b', true), CREATED]).whole();
+    (segment.entries[1].op, segment.entries[1].object) =
+        (LogOp::Clone { of: version }, object('a').relative(SnapshotId(5)));
+    let undone = vec![StoreOp::Undo(object('a'), 3, version)];
+    for (undo, expected) in [(UndoSet::from([(3, object('a'))]), undone), ([].into(), vec![])] {
+        let (mut own, mut missing) = (Log::from(segment.clone()), MissingSet::new());
+        let restart = roll_back(own.after(version), &missing, &mut undo.clone(), &Cursor::Start);
+        assert_eq!(restart.ops, expected);
+        let merged = merge(&mut own, &mut missing, &mut undo.clone(), &Cursor::Start, &shared);
+        assert_eq!(merged.unwrap().ops[1..], expected);
+    }
+}
+
+#[test]
 fn logs_that_do_not_overlap_are_refused_untouched() {
     let mut own = log_of(&[CREATED]);
     let later = Log::from(LogSegment { tail: Version::new(122, 7), entries: Vec::new() });
