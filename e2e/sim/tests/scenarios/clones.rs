@@ -10,6 +10,7 @@ use shoal_sim::{Cluster, Node, POOL, Setup, append, delete, put};
 
 use crate::erasure::{coded, text};
 use crate::lost::{declare_lost, leave_unfound, two_copies};
+use crate::rewound_heads::after_a_lone_write;
 use crate::snapshots::write_at;
 use crate::{A_WHILE, PG, SHORT_LOG, scenario};
 
@@ -214,30 +215,12 @@ fn a_backfill_target_clones_its_old_head_for_a_write_that_comes_after_the_scan()
 
 #[test]
 fn a_member_that_rewinds_a_write_keeps_the_old_version_for_a_later_snapshot() {
-    for (setup, has_own_clone) in
-        [(two_copies(), true), (Setup { min_size: 2, ..coded(2, 1) }, false)]
-    {
-        let members = &[0, 1, 2][..setup.size.into()];
-        scenario(setup, members, |cluster| {
-            let version = cluster.write("object", put(text(300)));
-            if has_own_clone {
-                cluster.create_snapshot("first");
-            }
-            members[1..].iter().for_each(|&osd| cluster.cut(Node::Osd(0), Node::Osd(osd)));
-            let unanswered = cluster.begin_write(1, "object", put("rewound"));
-            cluster.wait_for("the lone write", |it| {
-                it.stored_objects(0, PG)["object"].meta.version > version
-            });
-            cluster.give_up(unanswered);
-            cluster.kill(0);
-            cluster.mend();
-            cluster.wait_down(0);
-            cluster.damage(1, "object");
-            cluster.create_snapshot("second");
-            cluster.write("object", put("later"));
-            assert_eq!(read_after_return(cluster, 0, "second"), Some(text(300)));
-        });
-    }
+    after_a_lone_write(&[], |cluster, _| {
+        cluster.damage(1, "object");
+        cluster.create_snapshot("second");
+        cluster.write("object", put("later"));
+        assert_eq!(read_after_return(cluster, 0, "second"), Some(text(300)));
+    });
 }
 
 #[test]

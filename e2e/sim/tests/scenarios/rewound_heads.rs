@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use shoal_map::Flag;
+use shoal_map::{Flag, Version};
 use shoal_protocol::pg::PgAction;
 use shoal_sim::{Cluster, Node, Setup, put};
 
@@ -84,12 +84,16 @@ fn an_unfound_head_with_no_clone_takes_no_more_slots() {
     });
 }
 
-#[test]
-fn a_copy_that_the_log_no_longer_reaches_undoes_its_rewound_write_before_its_backfill() {
+/// osd.0 alone stores a write, which a clone or an undo can take back, and dies. `story` gets the
+/// version from before that write.
+pub(crate) fn after_a_lone_write(
+    options: &'static [(&'static str, f64)],
+    story: impl Fn(&mut Cluster, Version),
+) {
     for (setup, has_clone) in [(two_copies(), true), (Setup { min_size: 2, ..coded(2, 1) }, false)]
     {
         let members = &[0, 1, 2][..setup.size.into()];
-        scenario(Setup { options: SHORT_LOG, ..setup }, members, |cluster| {
+        scenario(Setup { options, ..setup }, members, |cluster| {
             let version = cluster.write("object", put(text(300)));
             if has_clone {
                 cluster.create_snapshot("name");
@@ -103,21 +107,28 @@ fn a_copy_that_the_log_no_longer_reaches_undoes_its_rewound_write_before_its_bac
             cluster.kill(0);
             cluster.mend();
             cluster.wait_down(0);
-            cluster.fill("other", 20, "data");
-            // The primary that saw the fork must have stored it, or passed it on.
-            cluster.kill_and_wait_down(1);
-            cluster.start(1);
-            cluster.write("other", put("data"));
-            cluster.damage(1, "object");
-
-            cluster.start(0);
-            cluster.wait_for("it to rejoin", |cluster| cluster.is_up(0));
-            cluster.wait_state(PG, "active+clean");
-            assert_eq!(cluster.stored_objects(0, PG)["object"].meta.version, version);
-            assert_eq!(cluster.get("object"), Some(text(300)));
-            cluster.act(PG, PgAction::Repair).unwrap();
-            cluster.run_for(A_WHILE);
-            cluster.wait_clean();
+            story(cluster, version);
         });
     }
+}
+
+#[test]
+fn a_copy_that_the_log_no_longer_reaches_undoes_its_rewound_write_before_its_backfill() {
+    after_a_lone_write(SHORT_LOG, |cluster, version| {
+        cluster.fill("other", 20, "data");
+        // The primary that saw the fork must have stored it, or passed it on.
+        cluster.kill_and_wait_down(1);
+        cluster.start(1);
+        cluster.write("other", put("data"));
+        cluster.damage(1, "object");
+
+        cluster.start(0);
+        cluster.wait_for("it to rejoin", |cluster| cluster.is_up(0));
+        cluster.wait_state(PG, "active+clean");
+        assert_eq!(cluster.stored_objects(0, PG)["object"].meta.version, version);
+        assert_eq!(cluster.get("object"), Some(text(300)));
+        cluster.act(PG, PgAction::Repair).unwrap();
+        cluster.run_for(A_WHILE);
+        cluster.wait_clean();
+    });
 }
